@@ -1,0 +1,1 @@
+"""What every step shares: errors, flags, hooks, threads and the shapes of the data."""

@@ -1,0 +1,95 @@
+"""Array types, and whole-frame arrays that move to disk when memory is short."""
+
+import contextlib
+import os
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+Array = NDArray[Any]
+Shape = tuple[int, int]
+#: The rows and the columns of a rectangle of pixels.
+Box = tuple[slice, slice]
+
+#: A subtraction holds about this many whole-frame arrays of float32 at once.
+ARRAYS_AT_ONCE = 18
+
+
+def memory_limit() -> float:
+    """Return the bytes of memory that whole-frame arrays may take together."""
+    if "ASTROZOGY_MEMORY_GB" in os.environ:
+        return float(os.environ["ASTROZOGY_MEMORY_GB"]) * 1e9
+    limits = [float("inf")]
+    with contextlib.suppress(AttributeError, ValueError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    with contextlib.suppress(OSError, ValueError):
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return 0.7 * min(limits)
+
+
+def frame_array(shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> Array:
+    """Return zeros for a whole frame: in memory if the job fits there, else in a scratch file.
+
+    Code that fills and reads such arrays by bands or tiles thus works on frames of any size.
+    """
+    if 4 * ARRAYS_AT_ONCE * np.prod(shape, dtype=float) <= memory_limit():
+        return np.zeros(shape, dtype)
+    with tempfile.TemporaryFile() as scratch:
+        return np.asarray(np.memmap(scratch, dtype, "w+", shape=shape))
+
+
+def bands(shape: tuple[int, ...], pixels: int = 2**19) -> list[slice]:
+    """Split a frame's rows into bands of about so many pixels, which stay in the cache."""
+    step = max(1, pixels // shape[1])
+    return [slice(start, min(start + step, shape[0])) for start in range(0, shape[0], step)]
+
+
+def cut(image: Array, box: Box, fill: float = 0) -> Array:
+    """Return a copy of a box that may reach beyond the image."""
+    result = np.empty([side.stop - side.start for side in box], image.dtype)
+    inside = clip(box, image.shape)
+    if inside != box:
+        result.fill(fill)
+    result[within(inside, box)] = image[inside]
+    return result
+
+
+def stamps(image: Array, x: Array, y: Array, radius: int, fill: float = 0) -> Array:
+    """Return a stack of squares of side 2 radius + 1, about the pixels nearest to positions."""
+    result = np.empty((len(x), 2 * radius + 1, 2 * radius + 1), image.dtype)
+    for index, position in enumerate(zip(x, y, strict=True)):
+        result[index] = cut(image, box_around(*position, radius), fill)
+    return result
+
+
+def box_around(x: float, y: float, radius: int) -> Box:
+    """Return the square of side 2 radius + 1 about the pixel nearest to a position."""
+    column, row = round(float(x)), round(float(y))
+    return slice(row - radius, row + radius + 1), slice(column - radius, column + radius + 1)
+
+
+def grow(box: Box, margin: int) -> Box:
+    """Return a box with a margin on every side."""
+    rows, columns = (slice(side.start - margin, side.stop + margin) for side in box)
+    return rows, columns
+
+
+def clip(box: Box, shape: tuple[int, ...]) -> Box:
+    """Return the part of a box that lies on a frame, which may be empty."""
+    rows, columns = (
+        slice(min(max(side.start, 0), size), min(max(side.stop, 0), size))
+        for side, size in zip(box, shape, strict=True)
+    )
+    return rows, columns
+
+
+def within(inner: Box, outer: Box) -> Box:
+    """Return where one box lies in the array that was cut at another."""
+    rows, columns = (
+        slice(side.start - origin.start, side.stop - origin.start)
+        for side, origin in zip(inner, outer, strict=True)
+    )
+    return rows, columns

@@ -1,0 +1,55 @@
+"""The images that filtering yields, from which everything else is measured."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from astrozogy._common.arrays import Array
+
+
+class Responses(Protocol):
+    """How things look in the difference near one position: odd squares of one size."""
+
+    @property
+    def psf(self) -> Array:
+        """P_D, a point source, of unit sum."""
+
+    @property
+    def new(self) -> Array:
+        """P_DN, one pixel of the new image, of unit sum."""
+
+    @property
+    def reference(self) -> Array:
+        """P_DR, one pixel of the reference, of unit sum. It enters the difference negated."""
+
+
+class ResponseField(Protocol):
+    """The responses over the field."""
+
+    def at(self, x: float, y: float) -> Responses:
+        """Return those near a position."""
+
+
+@dataclass(frozen=True, eq=False)
+class Maps:
+    """Finite float32 images on the products' grid, in the units of the new frame's pixels.
+
+    Values are computed under the mask too, so that a saturated transient can still be seen.
+    """
+
+    #: D / F_D.
+    difference: Array
+    #: The noise of each of its pixels, source noise included.
+    difference_error: Array
+    #: S / F_S: the difference correlated with P_D, over the sum of P_D squared.
+    flux: Array
+    #: The noise of the flux, with every term of equation 25.
+    flux_error: Array
+    #: S_corr, the flux over its error.
+    significance: Array
+    #: S_R / F_S: the flux of a point source in the reference alone. Adding `flux` gives the new.
+    reference_flux: Array
+    #: `Flag` bits as uint8; those in `MASKED` make the mask.
+    flags: Array
+    responses: ResponseField
+    #: The width of P_D at the centre, in pixels.
+    fwhm: float

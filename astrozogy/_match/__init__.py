@@ -1,0 +1,1 @@
+"""Step 4: fit what still differs between two frames of a static sky."""

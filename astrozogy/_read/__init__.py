@@ -1,0 +1,1 @@
+"""Step 1: turn whatever the caller has into an `Image`."""

@@ -1,0 +1,51 @@
+"""An image as it was given, with what its container and header say about it."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from astropy import units as u
+from astropy.io.fits import Header
+from astropy.time import Time
+from astropy.wcs import WCS
+
+from astrozogy._common.arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Image:
+    """The one form in which later steps see an input. Its arrays may be the caller's own."""
+
+    #: How messages refer to the image.
+    name: str
+    #: Two-dimensional, of any real type and byte order, perhaps mapped from a file.
+    data: Array
+    unit: u.UnitBase = u.adu
+    header: Header = field(default_factory=Header)
+    #: A usable celestial WCS.
+    wcs: WCS | None = None
+    #: True where the pixel is bad. Pixels that are not finite need not be marked.
+    mask: Array | None = None
+    #: `Flag` bits, if this package made the image.
+    flags: Array | None = None
+    #: Stated noise in the data's unit, to be raised to `uncertainty_power` to give a variance.
+    #: It may hold NaN, zero or infinity.
+    uncertainty: Array | None = None
+    #: 1 for a variance, 2 for a standard deviation, -1 for an inverse variance.
+    uncertainty_power: int = 1
+    #: Whether the uncertainty is a weight map: right in shape, perhaps not in level, and
+    #: usually without source noise.
+    uncertainty_is_weight: bool = False
+    #: A PSF that came with the image, in any form that ``Exposure(psf=)`` takes.
+    psf: Any = None
+    #: Electrons per unit of the data, according to the header.
+    gain: float | None = None
+    #: In electrons.
+    read_noise: float | None = None
+    #: In the data's unit.
+    saturation: float | None = None
+    #: The AB magnitude of a source whose pixels sum to one.
+    zero_point: float | None = None
+    #: In seconds.
+    exposure_time: float | None = None
+    #: The middle of the exposure.
+    time: Time | None = None

@@ -1,0 +1,1 @@
+"""Step 7: turn results into CCDData and files."""
