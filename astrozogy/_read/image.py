@@ -1,6 +1,7 @@
 """An image as it was given, with what its container and header say about it."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 from astropy import units as u
@@ -9,6 +10,7 @@ from astropy.time import Time
 from astropy.wcs import WCS
 
 from astrozogy._common.arrays import Array
+from astrozogy._read.dates import middle_mjd
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +27,7 @@ class Image:
     wcs: WCS | None = None
     #: True where the pixel is bad. Pixels that are not finite need not be marked.
     mask: Array | None = None
-    #: `Flag` bits, if this package made the image.
+    #: `Flag` bits, if this package made the image or it has an overscan.
     flags: Array | None = None
     #: Stated noise in the data's unit, to be raised to `uncertainty_power` to give a variance.
     #: It may hold NaN, zero or infinity.
@@ -47,5 +49,9 @@ class Image:
     zero_point: float | None = None
     #: In seconds.
     exposure_time: float | None = None
-    #: The middle of the exposure.
-    time: Time | None = None
+
+    @cached_property
+    def time(self) -> Time | None:
+        """The middle of the exposure, in UTC."""
+        mjd = middle_mjd(self.header, self.wcs)
+        return None if mjd is None else Time(mjd, format="mjd", scale="utc")

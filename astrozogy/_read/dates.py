@@ -1,0 +1,65 @@
+"""The middle of an exposure, from the many ways in which headers give its time."""
+
+import math
+import re
+from datetime import datetime, timedelta
+
+import erfa
+from astropy.io.fits import Header
+from astropy.wcs import WCS
+
+from astrozogy._read.calibration import EXPOSURE_TIME
+from astrozogy._read.headers import as_number, positive, quietly, text, value_of
+
+MIDDLE = ("MJD-AVG", "MJD-MID", "MJDMID", "EXPMID", "DATE-AVG", "DATE-MID")
+START = ("DATE-OBS", "DATE_OBS", "DATEOBS", "DATE-BEG", "MJD-OBS", "MJD_OBS", "MJDOBS", "OBSMJD")
+START += ("MJD-BEG", "EXPSTART", "MJDSTART", "MJD", "JD", "JD-OBS", "OBSJD")
+TIME_OF_DAY = ("TIME-OBS", "TIME_OBS", "UTSTART", "UT", "UTC", "UTC-OBS", "UT-OBS")
+
+_MJD_ZERO = datetime(1858, 11, 17)
+#: Anything outside these modified Julian dates, 1861 to 2132, is a placeholder or a clock fault.
+_EARLIEST, _LATEST = 1e3, 1e5
+_DATE = re.compile(r"(\d{4})[-/](\d\d?)[-/](\d\d?)|(\d\d)/(\d\d)/(\d\d(?:\d\d)?)")
+_CLOCK = re.compile(r"(\d\d?):(\d\d)(?::(\d\d?(?:\.\d*)?))?")
+#: The seconds by which each of these time scales is ahead of TAI.
+_AHEAD_OF_TAI = {"TAI": 0.0, "TT": 32.184, "TDB": 32.184, "GPS": -19.0}
+
+
+def middle_mjd(header: Header, wcs: WCS | None) -> float | None:
+    """Return the middle of the exposure as a modified Julian date in UTC."""
+    mjd = _first_mjd(header, MIDDLE)
+    # `CCDData.read` moves MJD-AVG and TIMESYS from the header to the WCS.
+    if mjd is None and wcs is not None and math.isfinite(wcs.wcs.mjdavg):
+        mjd = wcs.wcs.mjdavg
+    if mjd is None and (start := _first_mjd(header, START)) is not None:
+        mjd = start + (positive(header, EXPOSURE_TIME) or 0) / 2 / erfa.DAYSEC
+    scale = (text(header, "TIMESYS") or (wcs.wcs.timesys if wcs else "")).upper()
+    if mjd is None or scale not in _AHEAD_OF_TAI:
+        return mjd
+    # Converting with `Time` could make it fetch a table of leap seconds.
+    with quietly():
+        day, rest = erfa.taiutc(erfa.DJM0, mjd - _AHEAD_OF_TAI[scale] / erfa.DAYSEC)
+    return float(day - erfa.DJM0 + rest)
+
+
+def _first_mjd(header: Header, keywords: tuple[str, ...]) -> float | None:
+    """Return the first of these dates that has a time of day, or else the first."""
+    dates = [_as_mjd(value_of(header, keyword), header) for keyword in keywords]
+    known = [mjd for mjd in dates if mjd is not None and _EARLIEST < mjd < _LATEST]
+    return min(known, key=float.is_integer, default=None)
+
+
+def _as_mjd(value: object, header: Header) -> float | None:
+    if not isinstance(value, str) or not (date := _DATE.match(value.strip())):
+        number = as_number(value)
+        return number - erfa.DJM0 if number and number > erfa.DJM0 else number
+    year, month, day = map(int, date.group(1, 2, 3) if date[1] else date.group(6, 5, 4))
+    if year < 100:
+        year += 1900 if year >= 50 else 2000
+    clock = _CLOCK.search(value) or _CLOCK.search(text(header, *TIME_OF_DAY))
+    hours, minutes, seconds = map(float, clock.groups("0")) if clock else (0, 0, 0)
+    try:
+        moment = datetime(year, month, day) + timedelta(0, 3600 * hours + 60 * minutes + seconds)
+    except (ValueError, OverflowError):
+        return None
+    return (moment - _MJD_ZERO) / timedelta(days=1)

@@ -1,0 +1,141 @@
+"""Which HDU of a file is the image, and which others belong to it."""
+
+import math
+import re
+from dataclasses import dataclass
+from typing import Any
+
+from astropy.io import fits
+
+from astrozogy._common.errors import InputError
+from astrozogy._read.files import HDUKey
+from astrozogy._read.headers import text, value_of
+from astrozogy._read.pixels import squeezed
+
+#: The words in an extension's name that tell its role.
+_WORDS = {
+    "science": "SCI SCIENCE IMAGE IMG DATA PRIMARY",
+    "deviation": "UNCERT ERR ERROR ERRORS ERRS SIGMA SIG STD STDDEV RMS NOISE UNC UNCERTAINTY",
+    "variance": "VAR VARIANCE STAT",
+    "inverse variance": "IVAR INVVAR IVM",
+    "weight": "WGT WHT WT WEIGHT WEIGHTS WEIGHTMAP CONF",
+    "mask": "MASK MSK DQ BPM BADPIX BPMASK DQMASK QUALITY QUAL",
+    "flags": "FLAGS FLAG",
+    "psf": "PSFIMAGE PSF",
+    "psf grid": "PSFGRID",
+}
+_ROLES = {word: role for role, words in _WORDS.items() for word in words.split()}
+#: The names of images that accompany an exposure and are of no use here.
+_OTHER = re.compile(
+    r"D2IMARR|WCSDVARR|CON|CTX|AREA|SAMP|TIME|EXP|EXPMAP|EXPTIME|COV|COVERAGE|NUM|NCOMBINE|SKY|BKG"
+    r"|BACKGROUND|SEG|SEGMAP|SEGMENTATION|FLAT|BIAS|DARK|MODEL|WAVELENGTH|PREVIEW|THUMBNAIL"
+)
+#: An image with less than this share of the pixels of the largest is a preview or a guide frame.
+_PREVIEW_SHARE = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class Extension:
+    """An HDU that holds an array of two or more axes."""
+
+    hdu: Any
+    index: int
+    #: A key of `_WORDS`, "other", or "unknown".
+    role: str
+    #: What its name and version share with those of its companions: CCD1.SCI and CCD1.ERR.
+    group: tuple[Any, ...]
+
+    @property
+    def is_image(self) -> bool:
+        """Whether it may be an exposure."""
+        return self.role in ("science", "unknown")
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Its shape without extra axes of length one."""
+        return squeezed(self.hdu.shape)
+
+    def __str__(self) -> str:
+        return " ".join(filter(None, [f"[{self.index}]", self.hdu.name, str(self.shape)]))
+
+
+def extensions_of(hdus: Any) -> list[Extension]:
+    """Return the HDUs that hold pixels, each with the role that its name gives it."""
+    return [
+        _describe(hdu, index)
+        for index, hdu in enumerate(hdus)
+        if hdu.is_image and len(hdu.shape) >= 2 and 0 not in hdu.shape
+    ]
+
+
+def _describe(hdu: Any, index: int) -> Extension:
+    label = text(hdu.header, "EXTNAME", "EXTTYPE").upper()
+    words = re.findall(r"[A-Z]+|\d+", re.sub(r"INV(ERSE)?[ _-]?VAR(IANCE)?", "IVAR", label))
+    roles = [_ROLES[word] for word in words if word in _ROLES]
+    # In a name such as SCI_ERR or NOISE_IMAGE, the word that is not "science" decides.
+    role = min(roles, key="science".__eq__, default="unknown")
+    group = [word for word in words if word not in _ROLES]
+    version = value_of(hdu.header, "EXTVER") or 1
+    return Extension(hdu, index, "other" if _OTHER.fullmatch(label) else role, (version, *group))
+
+
+def choose(hdus: Any, extensions: list[Extension], key: HDUKey | None, name: str) -> Extension:
+    """Return the extension that the caller named, or the only one that can be the image."""
+    if not extensions:
+        raise InputError(f"{name} holds no image, only headers or tables. Pass another file.")
+    if key is not None:
+        return _named(hdus, extensions, key, name)
+    if "ZOGYFMT" in extensions[0].hdu.header:
+        return extensions[0]
+    images = [each for each in extensions if each.is_image] or extensions
+    largest = max(math.prod(each.shape) for each in images)
+    images = [each for each in images if math.prod(each.shape) >= _PREVIEW_SHARE * largest]
+    images = [each for each in images if each.role == "science" or each.index == 0] + (
+        [] if any(each.role == "science" for each in images) else [e for e in images if e.index]
+    )
+    if len(images) > 1:
+        raise InputError(f"{name} holds {len(images)} images. {_advice(images, name)}")
+    return images[0]
+
+
+def _named(hdus: fits.HDUList, extensions: list[Extension], key: HDUKey, name: str) -> Extension:
+    try:
+        index = range(len(hdus))[hdus.index_of(key)]
+    except (KeyError, IndexError, TypeError, ValueError):
+        index = None
+    for extension in extensions:
+        if extension.index == index:
+            namesakes = [each for each in extensions if each.hdu.name == extension.hdu.name]
+            if isinstance(key, str) and len(namesakes) > 1:
+                raise InputError(f"{name} has several HDUs named {key}. {_advice(namesakes, name)}")
+            return extension
+    raise InputError(f"{name} has no image in HDU {key!r}. {_advice(extensions, name)}")
+
+
+def _advice(choices: list[Extension], name: str) -> str:
+    index = choices[0].index
+    return (
+        f"Choose among {', '.join(map(str, choices))}, "
+        f"as in '{name}[{index}]' or Exposure(..., hdu={index})."
+    )
+
+
+def companions(extensions: list[Extension], image: Extension) -> dict[str, Extension]:
+    """Return by role the extensions that share the image's group, or else that follow it."""
+    rivals = [each for each in extensions if each.is_image and each is not image]
+    others = [each for each in extensions if not each.is_image and each is not image]
+    if not image.is_image:
+        return {}
+    end = min((each.index for each in rivals if each.index > image.index), default=math.inf)
+    start = image.index if any(each.index < image.index for each in rivals) else -1
+    following = [each for each in others if start < each.index < end]
+    if all(each.group != image.group for each in rivals):
+        claimed = {each.group for each in rivals}
+        following = [each for each in others if each.group == image.group] + [
+            each for each in following if each.group not in claimed
+        ]
+    return {
+        each.role: each
+        for each in reversed(following)
+        if each.shape == image.shape or each.role.startswith("psf")
+    }

@@ -1,0 +1,143 @@
+"""Headers that can be read and written whatever their cards held, and values from them."""
+
+import copy
+import math
+import re
+import threading
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from astropy import units as u
+from astropy.io.fits import Card, Header, VerifyError
+from astropy.io.fits.card import Undefined
+from astropy.io.fits.verify import VerifyWarning
+from astropy.wcs import FITSFixedWarning
+
+#: Cards that describe how an HDU is stored, and say nothing about the picture in it.
+STRUCTURAL = re.compile(
+    r"SIMPLE|XTENSION|BITPIX|NAXIS\d*|EXTEND|NEXTEND|[PG]COUNT|GROUPS|BSCALE|BZERO|BLANK|END"
+    r"|EXT(NAME|VER|LEVEL|TYPE)|INHERIT|CHECKSUM|DATASUM|Z(HECKSUM|DATASUM)|CONTINUE"
+)
+COMMENTARY = ("", "COMMENT", "HISTORY")
+
+_LEADING_NUMBER = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[ED][-+]?\d+)?)(?![\d:-])", re.I)
+_STANDARD_KEYWORD = re.compile(r"[A-Z0-9_-]{0,8}")
+#: A longer keyword would leave a card no room for its value.
+_LONGEST_KEYWORD = 44
+# The warning filters are shared by all threads.
+_FILTERS_LOCK = threading.RLock()
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Silence astropy's remarks on cards that break the standard, which are mended here."""
+    with _FILTERS_LOCK, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module=r"astropy\.(io|wcs|units)|erfa")
+        for category in (VerifyWarning, FITSFixedWarning, u.UnitsWarning):
+            warnings.simplefilter("ignore", category)
+        yield
+
+
+def as_header(meta: Mapping[Any, Any] | None) -> Header:
+    """Return an object's metadata as a header: itself, if it is one."""
+    if isinstance(meta, Header):
+        return meta
+    with quietly():
+        return Header([legal_card(key, value) for key, value in (meta or {}).items()])
+
+
+def merged(header: Header, primary: Header | None = None) -> Header:
+    """Return a readable copy of an HDU's header, with what only the primary header says."""
+    cards = list(header.cards)
+    if primary is not None:
+        cards += [
+            card
+            for card in primary.cards
+            if card.keyword not in header and not STRUCTURAL.fullmatch(card.keyword)
+        ]
+    return Header([readable(card) for card in cards])
+
+
+def readable(card: Card) -> Card:
+    """Return a copy of a card. A value that cannot be parsed becomes text."""
+    card = copy.copy(card)
+    try:
+        _ = card.value
+    except (VerifyError, ValueError):
+        try:
+            card.verify("silentfix+ignore")
+            return legal_card(card.keyword, card.value, card.comment)
+        except (VerifyError, ValueError):
+            return legal_card(card.keyword, None)
+    return card
+
+
+def legal_card(keyword: Any, value: Any, comment: str = "") -> Card:
+    """Return a card that can be written, as near to the given one as the standard allows."""
+    keyword = _printable(keyword).upper().removeprefix("HIERARCH ").replace("=", "_")
+    keyword = keyword[:_LONGEST_KEYWORD].strip()
+    if keyword in COMMENTARY:
+        return Card(keyword, _printable(value))
+    value, comment = _legal_value(value), _printable(comment)
+    if _STANDARD_KEYWORD.fullmatch(keyword) and keyword not in ("END", "CONTINUE", "HIERARCH"):
+        room = 67 - max(20, len(repr(value)))
+    else:
+        keyword = f"HIERARCH {keyword}"
+        if isinstance(value, str):
+            value = value[: 74 - len(keyword) - value.count("'")]
+        room = 74 - len(keyword) - max(10, len(repr(value)))
+    return Card(keyword, value, comment[: max(room, 0)])
+
+
+def _legal_value(value: Any) -> Any:
+    if isinstance(value, u.Quantity) and value.isscalar:
+        value = value.to_value(u.s) if value.unit.is_equivalent(u.s) else value.value
+    if value is None or isinstance(value, Undefined):
+        return None
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    if isinstance(value, Integral):
+        return int(value)
+    if isinstance(value, Real):
+        return float(value) if math.isfinite(value) else None
+    return _printable(value)
+
+
+def _printable(value: Any) -> str:
+    """Return text with backslash escapes for all that is not printable ASCII."""
+    return re.sub(r"[^ -~]", lambda match: ascii(match[0])[1:-1], str(value))
+
+
+def value_of(header: Header, keyword: str) -> Any:
+    """Return a card's value, or None if it is absent or cannot be parsed."""
+    try:
+        return header[keyword] if keyword in header else None  # noqa: SIM401  `get` is slower.
+    except (VerifyError, ValueError):
+        return None
+
+
+def text(header: Header, *keywords: str) -> str:
+    """Return the first of these cards that holds text, or an empty string."""
+    values = (value_of(header, keyword) for keyword in keywords)
+    return next((value.strip() for value in values if isinstance(value, str) and value.strip()), "")
+
+
+def as_number(value: Any) -> float | None:
+    """Return a finite number, also from text such as ``'1,5 e-/ADU'``, or None."""
+    if isinstance(value, str) and (match := _LEADING_NUMBER.match(value.replace(",", ".", 1))):
+        value = float(match[1].upper().replace("D", "E"))
+    if isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value):
+        return float(value)
+    return None
+
+
+def positive(header: Header, keywords: Iterable[str]) -> float | None:
+    """Return the first of these cards that is above zero; observatories write 0 for unknown."""
+    for keyword in keywords:
+        if keyword in header and (number := as_number(value_of(header, keyword)) or 0) > 0:
+            return number
+    return None

@@ -1,0 +1,140 @@
+"""Bad pixels from masks whose bits may also mark harmless things."""
+
+from typing import Any
+
+import numpy as np
+from astropy.io.fits import Header
+
+from astrozogy._common.arrays import Array
+from astrozogy._common.errors import InputError, warn
+from astrozogy._read.headers import as_number, text, value_of
+from astrozogy._read.pixels import by_bands, squeezed
+
+#: The planes of Rubin and Hyper Suprime-Cam masks under which the value is not a measurement.
+_RUBIN_BAD = ("BAD", "SAT", "INTRP", "CR", "NO_DATA", "UNMASKEDNAN")
+#: DO_NOT_USE and SATURATED; the first sums up the rest.
+_WEBB_BAD = 1
+#: Hot and warm pixels, whose dark current has been subtracted.
+_HUBBLE_HARMLESS = 16 | 64
+#: In the infrared channel also blobs in the flat, and cosmic rays left out of the ramp's fit.
+_HUBBLE_INFRARED_HARMLESS = _HUBBLE_HARMLESS | 512 | 8192
+#: STAR, SUSPECT, FIXED, NEAREDGE and TAPEBUMP.
+_DES_HARMLESS = 32 | 2048 | 4096 | 8192 | 16384
+#: The two planes of detected sources.
+_ZTF_HARMLESS = 2 | 2048
+
+#: The side of the central square on which planes of unknown meaning are judged.
+_SAMPLE_SIDE = 1024
+#: Defects never cover this share of a working detector.
+_WIDE_SHARE = 1 / 3
+#: Pixels whose noise is within this factor of the others' are alive.
+_ALIVE_FACTOR = 2.0
+#: A star is a peak with all four neighbours this many sigmas up, which a cosmic ray seldom is.
+_STAR_SIGMAS = 4.0
+#: A plane on this share of at least so many stars marks detections.
+_STAR_SHARE, _FEWEST_STARS = 0.8, 3
+#: A mask of ones and zeros that hides this share is more likely to be inverted than meant.
+_INVERTED_SHARE = 0.9
+
+
+def matching(values: Any, shape: tuple[int, ...], what: str) -> Array:
+    """Return a view with the image's shape, of an array that has it or of a single value."""
+    array = np.asarray(values)
+    if array.size == 1:
+        return np.broadcast_to(array.reshape(()), shape)
+    if squeezed(array.shape) != shape:
+        raise InputError(
+            f"{what} has shape {array.shape}, but the pixels have {shape}. Make them equal."
+        )
+    return array.reshape(shape)
+
+
+def either(first: Array | None, second: Array | None) -> Array | None:
+    """Return the union of two masks."""
+    if first is None or second is None:
+        return second if first is None else first
+    return by_bands(first.shape, lambda rows: first[rows] | second[rows])
+
+
+def bad_pixels(mask: Array, data: Array, header: Header, name: str) -> Array:
+    """Return where a mask of any type marks a pixel as bad."""
+    if mask.dtype.kind == "b":
+        return mask
+    if mask.dtype.kind not in "iu":
+        return by_bands(mask.shape, lambda rows: mask[rows] != 0)
+    bad = _known_bad_bits(header)
+    if bad is None:
+        bad = ~_harmless_bits(mask, data, name)
+    bits = np.array(bad % 2**64, np.uint64).astype(mask.dtype)
+    return by_bands(mask.shape, lambda rows: mask[rows] & bits != 0)
+
+
+def _known_bad_bits(header: Header) -> int | None:
+    """Return the bits that mean bad, if the header shows whose convention the mask follows."""
+    if "MP_BAD" in header or "MP_DETECTED" in header:
+        planes = {as_number(value_of(header, f"MP_{plane}")) for plane in _RUBIN_BAD}
+        return sum(1 << int(plane) for plane in planes if plane is not None and 0 <= plane < 64)
+    telescope, instrument = (text(header, key).upper() for key in ("TELESCOP", "INSTRUME"))
+    if telescope == "JWST":
+        return _WEBB_BAD
+    if telescope == "HST" and instrument in ("ACS", "WFC3"):
+        return ~(
+            _HUBBLE_INFRARED_HARMLESS if text(header, "DETECTOR") == "IR" else _HUBBLE_HARMLESS
+        )
+    if "DES_EXT" in header:
+        return ~_DES_HARMLESS
+    if instrument.startswith(("ZTF", "PTF")):
+        return ~_ZTF_HARMLESS
+    return None
+
+
+def _harmless_bits(mask: Array, data: Array, name: str) -> int:
+    """Return the planes that lie on every star, or on much of an image that looks sound there."""
+    centre = tuple(
+        slice(max(0, (n - _SAMPLE_SIDE) // 2), (n + _SAMPLE_SIDE) // 2) for n in data.shape
+    )
+    planes = mask[centre].astype(f"u{mask.itemsize}")
+    present = int(np.bitwise_or.reduce(planes, axis=None))
+    if present <= 1:
+        if _INVERTED_SHARE < np.mean(mask[:: 1 + len(mask) // _SAMPLE_SIDE] != 0) < 1:
+            warn(f"The mask of {name} hides nearly all of it. If 1 means good there, invert it.")
+        return 0
+    with np.errstate(all="ignore"):
+        pixels = data[centre].astype(float)
+        steps = np.abs(np.diff(pixels, axis=1, append=np.nan))
+        stars = _star_peaks(pixels, _noise(steps))
+    harmless = 0
+    for bit in (1 << place for place in range(present.bit_length()) if present >> place & 1):
+        plane = planes & bit != 0
+        if plane.mean() > _WIDE_SHARE and _is_alive(steps, plane):
+            harmless |= bit
+            if not plane.all() and not plane[stars].all():
+                warn(
+                    f"Bit {bit} of the mask of {name} covers {plane.mean():.0%} of it, where the "
+                    "pixels look sound, so it is ignored. To exclude them, pass a boolean mask."
+                )
+        elif stars.sum() >= _FEWEST_STARS and plane[stars].mean() >= _STAR_SHARE:
+            harmless |= bit
+    return harmless
+
+
+def _noise(steps: Array) -> float:
+    """Return the sigma of pixels, given the absolute differences of neighbours."""
+    steps = steps[np.isfinite(steps)]
+    return 1.048 * float(np.median(steps[:: 1 + steps.size // 2**16])) if steps.size else 0.0
+
+
+def _is_alive(steps: Array, plane: Array) -> bool:
+    inside, outside = _noise(steps[plane]), _noise(steps[~plane])
+    return inside > 0 and (not outside or 1 / _ALIVE_FACTOR < inside / outside < _ALIVE_FACTOR)
+
+
+def _star_peaks(pixels: Array, noise: float) -> Array:
+    peaks = np.zeros(pixels.shape, bool)
+    sample = pixels[::2, ::2][np.isfinite(pixels[::2, ::2])]
+    if sample.size:
+        around = [pixels[:-2, 1:-1], pixels[2:, 1:-1], pixels[1:-1, :-2], pixels[1:-1, 2:]]
+        raised = np.minimum.reduce(around) > np.median(sample) + _STAR_SIGMAS * noise
+        # A flat top is no peak, so the plane of saturation is never taken for detections.
+        peaks[1:-1, 1:-1] = raised & (pixels[1:-1, 1:-1] > np.maximum.reduce(around))
+    return peaks

@@ -1,0 +1,73 @@
+"""Overscan strips, where the header names them and the pixels agree.
+
+Trimming and binning often leave DATASEC, TRIMSEC and BIASSEC as they were, so no strip is masked
+on the header's word alone.
+"""
+
+import re
+
+import numpy as np
+from astropy.io.fits import Header
+
+from astrozogy._common.arrays import Array, Box, frame_array
+from astrozogy._read.headers import text
+
+SECTIONS = ("DATASEC", "TRIMSEC", "BIASSEC")
+_SECTION = re.compile(r"\[(\d+):(\d+),(\d+):(\d+)\]")
+#: The columns over which the sky beside a strip is taken; more than a BIASSEC leaves as a gap.
+_REACH = 32
+#: A strip lies this many times further below the sky than the sky changes over that reach.
+_STEP_OVER_SLOPE = 5.0
+#: So many rows give medians far finer than the noise.
+_SAMPLE_ROWS = 256
+
+
+def overscan(data: Array, header: Header) -> Array | None:
+    """Return a mask of the strips along the edges that saw no light, if there are any."""
+    mask = None
+    for keyword in SECTIONS:
+        if (box := _section(text(header, keyword), data.shape)) is None:
+            continue
+        for axis, flipped, width in _margins(box, data.shape, is_bias=keyword == "BIASSEC"):
+            if width and _is_unlit(_from_edge(data, axis, flipped), width):
+                mask = frame_array(data.shape, bool) if mask is None else mask
+                _from_edge(mask, axis, flipped)[:, :width] = True
+    return mask
+
+
+def _section(spelling: str, shape: tuple[int, ...]) -> Box | None:
+    """Return the box of an IRAF section, if it lies on the image."""
+    if not (match := _SECTION.fullmatch(spelling.replace(" ", ""))):
+        return None
+    x1, x2, y1, y2 = map(int, match.groups())
+    rows, columns = slice(min(y1, y2) - 1, max(y1, y2)), slice(min(x1, x2) - 1, max(x1, x2))
+    fits = (
+        min(rows.start, columns.start) >= 0 and rows.stop <= shape[0] and columns.stop <= shape[1]
+    )
+    return (rows, columns) if fits else None
+
+
+def _margins(box: Box, shape: tuple[int, ...], is_bias: bool) -> list[tuple[int, bool, int]]:
+    """Return the axis, the end and the width of each strip that a section implies."""
+    margins = []
+    for axis, (side, size) in enumerate(zip(box, shape, strict=True)):
+        low, high = (side.stop, size - side.start) if is_bias else (side.start, size - side.stop)
+        margins += [(axis, False, low), (axis, True, high)]
+    return [margin for margin in margins if margin[2] < shape[margin[0]] / 2]
+
+
+def _from_edge(image: Array, axis: int, flipped: bool) -> Array:
+    """Return a view whose columns count inwards from one edge."""
+    view = image if axis == 1 else image.T
+    return view[:, ::-1] if flipped else view
+
+
+def _is_unlit(view: Array, width: int) -> bool:
+    """Tell whether the first columns lie a sharp step, of more than the noise, below the sky."""
+    sample = view[:: 1 + len(view) // _SAMPLE_ROWS, : width + 2 * _REACH].astype(float)
+    parts = [part[np.isfinite(part)] for part in np.split(sample, [width, width + _REACH], axis=1)]
+    if not all(part.size for part in parts):
+        return False
+    strip, near, far = (np.median(part) for part in parts)
+    noise = 1.4826 * np.median(np.abs(parts[0] - strip))
+    return bool(near - strip > max(noise, _STEP_OVER_SLOPE * abs(far - near)))

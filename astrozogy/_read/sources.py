@@ -1,0 +1,171 @@
+"""Turn an array, an astropy object, an HDU or a path into an `Image`."""
+
+import os
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy import units as u
+from astropy.io import fits
+from astropy.nddata import NDData
+
+from astrozogy._common.arrays import Array
+from astrozogy._common.errors import InputError, warn
+from astrozogy._common.flags import Flag, bits
+from astrozogy._common.psf import ConstantPSF
+from astrozogy._common.version import FORMAT_VERSION
+from astrozogy._read import calibration
+from astrozogy._read.extensions import Extension, choose, companions, extensions_of
+from astrozogy._read.files import HDUKey, check_size, open_fits, reading, split_extension
+from astrozogy._read.headers import as_header, merged, positive, text
+from astrozogy._read.image import Image
+from astrozogy._read.masks import bad_pixels, either, matching
+from astrozogy._read.overscan import overscan
+from astrozogy._read.pixels import as_plane, blank_pixels, by_bands, loaded_pixels, stored_pixels
+from astrozogy._read.psf_grid import GridPSF, whole_field
+from astrozogy._read.stamps import as_stamp
+from astrozogy._read.uncertainties import EXTENSION_POWERS, Noise, extension_noise, object_noise
+from astrozogy._read.units import parse_unit
+from astrozogy._read.world import read_wcs, usable
+
+
+def read_image(source: Any, *, hdu: HDUKey | None = None, role: str = "the image") -> Image:
+    """Return an input in the one form that later steps see. Arrays in memory are not copied."""
+    if isinstance(source, str | bytes | os.PathLike):
+        path, suffix = split_extension(source)
+        with open_fits(path) as hdus:
+            return _from_hdus(hdus, suffix if hdu is None else hdu, path.name, stored_pixels)
+    if isinstance(source, fits.HDUList):
+        name = Path(source.filename()).name if isinstance(source.filename(), str) else role
+        with reading(name):
+            return _from_hdus(source, hdu, name, loaded_pixels)
+    if hdu is not None:
+        raise InputError(f"hdu={hdu!r} was given, but {role} is not a FITS file. Leave it out.")
+    if hasattr(source, "is_image"):
+        with reading(role):
+            return _from_hdus([source], None, role, loaded_pixels)
+    if isinstance(source, Image):
+        return source
+    return _from_object(source, role)
+
+
+def _from_object(source: Any, name: str) -> Image:
+    """Read an NDData of any kind, or an array that may have a mask and a unit."""
+    is_nddata = isinstance(source, NDData)
+    data = as_plane(source.data if is_nddata else source, name)
+    header = as_header(source.meta if is_nddata else None)
+    _check_format(header, name)
+    unit = getattr(source.data if np.ma.isMaskedArray(source) else source, "unit", None)
+    unit = _unit_of(header, name) if unit is None else _linear(unit, name)
+    mask = getattr(source, "mask", None)
+    if mask is None or mask is np.ma.nomask or callable(mask):
+        mask = None
+    else:
+        mask = bad_pixels(matching(mask, data.shape, f"The mask of {name}"), data, header, name)
+    image = Image(name, data, unit, header, mask=mask)
+    if not is_nddata:
+        return _completed(image, Noise())
+    flags = getattr(source, "flags", None)
+    image = replace(
+        image,
+        wcs=usable(source.wcs),
+        flags=_own_flags(flags, image) if isinstance(flags, np.ndarray) else None,
+        psf=whole_field(source.psf, data.shape) or _with_error(source.psf, image),
+    )
+    return _completed(image, object_noise(source.uncertainty, data.shape, unit, name))
+
+
+def _from_hdus(
+    hdus: Any, key: HDUKey | None, name: str, pixels: Callable[[Any, str], Array]
+) -> Image:
+    """Read an image and its companions from an HDUList, or from a list of one HDU."""
+    extensions = extensions_of(hdus)
+    _check_format(hdus[0].header if hdus else fits.Header(), name)
+    chosen = choose(hdus, extensions, key, name)
+    name = name if key is None else f"{name}[{chosen.index}]"
+    check_size(chosen.hdu.header, name)
+    # A primary header speaks for the extensions only if it has no image of its own.
+    inherits = extensions[0].index > 0 or "ZOGYFMT" in hdus[0].header
+    header = merged(chosen.hdu.header, hdus[0].header if inherits and chosen.index else None)
+    data, unit = pixels(chosen.hdu, name), _unit_of(header, name)
+    wcs = read_wcs(header, chosen.hdu.shape, hdus if isinstance(hdus, fits.HDUList) else None)
+    image = Image(name, data, unit, header, wcs, blank_pixels(data, header))
+    others = companions(extensions, chosen)
+    if marks := others.get("mask") or ("ZOGYFMT" not in header and others.get("flags")):
+        bad = bad_pixels(pixels(marks.hdu, name), data, merged(marks.hdu.header, header), name)
+        image = replace(image, mask=either(image.mask, bad))
+    if "flags" in others and "ZOGYFMT" in header:
+        image = replace(image, flags=_own_flags(pixels(others["flags"].hdu, name), image))
+    noise = Noise()
+    if role := next((role for role in EXTENSION_POWERS if role in others), None):
+        noise = extension_noise(pixels(others[role].hdu, name), others[role].hdu.header, role, unit)
+    return _completed(replace(image, psf=_stored_psf(others, image, pixels)), noise)
+
+
+def _stored_psf(
+    others: dict[str, Extension], image: Image, pixels: Callable[[Any, str], Array]
+) -> Any:
+    if "psf grid" in others and (
+        grid := GridPSF.from_hdu(others["psf grid"].hdu, image.data.shape)
+    ):
+        return grid
+    if "psf" in others and len(others["psf"].shape) == 2:
+        return _with_error(pixels(others["psf"].hdu, image.name), image)
+    return None
+
+
+def _with_error(psf: Any, image: Image) -> Any:
+    """Give back to the stamp of one of our products the error with which it was measured."""
+    if psf is None or "ZOGYFMT" not in image.header:
+        return psf
+    error = positive(image.header, ["PSFERR"])
+    return ConstantPSF(as_stamp(psf, image.name), error) if error else psf
+
+
+def _own_flags(flags: Array, image: Image) -> Array | None:
+    """Return flags only if we wrote them, since other programs' bits mean other things."""
+    ours = "ZOGYFMT" in image.header and flags.shape == image.data.shape
+    return flags.astype(np.uint8, copy=False) if ours else None
+
+
+def _check_format(header: fits.Header, name: str) -> None:
+    if (version := positive(header, ["ZOGYFMT"]) or 0) > FORMAT_VERSION:
+        raise InputError(
+            f"{name} was written by a newer astrozogy, in format {version:g}; this one reads up to "
+            f"format {FORMAT_VERSION}. Upgrade astrozogy."
+        )
+
+
+def _unit_of(header: fits.Header, name: str) -> u.UnitBase:
+    spelling = text(header, "BUNIT")
+    unit = parse_unit(spelling) if spelling else u.adu
+    if unit is None:
+        warn(f"BUNIT = {spelling!r} in {name} is not a known unit, so it is taken as adu.")
+    return u.adu if unit is None else _linear(unit, name)
+
+
+def _linear(unit: Any, name: str) -> u.UnitBase:
+    if not isinstance(unit, u.UnitBase) or u.mag in unit.bases:
+        raise InputError(f"{name} is in '{unit}', which is logarithmic. Convert it to a flux.")
+    return unit
+
+
+def _completed(image: Image, noise: Noise) -> Image:
+    """Add the stated noise, and what the header says about the detector."""
+    header, unit = image.header, image.unit
+    if image.flags is None and (unlit := overscan(image.data, header)) is not None:
+        flags = by_bands(unlit.shape, lambda rows: unlit[rows] * bits(Flag.NO_DATA))
+        image = replace(image, mask=either(image.mask, unlit), flags=flags)
+    return replace(
+        image,
+        uncertainty=noise.values,
+        uncertainty_power=noise.power,
+        uncertainty_is_weight=noise.is_weight,
+        gain=calibration.gain(header, unit),
+        read_noise=positive(header, calibration.READ_NOISE),
+        saturation=calibration.saturation(header, unit),
+        zero_point=calibration.zero_point(header, unit, image.wcs),
+        exposure_time=positive(header, calibration.EXPOSURE_TIME),
+    )

@@ -1,0 +1,73 @@
+"""Stated noise, brought to the data's unit."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from astropy import units as u
+
+from astrozogy._common.arrays import Array
+from astrozogy._common.errors import warn
+from astrozogy._read.headers import text
+from astrozogy._read.masks import matching
+from astrozogy._read.pixels import by_bands
+from astrozogy._read.units import parse_unit
+
+#: The power that turns each kind of extension into a variance, the most trusted kind first.
+EXTENSION_POWERS = {"deviation": 2, "variance": 1, "inverse variance": -1, "weight": -1}
+_CLASS_POWERS = {"StdDevUncertainty": 2, "VarianceUncertainty": 1, "InverseVariance": -1}
+_TYPE_POWERS = {"std": 2, "var": 1, "ivar": -1}
+
+
+@dataclass(frozen=True, eq=False)
+class Noise:
+    """The three uncertainty fields of an `Image`."""
+
+    values: Array | None = None
+    power: int = 1
+    is_weight: bool = False
+
+
+def object_noise(uncertainty: Any, shape: tuple[int, ...], unit: u.UnitBase, name: str) -> Noise:
+    """Return the noise that an astropy uncertainty states."""
+    if uncertainty is None or uncertainty.array is None:
+        return Noise()
+    if (power := _TYPE_POWERS.get(uncertainty.uncertainty_type)) is None:
+        warn(
+            f"The uncertainty of {name} does not say what it is, so the noise is measured instead. "
+            "Wrap it in StdDevUncertainty, VarianceUncertainty or InverseVariance."
+        )
+        return Noise()
+    values = uncertainty.array
+    if np.ma.is_masked(values):
+        values = values.astype(float).filled(np.nan)
+    values = matching(values, shape, f"The uncertainty of {name}")
+    if uncertainty.unit is None:
+        return Noise(values, power)
+    if converted := _converted(values, power, uncertainty.unit, unit):
+        return converted
+    # ccdproc's cosmicray_lacosmic multiplies the data by the gain, but not the uncertainty.
+    warn(
+        f"The uncertainty of {name} is in '{uncertainty.unit}', which does not fit data in "
+        f"'{unit}', so the noise is measured instead. Convert it along with the data."
+    )
+    return Noise()
+
+
+def extension_noise(values: Array, header: Any, role: str, unit: u.UnitBase) -> Noise:
+    """Return the noise that an extension states."""
+    power = _CLASS_POWERS.get(text(header, "UTYPE"), EXTENSION_POWERS[role])
+    stated = parse_unit(text(header, "BUNIT")) if text(header, "BUNIT") else None
+    # An extension's BUNIT is often a copy of the image's, so one that does not fit means nothing.
+    converted = stated and role != "weight" and _converted(values, power, stated, unit)
+    return converted or Noise(values, power, is_weight=role == "weight")
+
+
+def _converted(values: Array, power: int, stated: u.UnitBase, unit: u.UnitBase) -> Noise | None:
+    wanted = unit ** (2 // power)
+    if stated == wanted:
+        return Noise(values, power)
+    if not stated.is_equivalent(wanted):
+        return None
+    factor = np.float64(stated.to(wanted))
+    return Noise(by_bands(values.shape, lambda rows: values[rows] * factor), power)
