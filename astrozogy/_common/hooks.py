@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Protocol
 
 import pluggy
 
-from astrozogy._common.errors import PluginError
+from astrozogy._common.errors import AstrozogyError, PluginError
 from astrozogy._common.plugin_loading import GROUP, installed_plugins, resolve, unwrap
 
 if TYPE_CHECKING:
@@ -54,11 +55,11 @@ _HOOK_NAMES = [name for name in vars(_Specifications) if name.startswith(GROUP)]
 
 
 @contextmanager
-def blaming(name: str, activity: str) -> Iterator[None]:
+def blaming(name: str, activity: str, passing: type[Exception] = PluginError) -> Iterator[None]:
     """Turn what a plugin's code raises into an error that names the plugin."""
     try:
         yield
-    except (PluginError, Warning, MemoryError):
+    except (passing, Warning, MemoryError):
         raise
     except Exception as error:
         raise PluginError(
@@ -123,7 +124,8 @@ class Hooks:
         self, name: str, hook: str, function: Callable[..., Any]
     ) -> Callable[..., Any]:
         def guarded(*arguments: Any) -> Generator[None, Any, Any]:
-            with blaming(name, hook):
+            # What the plugins that it wraps have to say is not its fault.
+            with blaming(name, hook, passing=AstrozogyError):
                 result = yield from function(*arguments)
                 if hook == "astrozogy_noise_terms":
                     return [self._checked(name, hook, terms) or [] for terms in result]
@@ -144,7 +146,9 @@ class Hooks:
         if hook == "astrozogy_register":
             if not isinstance(result, Registration):
                 raise TypeError(f"it returned a {type(result).__name__}, not a Registration")
-            return result.guarded(lambda: blaming(name, "its registration's transform"))
+            # A faulty transform must fail here, while its author is known.
+            result([0, 1, 0], [0, 0, 1])
+            return replace(result, method=name) if result.method == "given" else result
         terms = list(result) if isinstance(result, Iterable) else [result]
         for term in terms:
             if not isinstance(getattr(term, "name", None), str) or not hasattr(term, "variance"):
@@ -167,12 +171,12 @@ def _check_declarations(
     marked = {getattr(implementation.function, "__name__", "") for _, implementation in hooks}
     marked |= {hook for hook, _ in hooks}
     for member in dir(plugin):
-        if member.startswith(f"{GROUP}_") and member not in marked:
-            if callable(getattr(plugin, member)):
-                raise PluginError(
-                    f"The plugin {name} has {member} without @astrozogy.hookimpl, so it would "
-                    f"never be called. Add the decorator. {known}"
-                )
+        unmarked = member.startswith(f"{GROUP}_") and member not in marked
+        if unmarked and callable(getattr(plugin, member)):
+            raise PluginError(
+                f"The plugin {name} has {member} without @astrozogy.hookimpl, so it would never "
+                f"be called. Add the decorator. {known}"
+            )
     if not hooks:
         raise PluginError(
             f"The plugin {name} has no hooks. Mark a method with @astrozogy.hookimpl. {known}"

@@ -1,0 +1,165 @@
+"""Finding which sources of two images are the same, and the map that joins them."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from astrozogy._common.arrays import Array
+from astrozogy._register import asterisms
+from astrozogy._register.coincidence import CERTAIN, Coincidence, Judge
+from astrozogy._register.geometry import chained, to_target
+from astrozogy._register.points import MOST_SOURCES, Points, moved, plane
+from astrozogy._register.refinement import Solution, refine
+from astrozogy._register.registration import Registration, translation
+
+#: The chance allowed to a match of a handful of sources, if it also explains most of them.
+PLAUSIBLE = np.log(1e-3)
+#: Offsets are voted on by so many of the brightest sources, and triangles made of so many.
+VOTERS, TRIANGLE_DEPTHS = 60, (40, 320, 2560)
+#: Sources at the same pixel of both detectors are defects if these others, which moved together,
+#: are wider by this factor.
+WIDER = 1.2
+#: With fewer solid sources than this, an image cannot show that a map is wrong.
+FEWEST_WITNESSES = 3
+
+
+def solve(target: Points, exposure: Points, wcs: Registration | None) -> Solution | None:
+    """Return the map that the sources prove, or None. A WCS is tried first, but not trusted."""
+    solution = _search(target, exposure, wcs)
+    if solution is None:
+        return _lone_source(target, exposure, wcs)
+    if np.median(np.abs(solution.target.z - solution.exposure.z)) > 0.5:
+        return solution
+    # Hot pixels agree perfectly that nothing moved. See whether other sources say otherwise.
+    others = [_unpaired(target, exposure), _unpaired(exposure, target)]
+    fixed = solution.exposure[solution.exposure.solid | ~solution.exposure.solid.any()]
+    wide = [points[points.fwhm > WIDER * fixed.width] for points in others]
+    if min(len(points) for points in wide) < FEWEST_WITNESSES:
+        return solution
+    second = _search(wide[0], wide[1], wcs, depths=TRIANGLE_DEPTHS[:1])
+    return (_search(others[0], others[1], wcs) or second) if second else solution
+
+
+def _unpaired(points: Points, others: Points) -> Points:
+    """Return the solid sources that have none at the same place in another list."""
+    from scipy.spatial import KDTree
+
+    points = points[points.solid][:MOST_SOURCES]
+    tree = KDTree(plane(others.z), balanced_tree=False)
+    return points[np.isinf(tree.query(plane(points.z), distance_upper_bound=1.0)[0])]
+
+
+def _search(
+    target: Points,
+    exposure: Points,
+    wcs: Registration | None,
+    depths: tuple[int, ...] = TRIANGLE_DEPTHS,
+) -> Solution | None:
+    """Return the first match that is certain, or else the best one that is plausible."""
+    if not (len(target) and len(exposure)):
+        return None
+    guess = wcs or translation(method="stars")
+    target = _worth_pairing(target, exposure, guess)
+    doubtful = []
+    for match, solution in _attempts(target, exposure[: 4 * MOST_SOURCES], guess, depths):
+        if match.chance < CERTAIN:
+            return solution
+        if _explains_most(solution, target, exposure):
+            doubtful.append((match.chance, solution))
+    return min(doubtful, key=lambda each: each[0])[1] if doubtful else None
+
+
+def _worth_pairing(target: Points, exposure: Points, guess: Registration) -> Points:
+    """Return the brightest sources, and fainter ones too where the overlap holds few."""
+    bright = target[:MOST_SOURCES]
+    sample = moved(guess, bright.z[:: max(1, len(bright) // 200)])
+    if exposure.covers(sample).mean() > 0.2 and exposure.area > 0.2 * target.area:
+        return bright
+    return target[: 20 * MOST_SOURCES]
+
+
+def _attempts(
+    target: Points, exposure: Points, guess: Registration, depths: tuple[int, ...]
+) -> Iterator[tuple[Coincidence, Solution]]:
+    """Yield plausible matches, cheapest first: a shift of the guess, then triangles."""
+    judge, predicted = Judge(exposure), moved(guess, target.z)
+    voters = predicted[exposure.covers(predicted)][:VOTERS]
+    if voters.size:
+        near = _near(exposure.z, predicted[np.isfinite(predicted)], exposure)
+        match = judge.best(predicted, asterisms.shifts(voters, near[:VOTERS], exposure.width / 2))
+        if match and match.chance < PLAUSIBLE:
+            yield match, _from_guess(guess, match, target, exposure)
+    for depth in depths:
+        guesses = asterisms.similarities(target.z[:depth], exposure.z[:depth])
+        match = judge.best(target.z, guesses)
+        if match and match.chance < PLAUSIBLE:
+            alone = Registration(match.similarity, method="stars")
+            solutions = [refine(alone, target, exposure, match.pairs, "similarity")]
+            # A WCS that points elsewhere may still know the distortion.
+            if guess.method != "stars" and np.isfinite(predicted[match.pairs[0]]).all():
+                solutions.append(_from_guess(guess, match, target, exposure))
+            yield match, better(solutions)
+        if max(len(target), len(exposure)) <= depth:
+            break
+
+
+def _near(z: Array, predicted: Array, exposure: Points) -> Array:
+    """Return the positions that lie in or near the rectangle that the target should cover."""
+    if len(z) <= VOTERS:
+        return z
+    margin = 0.2 * max(np.ptp(predicted.real), np.ptp(predicted.imag)) + 10 * exposure.width
+    keep = np.ones(len(z), bool)
+    for ours, theirs in ((z.real, predicted.real), (z.imag, predicted.imag)):
+        keep &= (ours > theirs.min() - margin) & (ours < theirs.max() + margin)
+    return z[keep] if keep.any() else z
+
+
+def _from_guess(
+    guess: Registration, match: Coincidence, target: Points, exposure: Points
+) -> Solution:
+    """Refine a guess, moving it first if it is so far off that it misjudges the overlap."""
+    ours, theirs = match.pairs
+    offsets = exposure.z[theirs] - moved(guess, target.z[ours])
+    shift = complex(np.median(offsets.real), np.median(offsets.imag))
+    if abs(shift) < exposure.width:
+        return refine(guess, target, exposure, match.pairs)
+    guess = chained(guess, translation(shift.real, shift.imag, guess.method))
+    return refine(guess, target, exposure, match.pairs, "shift")
+
+
+def better(solutions: list[Solution]) -> Solution:
+    """Return the solution that pairs the most sources, or among equals that costs least."""
+    most = max(len(solution.residuals) for solution in solutions)
+    full = [solution for solution in solutions if len(solution.residuals) >= 0.95 * most]
+    return min(full, key=lambda solution: solution.correction.cost / len(solution.residuals))
+
+
+def _explains_most(solution: Solution, target: Points, exposure: Points) -> bool:
+    """Return whether most of the solid sources of the shallower image have found a partner."""
+    paired = np.sum(np.abs(solution.residuals) < solution.exposure.width / 2)
+    return bool(paired > 0.5 * witnesses(solution.registration(), target, exposure))
+
+
+def witnesses(registration: Registration, target: Points, exposure: Points) -> int:
+    """Return how many solid sources the shallower image has where a map says that they overlap."""
+    ours, theirs = (points.z[points.solid][:MOST_SOURCES] for points in (target, exposure))
+    x, y = to_target(registration, theirs.real, theirs.imag, target.shape)
+    return int(
+        min(exposure.covers(moved(registration, ours)).sum(), target.covers(x + 1j * y).sum())
+    )
+
+
+def _lone_source(target: Points, exposure: Points, wcs: Registration | None) -> Solution | None:
+    """Return the shift of one or two sources that lie on their partners, if that is all there is."""
+    guess = wcs or translation(method="stars")
+    if not (len(target) and len(exposure)):
+        return None
+    if witnesses(guess, target, exposure) >= FEWEST_WITNESSES:
+        return None
+    target, exposure = target[:VOTERS], exposure[:VOTERS]
+    distance = np.abs(moved(guess, target.z)[:, None] - exposure.z)
+    ours, theirs = np.nonzero(distance < exposure.width)
+    crowded = len(target) * len(exposure) * np.pi * exposure.width**2 > 0.1 * exposure.area
+    if not len(ours) or crowded:
+        return None
+    return refine(guess, target, exposure, (ours, theirs))

@@ -1,0 +1,138 @@
+"""Robust fits of what a first guess lacks, with as many terms as the sources bear.
+
+Positions and their offsets are complex, x + iy, so that one linear fit serves every model.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from astrozogy._common.arrays import Array, Shape
+from astrozogy._common.polynomials import field_terms, term_count
+
+#: Each model's name and number of complex terms, in an order in which each extends the last.
+MODELS = {
+    "none": 0,
+    "shift": 1,
+    "similarity": 2,
+    "affine": 3,
+    **{f"polynomial of degree {degree}": term_count(degree) for degree in range(2, 6)},
+}
+#: Residuals follow Student's law with these degrees of freedom, which forgives blends and movers.
+TAILS = 4.0
+#: The least fall in chi squared that earns a parameter its place; among many sources, it is BIC's.
+PRICE = 4.0
+#: The median of a squared distance, in units of the variance along one axis.
+MEDIAN_SQUARE = 2 * np.log(2)
+#: Polynomials are frozen this far outside a frame, in half widths, lest they fold back onto it.
+POLYNOMIAL_REACH = 1.3
+
+
+def terms(z: Array, shape: Shape, count: int) -> Array:
+    """Return the first terms of the nested models at positions on a frame."""
+    x, y = ((2 * part + 1) / size - 1 for part, size in ((z.real, shape[1]), (z.imag, shape[0])))
+    centred = (x * shape[1] + 1j * y * shape[0]) / max(shape)
+    linear = np.stack([np.ones_like(centred), centred, centred.conj()], axis=-1)
+    if count <= 3:
+        return linear[:, :count]
+    x, y = (np.clip(part, -POLYNOMIAL_REACH, POLYNOMIAL_REACH) for part in (x, y))
+    degree = next(degree for degree in range(count) if term_count(degree) >= count)
+    return np.hstack([linear, field_terms(x / 2, y / 2, (1, 1), degree)[:, 3:]])
+
+
+@dataclass(frozen=True, eq=False)
+class Correction:
+    """An offset to add to positions on the exposure."""
+
+    name: str
+    coefficients: Array
+    covariance: Array
+    #: The exposure's.
+    shape: Shape
+    #: The scatter of sources along each axis, beyond their own errors.
+    scatter: float
+    #: Minus twice the log likelihood, plus the price of the terms.
+    cost: float
+
+    def of(self, z: Array) -> Array:
+        """Return corrected positions."""
+        return z + terms(z, self.shape, len(self.coefficients)) @ self.coefficients
+
+    def error(self, z: Array) -> Array:
+        """Return the error of corrected positions, along each axis."""
+        design = terms(z, self.shape, len(self.coefficients))
+        return np.sqrt(np.abs(((design @ self.covariance) * design.conj()).sum(axis=1)))
+
+    def __call__(self, x: Array, y: Array) -> tuple[Array, Array]:
+        """Return corrected x and y."""
+        z = self.of(x + 1j * y)
+        return z.real, z.imag
+
+
+def fit_correction(
+    predicted: Array, found: Array, error: Array, shape: Shape, field: Array, least: str = "none"
+) -> Correction:
+    """Return the model that best takes predicted positions to where the sources were found.
+
+    ``field`` samples the area over which it must hold, and ``least`` is the simplest one allowed.
+    """
+    allowed = [name for name, count in MODELS.items() if count >= MODELS[least]]
+    allowed = allowed[:1] + [name for name in allowed[1:] if len(found) >= _needed(MODELS[name])]
+    design, offsets = terms(predicted, shape, MODELS[allowed[-1]]), found - predicted
+
+    fits, scatters = [], []
+    residuals = offsets - complex(np.median(offsets.real), np.median(offsets.imag))
+    for name in allowed:
+        columns = design[:, : MODELS[name]]
+        for _ in range(4 if columns.size else 0):
+            scatter = _scatter(residuals, error, MODELS[name])
+            coefficients, _ = _solve(columns, offsets, residuals, error**2 + scatter**2)
+            residuals = offsets - columns @ coefficients
+        fits.append(residuals if columns.size else offsets)
+        scatters.append(_scatter(fits[-1], error, MODELS[name]))
+
+    # Models can be compared only on one scale of noise.
+    variance = error**2 + min(scatters) ** 2
+    price = 2 * max(PRICE, np.log(2 * len(found)))
+    best = None
+    for name, residuals in zip(allowed, fits, strict=True):
+        columns = design[:, : MODELS[name]]
+        for _ in range(2):
+            coefficients, covariance = _solve(columns, offsets, residuals, variance)
+            residuals = offsets - columns @ coefficients
+        misfit = (TAILS + 2) * np.log1p(np.abs(residuals) ** 2 / variance / TAILS)
+        cost = np.sum(misfit + 2 * np.log(variance)) + price * MODELS[name]
+        model = Correction(name, coefficients, covariance, shape, min(scatters), float(cost))
+        if best is None or (model.cost < best.cost and _holds(model, best, field)):
+            best = model
+    assert best is not None
+    return best
+
+
+def _needed(count: int) -> int:
+    """Return how many sources a model needs, so that a wrong one among them stands out."""
+    return 2 * count - 1 if count <= 3 else int(2.5 * count)
+
+
+def _scatter(residuals: Array, error: Array, count: int) -> float:
+    """Return the scatter that the best-measured sources show beyond their errors."""
+    best = np.argsort(error)[: max(20, len(error) // 3)]
+    freedom = len(error) / max(len(error) - count, 0.5)
+    excess = freedom * np.abs(residuals[best]) ** 2 / MEDIAN_SQUARE - error[best] ** 2
+    return float(np.sqrt(max(np.median(excess), 0)))
+
+
+def _solve(design: Array, offsets: Array, residuals: Array, variance: Array) -> tuple[Array, Array]:
+    """Return coefficients and their covariance after one more round of reweighting."""
+    weights = (TAILS + 2) / (TAILS * variance + np.abs(residuals) ** 2)
+    weighted = design.conj().T * weights
+    normal = weighted @ design
+    # Sources in a line leave some terms free, and those should come out as zero.
+    covariance = np.linalg.inv(normal + 1e-12 * weights.sum() * np.eye(len(normal)))
+    return covariance @ (weighted @ offsets), covariance
+
+
+def _holds(richer: Correction, simpler: Correction, field: Array) -> bool:
+    """Return whether added terms gain more over the whole field than they lose by extrapolating."""
+    change = np.mean(np.abs(richer.of(field) - simpler.of(field)) ** 2)
+    return bool(change > 4 * np.mean(richer.error(field) ** 2 - simpler.error(field) ** 2))
