@@ -1,0 +1,162 @@
+"""Fit each peak, strongest first, as a point source, a cosmic ray or a star that moved."""
+
+import math
+from collections import deque
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from astrozogy._common.arrays import Array, box_around
+from astrozogy._detect.cosmic_rays import Hit, fit_hit
+from astrozogy._detect.leftover import Imprint, Leftover
+from astrozogy._detect.motion import FARTHEST_SHIFT, Motion, fit_star
+from astrozogy._detect.patch import Point, fit_point, placed
+from astrozogy._detect.peaks import find_peaks, is_saturated_alone
+from astrozogy._detect.rows import Candidate, Kind
+
+# Real PSFs are imperfect, so each rival of the point source must win both significantly and by
+# a share of the source's own chi-square.
+
+#: A hit must gain this chi-square, as hundreds of shapes are tried, and this share of what a
+#: lone hot pixel would gain.
+HIT_CHI2, HIT_SHARE = 9.0, 0.1
+#: Motion must gain this chi-square, and this share. A pure dipole gains 1.7.
+MOTION_CHI2, MOTION_SHARE = 9.0, 0.25
+#: The most by which a star that moved may also differ in flux, as a factor.
+MOTION_FLUX_RATIO = 2.5
+#: A peak is too broad below this sharpness (1.55 times the PSF's width), and too narrow above
+#: that one (0.55 times).
+BLUNT, NARROW = 0.59, 1.54
+#: Its sharpness must then differ from 1 by so many times the flux's relative error, which noise
+#: does to fewer than 1% of point sources.
+SHAPE_SIGMAS = 4.5
+#: The error of a point source's model, as a share of its flux: at the least, per unit of
+#: departure in sharpness, and at the most, which is also that of the other models.
+LEAST_ERROR, ERROR_PER_SHARPNESS, MOST_ERROR = 0.04, 0.6, 0.3
+#: The share of the threshold by which a peak must exceed the errors of its neighbours' models.
+CLEARANCE = 0.6
+#: How often taking a source away may uncover another, and that one yet another.
+GENERATIONS = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """A peak, with the model that was taken away for it. One that is too broad has none."""
+
+    row: Candidate
+    imprint: Imprint | None
+    saturated: bool
+
+
+def resolve_peaks(leftover: Leftover, threshold: float) -> list[Source]:
+    """Fit and take away the sources at all peaks, and those that they hid."""
+    pending = deque((x, y, 0) for x, y in find_peaks(leftover.maps, threshold))
+    sources = []
+    while pending:
+        x, y, generation = pending.popleft()
+        if source := take_source(leftover, x, y, threshold):
+            sources.append(source)
+            if source.imprint and generation < GENERATIONS:
+                hidden = _uncovered(leftover, source.row, threshold)
+                pending.extend((*position, generation + 1) for position in hidden)
+    refitted = (_refit_among_neighbours(leftover, source, threshold) for source in sources)
+    return [source for source in refitted if source]
+
+
+def take_source(
+    leftover: Leftover, x: float, y: float, threshold: float, backdrop: Array | float = 0.0
+) -> Source | None:
+    """Fit the source at a peak of what is left, if it is significant, and take it away."""
+    saturated = bool(is_saturated_alone(leftover.maps, np.array(x), np.array(y)))
+    point = fit_point(leftover.patch(x, y, saturated=saturated).minus(backdrop), x, y)
+    if point is None or abs(point.significance) < threshold:
+        return None
+    slack = leftover.models(box_around(point.x, point.y, 0))[2].item()
+    if abs(point.flux) - slack < CLEARANCE * threshold * point.flux_err:
+        return None
+    row, imprint = _interpret(point)
+    if imprint:
+        leftover.subtract(imprint)
+    return Source(row, imprint, saturated)
+
+
+def _interpret(point: Point) -> tuple[Candidate, Imprint | None]:
+    """Choose among the hypotheses for a peak."""
+    hit, motion = fit_hit(point), fit_star(point.patch, point.x, point.y)
+    row = _describe(point, hit, motion)
+    box, psf = Imprint.box_for(point), point.patch.responses.psf
+    least, greatest = point.sharpness
+    margin = SHAPE_SIGMAS / abs(point.significance)
+
+    if motion and _moved(row, motion):
+        new = motion.new
+        model = new.flux * placed(psf, box, new.x, new.y)[0]
+        model -= motion.old_flux * placed(psf, box, motion.old_x, motion.old_y)[0]
+        x_err, y_err = new.position_errors
+        row = replace(row, x=new.x, y=new.y, x_err=x_err, y_err=y_err, kind=Kind.MOVING)
+        row = replace(row, flux=motion.flux, reference_flux=motion.old_flux)
+        return row, Imprint.of(point, box, model, MOST_ERROR)
+    if hit.preference > HIT_CHI2 + HIT_SHARE * hit.contrast * point.significance**2:
+        imprint = Imprint.of(point, point.patch.box, hit.model, MOST_ERROR)
+        return replace(row, kind=Kind.COSMIC_RAY), imprint
+    if least < min(BLUNT, 1 - margin):
+        return replace(row, kind=Kind.EXTENDED), None
+    if greatest > max(NARROW, 1 + margin):
+        row = replace(row, kind=Kind.COSMIC_RAY)
+    error = min(LEAST_ERROR + ERROR_PER_SHARPNESS * max(1 - least, greatest - 1), MOST_ERROR)
+    return row, Imprint.of(point, box, point.flux * placed(psf, box, point.x, point.y)[0], error)
+
+
+def _describe(point: Point, hit: Hit, motion: Motion | None) -> Candidate:
+    """Return a peak's row as a point source, with the evidence for the other kinds."""
+    patch, (x_err, y_err) = point.patch, point.position_errors
+    variance = patch.variance_at(point.x, point.y)
+    residual = patch.values - point.model
+    sharpness = sum(point.sharpness) / 2
+    row = Candidate(
+        x=point.x,
+        y=point.y,
+        x_err=x_err,
+        y_err=y_err,
+        significance=point.significance,
+        flux=point.flux,
+        flux_err=point.flux_err,
+        kind=Kind.POINT_SOURCE,
+        width=math.sqrt(max(2 / sharpness - 1, 0)) if sharpness > 0 else math.inf,
+        cosmic_ray_chi2=hit.preference,
+    )
+    if motion is None:
+        return row
+    gain = (np.vdot(residual, residual) - np.vdot(motion.residual, motion.residual)) / variance
+    dx, dy = motion.shift
+    return replace(row, motion_chi2=gain, translient=motion.translient, dx=dx, dy=dy)
+
+
+def _moved(row: Candidate, motion: Motion) -> bool:
+    chi_square = row.significance**2
+    return (
+        row.motion_chi2 > max(MOTION_CHI2 + MOTION_SHARE * chi_square, row.cosmic_ray_chi2)
+        and 1 / MOTION_FLUX_RATIO < motion.new.flux / motion.old_flux < MOTION_FLUX_RATIO
+        and math.hypot(*motion.shift) < FARTHEST_SHIFT * motion.patch.maps.fwhm
+    )
+
+
+def _uncovered(leftover: Leftover, row: Candidate, threshold: float) -> list[tuple[int, int]]:
+    """Return the strongest pixel left near a source that was taken away, if it may be another."""
+    box = box_around(row.x, row.y, math.ceil(3 * leftover.maps.fwhm))
+    left = abs(leftover.significance(box))
+    y, x = np.unravel_index(np.argmax(left), left.shape)
+    if left[y, x] < (1 + CLEARANCE) / 2 * threshold:
+        return []
+    return [(box[1].start + int(x), box[0].start + int(y))]
+
+
+def _refit_among_neighbours(leftover: Leftover, source: Source, threshold: float) -> Source | None:
+    """Fit a source again now that its fainter neighbours are gone too."""
+    row = source.row
+    near = leftover.touching(box_around(row.x, row.y, 0))
+    if all(imprint is source.imprint for imprint in near) or row.kind is Kind.MOVING:
+        return source
+    if source.imprint:
+        leftover.restore(source.imprint)
+    return take_source(leftover, row.x, row.y, threshold)

@@ -1,0 +1,65 @@
+"""The fit of a cosmic ray or bad pixel, in either image (equation 45)."""
+
+from dataclasses import dataclass
+from functools import cache
+from itertools import combinations_with_replacement
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from astrozogy._common.arrays import Array
+from astrozogy._core.fourier import resized
+from astrozogy._detect.patch import Point
+
+#: The shapes tried lie within so many pixels of the peak. A longer track is fitted in part.
+REACH = 2
+SIDE = 2 * REACH + 1
+
+
+@dataclass(frozen=True, eq=False)
+class Hit:
+    """The hit that fits a patch best."""
+
+    #: Its chi-square below that of the point source.
+    preference: float
+    #: The share of one pixel's response that a point source fails to fit: how unlike they are.
+    contrast: float
+    model: Array
+
+
+def fit_hit(point: Point) -> Hit:
+    """Try hits of the point's sign: hot pixels of one image, and cold pixels of the other."""
+    responses = point.patch.responses
+    hits = (_fit_through(response, point) for response in (responses.new, responses.reference))
+    return max(hits, key=lambda hit: hit.preference)
+
+
+def _fit_through(response: Array, point: Point) -> Hit:
+    patch = point.patch
+    size = len(patch.values)
+    padded = resized(response, size // 2 + REACH)
+    pixels = sliding_window_view(padded, (size, size))[::-1, ::-1].reshape(SIDE**2, -1)
+    pixels = pixels * patch.good.ravel()
+
+    shapes = _shapes()
+    overlaps = shapes @ (pixels @ patch.values.ravel())
+    norms = np.sum((shapes @ (pixels @ pixels.T)) * shapes, axis=1) + 1e-14
+    best = np.argmax(np.sign(point.flux) * overlaps / np.sqrt(norms))
+    amplitude = overlaps[best] / norms[best]
+    chi_square = amplitude * overlaps[best] / patch.variance_at(point.x, point.y)
+
+    psf = patch.responses.psf
+    likeness = np.vdot(response, psf) ** 2 / (np.vdot(response, response) * np.vdot(psf, psf))
+    model = amplitude * (shapes[best] @ pixels).reshape(size, size)
+    return Hit(float(chi_square - point.significance**2), float(1 - likeness), model)
+
+
+@cache
+def _shapes() -> Array:
+    """Return, as rows of pixels, every straight track and every square of two by two."""
+    tracks = []
+    for start, end in combinations_with_replacement(np.ndindex(SIDE, SIDE), 2):
+        path = np.linspace(start, end, abs(np.subtract(end, start)).max() + 1)
+        tracks.append(np.bincount(np.rint(path).astype(int) @ [SIDE, 1], minlength=SIDE**2))
+    pairs = np.eye(SIDE - 1, SIDE) + np.eye(SIDE - 1, SIDE, 1)
+    return np.vstack([tracks, np.kron(pairs, pairs)])

@@ -1,0 +1,110 @@
+"""Ghosts, rings and short streaks: connected regions that point sources do not explain."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from astrozogy._common.arrays import Array, Box, box_around, cut, grow
+from astrozogy._common.flags import Flag, bits
+from astrozogy._detect.leftover import Leftover
+from astrozogy._detect.rows import Candidate, Kind
+from astrozogy._detect.sampling import nearest, on_frame
+from astrozogy._detect.streaks import Streak
+
+#: An island is where S_corr exceeds this: low enough that a faint ring holds together, and high
+#: enough that noise does not.
+SHORE = 1.5
+#: The area, in squared FWHM, above the shore that noise does not reach beside a point source.
+LEAST_AREA = 9.0
+#: The most pixels that an island is followed from its peak.
+FARTHEST = 512
+#: An island claims the peaks within so many FWHM of its shore.
+MARGIN = 1.0
+#: At half its height a streak is at least so many FWHM long, and at most so many wide unless it
+#: is `SLENDER` times as long as that.
+STREAK_LENGTH, STREAK_WIDTH, SLENDER = 2.9, 2.2, 8.0
+
+
+@dataclass(frozen=True, eq=False)
+class Island:
+    """A connected region of one sign."""
+
+    leftover: Leftover
+    box: Box
+    inside: Array
+    #: The region with its margin.
+    claimed: Array
+    sign: float
+
+    def covers(self, x: Array, y: Array) -> Array:
+        """Return whether positions lie on the island or at its shore."""
+        x, y = x - self.box[1].start, y - self.box[0].start
+        return on_frame(self.claimed.shape, x, y) & nearest(self.claimed, x, y)
+
+    def describe(self) -> Candidate:
+        """Return the row of what point sources leave of it, but for the significance."""
+        maps = self.leftover.maps
+        in_difference, in_flux, _ = self.leftover.models(self.box)
+        total = (cut(maps.difference, self.box) - in_difference)[self.claimed].sum(dtype=float)
+        noise = np.linalg.norm(cut(maps.difference_error, self.box)[self.claimed].astype(float))
+
+        height = self.sign * (cut(maps.flux, self.box) - in_flux)[self.inside]
+        top = np.percentile(height[height >= min(height.max() / 2, height.max())], 75)
+        positions = np.argwhere(self.inside)[height >= min(top / 2, top), ::-1]
+        centre = positions.mean(axis=0)
+        offsets = positions - centre
+        variances, axes = np.linalg.eigh(offsets.T @ offsets / len(offsets))
+        length = float(np.ptp(offsets @ axes[:, 1]))
+        across = 4 * math.sqrt(max(variances[0], 0))
+        is_streak = length > STREAK_LENGTH * maps.fwhm and (
+            across < min(STREAK_WIDTH * maps.fwhm, 0.6 * length) or length > SLENDER * across
+        )
+        return Candidate(
+            x=centre[0] + self.box[1].start,
+            y=centre[1] + self.box[0].start,
+            significance=math.nan,
+            flux=float(total),
+            flux_err=float(noise),
+            kind=Kind.STREAK if is_streak else Kind.EXTENDED,
+            width=math.sqrt(max((across / maps.fwhm) ** 2 - 1, 0)),
+            length=length,
+            angle=math.degrees(math.atan2(axes[1, 1], axes[0, 1])) % 180,
+        )
+
+
+def find_island(
+    leftover: Leftover, row: Candidate, streaks: list[Streak], *, any_size: bool
+) -> Island | None:
+    """Return the island about a peak, if point sources leave enough of it or any will do."""
+    maps, sign = leftover.maps, math.copysign(1, row.significance)
+    margin = math.ceil(MARGIN * maps.fwhm)
+    radius = math.ceil(5 * maps.fwhm)
+    while True:
+        box = box_around(row.x, row.y, radius)
+        inside = _connected(leftover, box, sign, streaks)
+        if radius > FARTHEST or not (inside[[0, -1]].any() or inside[:, [0, -1]].any()):
+            break
+        radius *= 2
+    if not any_size:
+        left = inside & (sign * leftover.significance(box) > SHORE)
+        if np.count_nonzero(left) < LEAST_AREA * maps.fwhm**2:
+            return None
+    inside = np.pad(inside, margin)
+    claimed = ndimage.maximum_filter(inside, 2 * margin + 1)
+    return Island(leftover, grow(box, margin), inside, claimed, sign)
+
+
+def _connected(leftover: Leftover, box: Box, sign: float, streaks: list[Streak]) -> Array:
+    """Return the region above the shore that holds the middle of a box."""
+    maps = leftover.maps
+    land = sign * cut(maps.significance, box) > SHORE
+    land &= cut(maps.flags, box) & bits(Flag.NO_DATA) == 0
+    for streak in streaks:
+        y, x = np.nonzero(land)
+        land[y, x] = ~streak.covers(x + box[1].start, y + box[0].start)
+    middle = len(land) // 2
+    land[middle, middle] = True
+    labels, _ = ndimage.label(land, np.ones((3, 3)))
+    return labels == labels[middle, middle]

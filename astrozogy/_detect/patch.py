@@ -1,0 +1,167 @@
+"""A small square of the difference, and the least-squares fit of a point source to it."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+
+import numpy as np
+from scipy import fft
+
+from astrozogy._common.arrays import Array, Box, box_around, cut
+from astrozogy._common.flags import Flag, bits
+from astrozogy._core.fourier import frequencies
+from astrozogy._detect.sampling import BLIND
+from astrozogy._filter.maps import Maps, Responses
+
+#: The half side of a patch, in FWHM. It holds both places of a star that moved.
+PATCH_RADIUS = 2.5
+#: A fit stays within so many FWHM of its start, so that it does not run to a neighbour.
+LEASH = 0.75
+#: It stops at a step of so many FWHM, which changes the flux by 0.01%.
+SETTLED = 0.01
+MOST_STEPS = 6
+
+
+@dataclass(frozen=True, eq=False)
+class Patch:
+    """The difference about a position. Coordinates are those of the frame."""
+
+    maps: Maps
+    box: Box
+    values: Array
+    #: Where the values count.
+    good: Array
+    responses: Responses
+
+    @classmethod
+    def around(cls, maps: Maps, x: float, y: float, *, saturated: bool = False) -> "Patch":
+        """Cut a patch, leaving out the blind pixels unless a saturated source is the subject."""
+        box = box_around(x, y, math.ceil(PATCH_RADIUS * maps.fwhm) + 1)
+        left_out = bits(Flag.NO_DATA) if saturated else BLIND
+        good = cut(maps.flags, box, Flag.NO_DATA) & left_out == 0
+        values = cut(maps.difference, box).astype(float) * good
+        return cls(maps, box, values, good, maps.responses.at(x, y))
+
+    def minus(self, model: Array | float) -> "Patch":
+        """Return the patch with a model taken away."""
+        return replace(self, values=(self.values - model) * self.good)
+
+    def distances(self, x: float, y: float) -> Array:
+        """Return each pixel's distance from a position, in FWHM."""
+        return distances(self.box, x, y) / self.maps.fwhm
+
+    def point(self, x: float, y: float, terms: int = 1) -> Array:
+        """Return P_D at a position, then as many of its x, y, xx, xy and yy derivatives."""
+        return placed(self.responses.psf, self.box, x, y, terms)
+
+    def variance_at(self, x: float, y: float) -> float:
+        """Return the white noise per pixel that would give the flux its error at a position.
+
+        Sums of squares over it are chi-squares that allow for every term of equation 25.
+        """
+        return flux_error_at(self.maps, x, y) ** 2 * float(np.sum(self.responses.psf**2))
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """A point source fitted to a patch (equation 44)."""
+
+    patch: Patch
+    x: float
+    y: float
+    flux: float
+    #: P_D and its five derivatives, as rows over the patch's pixels.
+    basis: Array
+
+    @cached_property
+    def flux_err(self) -> float:
+        """The error of the flux, larger than the map's if some pixels are left out."""
+        variance = self.patch.variance_at(self.x, self.y)
+        return math.sqrt(variance / (self.basis[0] @ self.basis[0]))
+
+    @property
+    def significance(self) -> float:
+        """The flux over its error."""
+        return self.flux / self.flux_err
+
+    @property
+    def model(self) -> Array:
+        """The source on the patch."""
+        return self.flux * self.basis[0].reshape(self.patch.values.shape)
+
+    @cached_property
+    def position_errors(self) -> Array:
+        """The errors of x and y that the pixels' noise gives."""
+        noise = cut(self.patch.maps.difference_error, self.patch.box).ravel()
+        estimators = _solve(self.basis[:3], self.basis[:3])[1:]
+        return np.linalg.norm(estimators * noise, axis=1) / abs(self.flux)
+
+    @cached_property
+    def sharpness(self) -> tuple[float, float]:
+        """The least and the greatest curvature of the flux's peak, over a point source's.
+
+        It is 0 along a ridge, and 2 / (1 + w^2) for a source w times as wide as the PSF.
+        """
+        xx, xy, yy = (self.basis[3:] @ self.patch.values.ravel() / self.flux).tolist()
+        psf_xx, psf_xy, psf_yy = (self.basis[3:] @ self.basis[0]).tolist()
+        scale = psf_xx * psf_yy - psf_xy**2
+        if scale <= 0:
+            return 1.0, 1.0
+        mean = (xx * psf_yy + yy * psf_xx - 2 * xy * psf_xy) / (2 * scale)
+        spread = math.sqrt(max(mean**2 - (xx * yy - xy**2) / scale, 0))
+        return mean - spread, mean + spread
+
+
+def fit_point(patch: Patch, x: float, y: float) -> Point | None:
+    """Fit flux and position from a start, or return None if there is nothing to fit."""
+    start = position = np.array([x, y])
+    fwhm = patch.maps.fwhm
+    for _ in range(MOST_STEPS):
+        basis = (patch.point(*position, terms=6) * patch.good).reshape(6, -1)
+        flux, *moments = _solve(basis[:3], basis[:3] @ patch.values.ravel())
+        if flux == 0:
+            return None
+        point = Point(patch, *position.tolist(), float(flux), basis)
+        # Gauss-Newton takes the peak to be as curved as the model's, and overshoots a sharper one.
+        step = -np.array(moments) / (flux * max(point.sharpness[1], 0.7))
+        moved = start + np.clip(position + step - start, -LEASH * fwhm, LEASH * fwhm)
+        settled, position = abs(moved - position).max() < SETTLED * fwhm, moved
+        if settled:
+            return replace(point, x=float(moved[0]), y=float(moved[1]))
+    return point
+
+
+def placed(stamp: Array, box: Box, x: float, y: float, terms: int = 1) -> Array:
+    """Return a stamp centred on a position in an odd square box, and then its derivatives."""
+    size, column, row = box[0].stop - box[0].start, round(float(x)), round(float(y))
+    top, left = box[0].start - row + len(stamp) // 2, box[1].start - column + len(stamp) // 2
+    window = cut(stamp, (slice(top, top + size), slice(left, left + size)))
+    d_x, d_y, derivatives = _operators(size)
+    spectrum = fft.rfft2(window) * np.exp(d_x * (column - x)) * np.exp(d_y * (row - y))
+    return fft.irfft2(spectrum * derivatives[:terms], (size, size))
+
+
+def distances(box: Box, x: float, y: float) -> Array:
+    """Return the distance of each pixel of a box from a position."""
+    rows, columns = (np.arange(side.start, side.stop) for side in box)
+    return np.sqrt((rows[:, None] - y) ** 2 + (columns - x) ** 2)
+
+
+def flux_error_at(maps: Maps, x: float, y: float) -> float:
+    """Return the error of the flux at one position, as `sampling.linear` would, but sooner."""
+    height, width = maps.flux_error.shape
+    x, y = min(max(x, 0), width - 1), min(max(y, 0), height - 1)
+    corners = maps.flux_error[int(y) : int(y) + 2, int(x) : int(x) + 2].tolist()
+    lower, upper = (row[0] + (row[-1] - row[0]) * (x % 1) for row in (corners[0], corners[-1]))
+    return lower + (upper - lower) * (y % 1)
+
+
+def _solve(basis: Array, projections: Array) -> Array:
+    """Solve normal equations, which a patch with hardly a good pixel makes singular."""
+    return np.linalg.solve(basis @ basis.T + 1e-14 * np.eye(len(basis)), projections)
+
+
+@cache
+def _operators(size: int) -> tuple[Array, Array, Array]:
+    d_x, d_y = (2j * np.pi * f for f in frequencies((size, size)))
+    return d_x, d_y, np.stack(np.broadcast_arrays(1, d_x, d_y, d_x * d_x, d_x * d_y, d_y * d_y))

@@ -1,0 +1,69 @@
+"""The values of a map at positions that need not be pixel centres, nor on the frame."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from astrozogy._common.arrays import Array, bands
+from astrozogy._common.flags import Flag, bits
+from astrozogy._filter.maps import Maps
+
+#: Pixels at which the maps say nothing of the sky. A lone bad pixel is bridged well enough.
+BLIND = bits(Flag.NO_DATA | Flag.UNUSABLE | Flag.SATURATED)
+#: Half the width of the Lanczos kernel: with 3, a source of FWHM 1.6 px would lose 1%.
+LANCZOS_RADIUS = 6
+
+
+def on_frame(shape: tuple[int, ...], x: Array, y: Array) -> Array:
+    """Return whether positions lie on a frame. NaN does not."""
+    return (x >= -0.5) & (x <= shape[1] - 0.5) & (y >= -0.5) & (y <= shape[0] - 0.5)
+
+
+def nearest(image: Array, x: ArrayLike, y: ArrayLike) -> Array:
+    """Return the pixels nearest to finite positions."""
+    rows, columns = np.rint(y).astype(np.intp), np.rint(x).astype(np.intp)
+    return image[_clamp(rows, image.shape[0]), _clamp(columns, image.shape[1])]
+
+
+def visible(maps: Maps, x: Array, y: Array) -> Array:
+    """Return whether the maps show the sky at finite positions."""
+    return on_frame(maps.flags.shape, x, y) & (nearest(maps.flags, x, y) & BLIND == 0)
+
+
+def linear(image: Array, x: ArrayLike, y: ArrayLike) -> Array:
+    """Interpolate between four pixels, which never overshoots."""
+    left, low = np.floor(x), np.floor(y)
+    right_share, high_share = x - left, y - low
+    lower, upper = (
+        (1 - right_share) * nearest(image, left, row) + right_share * nearest(image, left + 1, row)
+        for row in (low, low + 1)
+    )
+    return (1 - high_share) * lower + high_share * upper
+
+
+def band_limited(image: Array, x: Array, y: Array) -> Array:
+    """Interpolate with a windowed sinc, which keeps the height of peaks."""
+    values = np.empty(len(x))
+    for part in bands((len(x), (2 * LANCZOS_RADIUS) ** 2)):
+        rows, row_weights = _lanczos(y[part], image.shape[0])
+        columns, column_weights = _lanczos(x[part], image.shape[1])
+        pixels = image[rows[:, :, None], columns[:, None, :]]
+        values[part] = (row_weights[:, None, :] @ pixels @ column_weights[:, :, None]).ravel()
+    return values
+
+
+def flags_near(maps: Maps, x: Array, y: Array) -> Array:
+    """Return the flags of all pixels in the core of a point source at each finite position."""
+    reach = max(1, round(maps.fwhm / 2))
+    dy, dx = np.mgrid[-reach : reach + 1, -reach : reach + 1].reshape(2, -1)
+    return np.bitwise_or.reduce(nearest(maps.flags, x[:, None] + dx, y[:, None] + dy), axis=1)
+
+
+def _lanczos(positions: Array, size: int) -> tuple[Array, Array]:
+    taps = np.floor(positions)[:, None] + np.arange(1 - LANCZOS_RADIUS, LANCZOS_RADIUS + 1)
+    offsets = taps - positions[:, None]
+    weights = np.sinc(offsets) * np.sinc(offsets / LANCZOS_RADIUS)
+    return _clamp(taps.astype(np.intp), size), weights / weights.sum(axis=1, keepdims=True)
+
+
+def _clamp(indices: Array, size: int) -> Array:
+    return np.minimum(np.maximum(indices, 0), size - 1)

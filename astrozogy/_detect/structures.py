@@ -1,0 +1,136 @@
+"""Gather the peaks of a streak, ghost or ring into one row, and spare the stars on top."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from astrozogy._common.arrays import Array
+from astrozogy._detect.compact import Source, take_source
+from astrozogy._detect.islands import Island, find_island
+from astrozogy._detect.leftover import Leftover
+from astrozogy._detect.rows import Candidate, Kind
+from astrozogy._detect.sampling import linear, nearest
+from astrozogy._detect.streaks import Streak, trace_streak
+from astrozogy._filter.maps import Maps
+
+#: A peak's prominence is its height above the highest way out to so many FWHM.
+FOOT = 2.0
+#: On a structure, a source of its own is prominent by this share of its height, and by this
+#: share of the threshold: noise alone lifts the highest way out by a sigma.
+OWN_SHARE, OWN_THRESHOLD = 0.25, 0.9
+#: A peak so prominent, at so many times the threshold, is not a knot of anything.
+FREE_SHARE, FREE_THRESHOLD = 0.75, 1.5
+#: A structure below this share of a source on it is that source's halo.
+HALO_SHARE = 0.02
+#: A streak below this width, over the PSF's, did not come through the optics.
+THIN = 0.65
+
+
+def gather_structures(
+    leftover: Leftover, sources: list[Source], threshold: float
+) -> list[Candidate]:
+    """Return the rows of the structures, and of the sources that are not part of one."""
+    maps = leftover.maps
+    x, y = np.array([(source.row.x, source.row.y) for source in sources]).reshape(-1, 2).T
+    share, sigmas = _prominence(maps, x, y)
+    own = (share > OWN_SHARE) & (sigmas > OWN_THRESHOLD * threshold)
+    free = (share > FREE_SHARE) & (sigmas > FREE_THRESHOLD * threshold)
+
+    rows: list[Candidate] = []
+    streaks: list[Streak] = []
+    unclaimed = np.ones(len(sources), bool)
+    for index, seed in enumerate(sources):
+        unexplained = seed.imprint is None or seed.saturated
+        if not unclaimed[index] or seed.row.kind is Kind.MOVING or (free[index] > unexplained):
+            continue
+        structure: Streak | Island | None
+        if structure := trace_streak(maps, x[index], y[index], np.sign(seed.row.flux)):
+            streaks.append(structure)
+        else:
+            structure = find_island(leftover, seed.row, streaks, any_size=unexplained)
+        if structure:
+            members = unclaimed & structure.covers(x, y)
+            members[index] = True
+            unclaimed &= ~members
+            peaks = [(sources[i], own[i]) for i in np.flatnonzero(members)]
+            rows += _rows_of(structure, peaks, leftover, threshold)
+    return rows + [source.row for source, alone in zip(sources, unclaimed, strict=True) if alone]
+
+
+def _prominence(maps: Maps, x: Array, y: Array) -> tuple[Array, Array]:
+    """Return how far peaks stand out, as a share of their height and in sigmas."""
+    ways = np.exp(2j * np.pi * np.arange(24) / 24)[:, None] * np.linspace(0.5, 1, 3) * FOOT
+    offsets = ways[..., None] * maps.fwhm
+    height = linear(maps.flux, x, y)
+    around = np.sign(height) * nearest(maps.flux, x + offsets.real, y + offsets.imag)
+    rise = abs(height) - np.maximum(around.min(axis=1).max(axis=0), 0)
+    noise = nearest(maps.flux_error, x, y)
+    return rise / np.maximum(abs(height), noise), rise / noise
+
+
+def _rows_of(
+    structure: Streak | Island,
+    peaks: list[tuple[Source, bool]],
+    leftover: Leftover,
+    threshold: float,
+) -> list[Candidate]:
+    """Return the rows of the sources on a structure, and its own if anything remains of it."""
+    knots, stars = [], []
+    for source, prominent in peaks:
+        if not prominent and source.imprint:
+            leftover.restore(source.imprint)
+    for source, prominent in peaks:
+        star = _lifted_off(structure, source, leftover, threshold) if prominent else None
+        if star:
+            stars.append(star)
+        else:
+            knots.append(source)
+    brightest = max((abs(star.flux) for star in stars), default=0.0)
+    if not knots or max(abs(knot.row.flux) for knot in knots) < HALO_SHARE * brightest:
+        return stars
+    return [*stars, _name(structure, knots)]
+
+
+def _lifted_off(
+    structure: Streak | Island, source: Source, leftover: Leftover, threshold: float
+) -> Candidate | None:
+    """Return a prominent peak's row, fitted above the structure, if it is a source of its own."""
+    row = source.row
+    if row.kind is Kind.MOVING:
+        return row
+    if source.imprint:
+        leftover.restore(source.imprint)
+    if source.saturated and row.kind is not Kind.COSMIC_RAY:
+        return None
+    patch = leftover.patch(row.x, row.y)
+    distance = patch.distances(row.x, row.y)
+    backdrop: Array | float = 0.0
+    if isinstance(structure, Streak):
+        backdrop = structure.backdrop(patch.box)
+    elif np.any(ring := patch.good & (abs(distance - FOOT) < 0.5)):
+        backdrop = float(np.median(patch.values[ring]))
+    lifted = take_source(leftover, row.x, row.y, threshold, backdrop)
+    if lifted is None or lifted.imprint is None:
+        return None
+    if source.imprint is None and lifted.row.width > 1.3:
+        leftover.restore(lifted.imprint)
+        return None
+    return lifted.row
+
+
+def _name(structure: Streak | Island, knots: list[Source]) -> Candidate:
+    """Return a structure's row, with the kind that its shape and its brightest knot give it."""
+    row, brightest = structure.describe(), knots[0]
+    significance = max((knot.row.significance for knot in knots), key=abs)
+    row = replace(row, significance=math.copysign(significance, brightest.row.flux))
+    upright = row.length * abs(math.sin(math.radians(2 * row.angle))) / 2 < 2
+    if isinstance(structure, Streak):
+        if row.width < THIN:
+            return replace(row, kind=Kind.ARTIFACT if upright else Kind.COSMIC_RAY)
+        return row
+    if brightest.saturated and brightest.row.kind is not Kind.COSMIC_RAY:
+        return replace(brightest.row, kind=Kind.POINT_SOURCE)
+    if brightest.row.kind is Kind.COSMIC_RAY:
+        return replace(row, kind=Kind.COSMIC_RAY)
+    return row
