@@ -2,12 +2,16 @@
 
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
 
 from astropy.utils.exceptions import AstropyUserWarning
 
 _PACKAGE = str(Path(__file__).parent.parent / "_")
+_kept: ContextVar[list[str] | None] = ContextVar("kept", default=None)
 
 
 class AstrozogyError(Exception):
@@ -53,8 +57,22 @@ class PluginError(AstrozogyError, ValueError):
     """A plugin is malformed, raised, or returned something unusable."""
 
 
+@contextmanager
+def kept_warnings() -> Iterator[list[str]]:
+    """Collect this job's warnings instead of issuing them; other threads are not affected."""
+    messages: list[str] = []
+    token = _kept.set(messages)
+    try:
+        yield messages
+    finally:
+        _kept.reset(token)
+
+
 def warn(message: str) -> None:
     """Issue an `AstrozogyWarning` that points at the caller's own line."""
+    if (kept := _kept.get()) is not None:
+        kept.append(message)
+        return
     level = 1
     frame: FrameType | None = sys._getframe()
     while frame and (

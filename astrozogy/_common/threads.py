@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from functools import cache
 from numbers import Integral
 from typing import Any, TypeVar
@@ -71,5 +71,7 @@ def thread_map(function: Callable[[Item], Result], items: Iterable[Item]) -> lis
     count = min(worker_count(), len(items))
     if count <= 1:
         return [function(item) for item in items]
-    with ThreadPoolExecutor(count, initializer=_workers.set, initargs=(1,)) as pool:
-        return list(pool.map(function, items))
+    context = copy_context()
+    context.run(_workers.set, 1)
+    with ThreadPoolExecutor(count) as pool:
+        return list(pool.map(lambda item: context.copy().run(function, item), items))

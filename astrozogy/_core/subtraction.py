@@ -1,0 +1,127 @@
+"""The kernels of proper subtraction (section 3.1), normalised to the new image's flux.
+
+With F_n = 1 and F_r = 1 / beta, and with * for convolution,
+
+    D / F_D = P_DN * N - beta P_DR * R
+    S / F_S = k_n * N - beta k_r * R
+
+Everything here is a real transform on an odd square. Leading axes hold several positions.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from astrozogy._core.fourier import Array, frequencies, mean_over_frequencies, to_stamp
+
+#: Below this a PSF's transform is round-off or truncation ripple, however it was made.
+LEAST_TRUSTED_TRANSFORM = 1e-4
+#: A transform is trusted from this many times its noise.
+TRUSTED_SIGNAL_TO_NOISE = 3.0
+#: Frequencies beyond this share of the Nyquist limit, where only noise is left of a PSF's wings.
+HIGH_FREQUENCY = 0.5
+
+
+@dataclass(frozen=True)
+class Kernels:
+    """The transforms that turn two images into their difference and its score."""
+
+    p_d: Array
+    p_dn: Array
+    p_dr: Array
+    beta: Any
+    #: The share of the difference's variance that comes from the new image.
+    new_share: Any
+
+    @cached_property
+    def sharpness(self) -> Array:
+        """The sum of P_D squared, which is F_S / F_D^2 (equation 42)."""
+        return mean_over_frequencies(abs(self.p_d) ** 2)[..., None, None]
+
+    @cached_property
+    def k_n(self) -> Array:
+        """Equation 29 over F_S, by way of equation 17."""
+        return self.p_d.conj() * self.p_dn / self.sharpness
+
+    @cached_property
+    def k_r(self) -> Array:
+        """Equation 28 over beta F_S."""
+        return self.p_d.conj() * self.p_dr / self.sharpness
+
+    @cached_property
+    def psf(self) -> Array:
+        """P_D as a stamp."""
+        return to_stamp(self.p_d)
+
+    @cached_property
+    def new(self) -> Array:
+        """P_DN as a stamp."""
+        return to_stamp(self.p_dn)
+
+    @cached_property
+    def reference(self) -> Array:
+        """P_DR as a stamp."""
+        return to_stamp(self.p_dr)
+
+    def difference(self, n: Array, r: Array) -> Array:
+        """Return D / F_D (equations 13 and 15)."""
+        return self.p_dn * n - self.beta * self.p_dr * r
+
+    def static_sky(self, n: Array, r: Array) -> Array:
+        """Return the pair's proper coadd as it would look in D, whose noise it does not share."""
+        weight_r = self.new_share * abs(self.p_dn) ** 2
+        weight_n = (1 - self.new_share) * abs(self.p_dr) ** 2
+        total = weight_n * self.p_dn * n + weight_r * self.beta * self.p_dr * r
+        return total / (weight_n + weight_r)
+
+
+def kernels(
+    p_n: Array, p_r: Array, var_n: Any, var_r: Any, beta: Any, floor: float, colour: Any = 1.0
+) -> Kernels:
+    """Return the kernels for two PSFs and two sky variances (equations 14, 18 and 19).
+
+    `floor` is the level at which the PSFs' transforms stop meaning anything. `colour` is the
+    amplitude spectrum that the noise of D would have, 1 at zero frequency; it is divided out.
+    """
+    new_share = var_n / (var_n + beta**2 * var_r)
+
+    def power(of_n: Array, of_r: Array) -> Array:
+        return new_share * abs(of_n) ** 2 + (1 - new_share) * abs(of_r) ** 2 + floor**2 * 1e-12
+
+    denominator = power(p_r, p_n)
+    p_dn, p_dr = p_r / np.sqrt(denominator), p_n / np.sqrt(denominator)
+
+    # Where both transforms sink into their noise their ratio is random, and the kernels would
+    # ring across the frame. Hold them there at the values that they had on the way down.
+    trust = 1 / (1 + (floor**2 / (denominator + 1e-6 * floor**2)) ** 2)
+    p_dn, p_dr = (trust * p + (1 - trust) * _limit(p, trust) for p in (p_dn, p_dr))
+    norm = np.sqrt(power(p_dn, p_dr)) * colour
+    p_dn, p_dr = p_dn / norm, p_dr / norm
+    return Kernels((p_dn * p_n + p_dr * p_r) / 2, p_dn, p_dr, beta, new_share)
+
+
+def _limit(kernel: Array, trust: Array) -> Array:
+    """Return a kernel's rms amplitude over the frequencies where trust runs out."""
+    fading = trust**2 * (1 - trust) + 1e-12
+    total = np.sum(fading * abs(kernel) ** 2, axis=(-2, -1), keepdims=True)
+    return np.sqrt(total / fading.sum(axis=(-2, -1), keepdims=True))
+
+
+def transform_floor(psf: Array) -> float:
+    """Return the level down to which a PSF stamp's transform can be trusted.
+
+    It is read from the stamp's outskirts, where whatever is sharp is noise or the cut edge.
+    """
+    y, x = np.indices(psf.shape) - psf.shape[0] // 2
+    outskirts = np.clip(4 * np.hypot(x, y) / psf.shape[0] - 1, 0, 1)
+    f_x, f_y = frequencies(psf.shape)
+    sharp = abs(np.fft.rfft2(psf * outskirts))[np.hypot(f_x, f_y) > HIGH_FREQUENCY / 2]
+    noise = np.median(sharp) / np.sqrt(np.mean(outskirts**2) * np.log(2)) if sharp.size else 0.0
+    return max(TRUSTED_SIGNAL_TO_NOISE * float(noise), LEAST_TRUSTED_TRANSFORM)
+
+
+def variance_kernel(kernel: Array) -> Array:
+    """Return the stamp that carries a variance image through a kernel (equations 26 and 27)."""
+    return to_stamp(kernel) ** 2
