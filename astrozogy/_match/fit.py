@@ -1,0 +1,111 @@
+"""Fit the match of two frames on the sources that they share."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from astrozogy._common.arrays import Array
+from astrozogy._common.errors import warn
+from astrozogy._common.frame import Frame, Sources
+from astrozogy._common.threads import thread_map
+from astrozogy._match.colour import noise_colour
+from astrozogy._match.mismatch import Mismatch, Regression
+from astrozogy._match.model import FLUX, Match
+from astrozogy._match.patches import Patches
+from astrozogy._match.pooling import Pooled, pool
+from astrozogy._match.selection import static_sources
+
+#: Patches are worked on so many at a time, which keeps them in the cache.
+BATCH = 30
+MOST_ROUNDS = 8
+#: The fit is linear in the correction, so a step this small leaves an error of only its square.
+CONVERGED_STEP = 0.02
+#: After a step this large the regressors are out of date.
+LARGE_STEP = 0.1
+#: A given flux ratio this far from the measured one is more than a matter of PSF wings.
+WRONG_RATIO = 0.05
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A match, and what fitting it showed."""
+
+    match: Match
+    #: The sources that it rests on.
+    stars: int = 0
+    #: How they scatter about it: fractional, in pixels along each axis, and fractional.
+    flux_scatter: float = 0.0
+    shift_scatter: float = 0.0
+    shape_scatter: float = 0.0
+
+
+def fit_match(
+    new: Frame, reference: Frame, sources: Sources, *, flux_ratio: float | None, refine: bool
+) -> Fit | None:
+    """Return the match of two frames on one grid, or None if they share no source.
+
+    A given `flux_ratio` is kept. Without `refine`, only the flux ratio is fitted.
+    """
+    x, y, rough_ratio = static_sources(new, reference, sources)
+    if not len(x):
+        return None
+    match = replace(Match.between(new, reference), flux_ratio=rough_ratio)
+    batches = [slice(start, start + BATCH) for start in range(0, len(x), BATCH)]
+    patches = thread_map(lambda part: Patches.cut(new, reference, match, x[part], y[part]), batches)
+    match, pooled = _iterate(patches, match, flux_only=not refine, fixed_flux=False)
+
+    measured = float(np.median(match.beta(x, y)))
+    if not refine:
+        match = replace(Match.between(new, reference), flux_ratio=measured)
+    if flux_ratio is not None:
+        match = _with_ratio(match, flux_ratio)
+        if abs(np.log(flux_ratio / measured)) < WRONG_RATIO:
+            match, pooled = _iterate(patches, match, flux_only=False, fixed_flux=True)
+        else:
+            warn(
+                f"The flux ratio given for {new.name} and {reference.name} is "
+                f"{flux_ratio / measured:.3g} times what their sources show, so static sources "
+                "will not cancel. Leave out flux_ratio and flux_scale to have it fitted."
+            )
+    scatters = pooled.flux_scatter, pooled.shift_scatter, pooled.shape_scatter
+    return Fit(match, int(pooled.used.sum()), *scatters)
+
+
+def with_noise_colour(fit: Fit, new: Frame, reference: Frame) -> Fit:
+    """Return the fit with the measured spectrum of the noise."""
+    return replace(fit, match=replace(fit.match, colour=noise_colour(new, reference, fit.match)))
+
+
+def _with_ratio(match: Match, flux_ratio: float) -> Match:
+    coefficients = match.coefficients.copy()
+    coefficients[FLUX] = 0
+    return replace(match, flux_ratio=flux_ratio, coefficients=coefficients)
+
+
+def _iterate(
+    patches: list[Patches], match: Match, *, flux_only: bool, fixed_flux: bool
+) -> tuple[Match, Pooled]:
+    """Take Gauss-Newton steps until the correction settles."""
+    step = np.inf
+    for _ in range(MOST_ROUNDS):
+        if step > LARGE_STEP:
+            regressions = thread_map(partial(Regression, match=match), patches)
+        mismatch = Mismatch.joined(
+            thread_map(partial(Regression.mismatch, match=match), regressions)
+        )
+        pooled = pool(mismatch, match, flux_only=flux_only, fixed_flux=fixed_flux)
+        previous, match = match, replace(match, coefficients=pooled.coefficients)
+        step = _step(previous, match, mismatch.x, mismatch.y)
+        if step < CONVERGED_STEP:
+            break
+    return match, pooled
+
+
+def _step(before: Match, after: Match, x: Array, y: Array) -> float:
+    """Return the largest fractional change that a new correction makes to a star."""
+    change = after.correction(x, y) - before.correction(x, y)
+    star = abs(after.psf_transforms(x[0], y[0])[0]) ** 2
+    weighted = (after.functions * np.sqrt(star / star.sum())).reshape(len(after.functions), -1)
+    overlap = (weighted @ weighted.conj().T).real
+    return float(np.sqrt(np.max(np.sum(change @ overlap * change, axis=1)).clip(0)))

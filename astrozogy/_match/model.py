@@ -1,0 +1,150 @@
+"""How two frames of one sky relate: their PSFs and flux ratio, with a fitted correction.
+
+The correction is a sum of smooth functions of frequency, each times a polynomial in position,
+added to log(beta P_n / P_r). Its first three functions are the paper's beta, dx and dy (section
+3.5). Since it goes into the PSFs and not the kernels, the noise of D stays white.
+"""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import fft
+
+from astrozogy._common.arrays import Array, Shape
+from astrozogy._common.frame import Frame
+from astrozogy._common.polynomials import field_terms, term_count
+from astrozogy._common.psf import PSF
+from astrozogy._core import subtraction
+from astrozogy._core.fourier import frequencies, transform
+
+FWHM_TO_SIGMA = 1 / 2.3548
+HIGHEST_DEGREE = 3
+
+#: Which of the functions change the flux ratio, the position, the width and wings, and the rest.
+FLUX, SHIFT, WIDTH, DETAIL = slice(0, 1), slice(1, 3), slice(3, 9), slice(9, 25)
+FUNCTIONS = DETAIL.stop
+
+#: The kernels reach this many FWHM beyond the larger PSF stamp, and at least `LEAST_REACH` FWHM.
+REACH_BEYOND_PSF, LEAST_REACH = 1.5, 6.0
+#: They stop at this many pixels or `LEAST_REACH`; farther wings are too smooth to matter.
+GREATEST_REACH = 52
+#: A measured PSF's transform is not trusted below this, whatever its stamp's outskirts suggest.
+MEASURED_FLOOR = 1e-3
+#: The correction may change a transform by up to this many e-folds.
+GREATEST_CORRECTION = 4.0
+
+
+@dataclass(frozen=True, eq=False)
+class Match:
+    """Everything, the noise apart, that the kernels depend on."""
+
+    psf_new: PSF
+    psf_reference: PSF
+    shape: Shape
+    #: The larger of the two PSFs' widths.
+    fwhm: float
+    #: The kernels are squares of side 2 radius + 1.
+    radius: int
+    floor: float
+    #: Beta between the frames' pixels, before the correction.
+    flux_ratio: float = 1.0
+    #: A row for each function, a column for each term of the polynomial.
+    coefficients: Array = field(
+        default_factory=lambda: np.zeros((FUNCTIONS, term_count(HIGHEST_DEGREE)))
+    )
+    #: The amplitude spectrum that correlated noise in the inputs gives to D, of any level.
+    colour: Array | None = None
+
+    @classmethod
+    def between(cls, new: Frame, reference: Frame) -> "Match":
+        """Return the uncorrected match of two frames on one grid."""
+        middle = (new.shape[1] - 1) / 2, (new.shape[0] - 1) / 2
+        psfs = new.psf, reference.psf
+        stamps = [psf.at(*middle) for psf in psfs]
+        fwhm = max(new.fwhm, reference.fwhm)
+        reach = min(
+            max(len(stamp) // 2 for stamp in stamps) + REACH_BEYOND_PSF * fwhm, GREATEST_REACH
+        )
+        size = 2 * int(max(reach, LEAST_REACH * fwhm)) + 1
+        while fft.next_fast_len(size) != size:
+            size += 2
+        floors = [subtraction.transform_floor(stamp) for stamp in stamps]
+        floors += [MEASURED_FLOOR for psf in psfs if psf.error]
+        return cls(*psfs, new.shape, fwhm, size // 2, max(floors))
+
+    @property
+    def grid(self) -> Shape:
+        """The shape of the kernels."""
+        return 2 * self.radius + 1, 2 * self.radius + 1
+
+    @property
+    def varies(self) -> bool:
+        """Whether anything depends on position."""
+        fitted = self.coefficients[:, 1:].any()
+        return bool(self.psf_new.varies or self.psf_reference.varies or fitted)
+
+    @cached_property
+    def functions(self) -> Array:
+        """The correction's functions, each changing a star by about its coefficient."""
+        return _functions(self.grid, self.fwhm * FWHM_TO_SIGMA)
+
+    def correction(self, x: Any, y: Any) -> Array:
+        """Return each function's coefficient at positions, along a new last axis."""
+        return field_terms(x, y, self.shape, HIGHEST_DEGREE) @ self.coefficients.T
+
+    def beta(self, x: Any, y: Any) -> Array:
+        """Return the flux ratio at positions."""
+        return self.flux_ratio * np.exp(self.correction(x, y)[..., 0])
+
+    def psf_transforms(self, x: float, y: float) -> tuple[Array, Array]:
+        """Return the transforms of the corrected P_n and P_r."""
+        p_n = transform(self.psf_new.at(x, y), self.grid)
+        p_r = transform(self.psf_reference.at(x, y), self.grid)
+        if not self.coefficients.any():
+            return p_n, p_r
+        correction = self.correction(x, y)
+        shift = np.tensordot(correction[SHIFT], self.functions[SHIFT], 1)
+        shape = np.tensordot(correction[WIDTH.start :], self.functions[WIDTH.start :], 1)
+        shape.real = shape.real.clip(-GREATEST_CORRECTION, GREATEST_CORRECTION)
+        # The less certain PSF takes the blame. The new image's positions are left as they are.
+        doubt_n, doubt_r = self.psf_new.error**2 + 1e-12, self.psf_reference.error**2 + 1e-12
+        blame = doubt_n / (doubt_n + doubt_r)
+        return p_n * np.exp(blame * shape), p_r * np.exp((blame - 1) * shape - shift)
+
+    def kernels(self, x: float, y: float, var_n: float, var_r: float) -> subtraction.Kernels:
+        """Return the kernels at a position that has the given sky variances."""
+        colour = 1.0 if self.colour is None else self.colour / self.colour[0, 0]
+        beta = float(self.beta(x, y))
+        return subtraction.kernels(
+            *self.psf_transforms(x, y), var_n, var_r, beta, self.floor, colour
+        )
+
+
+def _functions(grid: Shape, sigma: float) -> Array:
+    """Return the transforms of a delta function and of Gaussian derivatives about a PSF's width."""
+    f_x, f_y = frequencies(grid)
+
+    def derivative(f: Array, order: int) -> Array:
+        # An odd derivative jumps at the Nyquist frequency, and would ring unless it fades there.
+        return (2j * np.pi * f) ** order * (1 - (2 * f) ** 12) ** (order % 2)
+
+    def gaussian(width: float) -> Array:
+        return np.exp(-2 * (np.pi * width * sigma) ** 2 * (f_x**2 + f_y**2))
+
+    def derivatives(order: int, width: float) -> list[Array]:
+        return [
+            derivative(f_x, order - k) * derivative(f_y, k) * gaussian(width)
+            for k in range(order + 1)
+        ]
+
+    width = [*derivatives(2, 0.5), *(gaussian(scale) - 1 for scale in (0.5, 1.5, 3.5))]
+    detail = [
+        term
+        for order, scale in ((1, 0.5), (3, 0.5), (4, 0.5), (1, 1.5), (2, 1.5))
+        for term in derivatives(order, scale)
+    ]
+    star = gaussian(1) ** 2
+    shapes = [term / np.sqrt(np.average(abs(term) ** 2, weights=star)) for term in width + detail]
+    return np.array([gaussian(0), *derivatives(1, 0), *shapes])

@@ -1,0 +1,195 @@
+"""Pool the sources' own mismatches into one correction, as rich as they bear out.
+
+Each source also strays on its own, by scintillation or by colour. That scatter is estimated along
+the way, so that the brightest star does not dictate to the rest, and what strays far is left out.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from astrozogy._common.arrays import Array
+from astrozogy._common.polynomials import field_terms, term_count
+from astrozogy._common.statistics import weighted_median
+from astrozogy._match.mismatch import Mismatch
+from astrozogy._match.model import DETAIL, FLUX, FUNCTIONS, HIGHEST_DEGREE, SHIFT, WIDTH, Match
+
+GROUPS = (FLUX, SHIFT, WIDTH, DETAIL)
+#: A group's polynomial may have one term for so many sources.
+SOURCES_PER_TERM = 4
+#: Sources are held out in so many folds to judge a richer correction.
+FOLDS = 6
+#: A richer correction must lower the held-out chi-squared by this much, and by this many times
+#: the standard error of that gain.
+LEAST_GAIN, GAIN_SIGMAS = 6.0, 1.0
+#: A source this many sigmas from the others, in flux or position, has changed.
+CHANGED_SIGMAS = 4.5
+#: The share of sources expected to have changed, and by how much, as a fraction or in FWHM.
+CHANGED_SHARE, TYPICAL_CHANGE = 0.05, 0.2
+#: The scatters that are tried, in the same units. The least stands for what is never modelled.
+SCATTERS = np.geomspace(3e-4, 0.1, 26)
+#: How far a PSF's shape is expected to be off, at least; more if its own error says so.
+SHAPE_PRIOR = 0.04
+#: How far the registration is expected to be off, in FWHM.
+SHIFT_PRIOR = 0.2
+#: The functions that are well enough apart to be estimated from one source: flux, shift, size.
+_LOWEST = 6
+
+
+@dataclass(frozen=True)
+class Pooled:
+    """The correction, and how the sources scatter about it."""
+
+    coefficients: Array
+    #: The polynomial's degree for each of `GROUPS`, -1 where a group is not used.
+    degrees: tuple[int, ...]
+    #: Which sources it rests on.
+    used: Array
+    #: Fractional, in pixels along each axis, and fractional.
+    flux_scatter: float
+    shift_scatter: float
+    shape_scatter: float
+
+
+def pool(mismatch: Mismatch, match: Match, *, flux_only: bool, fixed_flux: bool) -> Pooled:
+    """Return the correction that best predicts sources that it has not seen."""
+    terms = field_terms(mismatch.x, mismatch.y, match.shape, HIGHEST_DEGREE)
+    prior = _prior(match, fixed_flux)
+    covariance = np.linalg.inv(mismatch.precision)
+    predicted = match.correction(mismatch.x, mismatch.y)
+    for _ in range(2):
+        scatters, used = _scatters(mismatch, predicted, match.fwhm)
+        spread = np.repeat(scatters, (1, 2, FUNCTIONS - 3))
+        precision = np.linalg.inv(covariance + np.diag(spread**2))
+        precision *= _robust_weights(mismatch.estimates - predicted, precision, used)[:, None, None]
+        problem = _Problem(terms[used], mismatch.estimates[used], precision[used], prior)
+        degrees = (0, 0, -1, -1) if flux_only else problem.best_degrees(fixed_flux)
+        coefficients = problem.solve(degrees)
+        predicted = terms @ coefficients.T
+    scatters, used = _scatters(mismatch, predicted, match.fwhm)
+    return Pooled(coefficients, degrees, used, *map(float, scatters))
+
+
+def _prior(match: Match, fixed_flux: bool) -> Array:
+    """Return the expected size of each function's coefficients."""
+    shape = max(SHAPE_PRIOR, np.hypot(match.psf_new.error, match.psf_reference.error))
+    sizes = (1e-9 if fixed_flux else 10.0, SHIFT_PRIOR * match.fwhm, shape, shape / 2)
+    return np.repeat(sizes, [group.stop - group.start for group in GROUPS])
+
+
+def _scatters(mismatch: Mismatch, predicted: Array, fwhm: float) -> tuple[Array, Array]:
+    """Return the sources' own scatter in flux, position and shape, and which have not changed."""
+    pull = (mismatch.precision @ (mismatch.estimates - predicted)[..., None])[..., 0]
+    information = np.einsum("nii->ni", mismatch.precision)
+    # Flux and shift are each fitted alone, as a score would see them; sizes beside the flux.
+    covariance = np.linalg.inv(mismatch.precision[:, :_LOWEST, :_LOWEST])
+    offsets = (covariance @ pull[:, :_LOWEST, None])[..., 0]
+    variances = np.einsum("nii->ni", covariance).copy()
+    offsets[:, :3], variances[:, :3] = (pull / information)[:, :3], 1 / information[:, :3]
+
+    scatters, used = [], np.ones(len(pull), bool)
+    for group, unit in ((FLUX, 1.0), (SHIFT, fwhm), (slice(3, _LOWEST), 1.0)):
+        offset, variance = offsets[:, group] / unit, variances[:, group] / unit**2
+        for column, noise in zip(offset.T, variance.T, strict=True):
+            column -= weighted_median(column, 1 / (noise + (TYPICAL_CHANGE / 10) ** 2))
+        scatter = _likeliest_scatter(offset.ravel(), variance.ravel())
+        scatters.append(scatter * unit)
+        if group in (FLUX, SHIFT):
+            used &= np.all(offset**2 < CHANGED_SIGMAS**2 * (variance + scatter**2), axis=1)
+    return np.array(scatters), used if used.any() else ~used
+
+
+def _likeliest_scatter(offsets: Array, variances: Array) -> float:
+    """Return the scatter beyond their errors of values among which a few are wild."""
+    total = variances + SCATTERS[:, None] ** 2
+    steady = np.exp(-0.5 * offsets**2 / total) / np.sqrt(2 * np.pi * total)
+    width = np.sqrt(variances + TYPICAL_CHANGE**2)
+    changed = width / (np.pi * (width**2 + offsets**2))
+    likelihood = np.log((1 - CHANGED_SHARE) * steady + CHANGED_SHARE * changed).sum(axis=1)
+    return float(SCATTERS[likelihood.argmax()])
+
+
+def _robust_weights(offsets: Array, precision: Array, used: Array) -> Array:
+    """Return weights that bring each source's chi-squared down to twice the usual one."""
+    chi_squared = _chi_squared(offsets, precision)
+    usual = max(np.median(chi_squared[used]), FUNCTIONS)
+    return 1 / np.maximum(1, chi_squared / (2 * usual))
+
+
+def _chi_squared(offsets: Array, precision: Array) -> Array:
+    return np.sum(offsets * (precision @ offsets[..., None])[..., 0], axis=-1)
+
+
+class _Problem:
+    """The least-squares fit of the coefficients, with normal equations kept fold by fold."""
+
+    def __init__(self, terms: Array, estimates: Array, precision: Array, prior: Array) -> None:
+        self._terms, self._estimates, self._precision = terms, estimates, precision
+        self._ridge = np.repeat(prior**-2.0, terms.shape[1])
+        self._folds = [slice(k, None, FOLDS) for k in range(min(FOLDS, len(terms)))]
+        pulls = (precision @ estimates[..., None])[..., 0]
+        size = len(self._ridge)
+        products = terms[:, :, None] * terms[:, None, :]
+        self._matrices = np.array(
+            [
+                np.tensordot(precision[fold], products[fold], (0, 0))
+                .swapaxes(1, 2)
+                .reshape(size, size)
+                for fold in self._folds
+            ]
+        )
+        self._vectors = np.array([(pulls[fold].T @ terms[fold]).ravel() for fold in self._folds])
+
+    def best_degrees(self, fixed_flux: bool) -> tuple[int, ...]:
+        """Raise one group's degree at a time for as long as held-out sources gain by it."""
+        degrees: tuple[int, ...] = (0, 0, -1, -1)
+        if len(self._terms) == 1:
+            return degrees
+        current = self._held_out(degrees)
+        while True:
+            trials = [
+                (*degrees[:group], degree, *degrees[group + 1 :])
+                for group in range(fixed_flux, len(GROUPS))
+                for degree in (degrees[group] + 1, degrees[group] + 2)
+                if degree == 0
+                or (
+                    degree <= HIGHEST_DEGREE
+                    and SOURCES_PER_TERM * term_count(degree) <= len(current)
+                )
+            ]
+            gains = {trial: current - self._held_out(trial) for trial in trials}
+            margins = {
+                trial: gain.sum() - max(LEAST_GAIN, GAIN_SIGMAS * gain.std() * np.sqrt(len(gain)))
+                for trial, gain in gains.items()
+            }
+            if not margins or max(margins.values()) <= 0:
+                return degrees
+            degrees = max(margins, key=margins.__getitem__)
+            current = current - gains[degrees]
+
+    def solve(self, degrees: tuple[int, ...]) -> Array:
+        """Return the coefficients that all the sources give."""
+        return self._solve(degrees, held_out=False)[0]
+
+    def _held_out(self, degrees: tuple[int, ...]) -> Array:
+        """Return each source's chi-squared under the fit to the other folds."""
+        predicted = np.empty_like(self._estimates)
+        for fold, coefficients in zip(
+            self._folds, self._solve(degrees, held_out=True), strict=True
+        ):
+            predicted[fold] = self._terms[fold] @ coefficients.T
+        return _chi_squared(self._estimates - predicted, self._precision)
+
+    def _solve(self, degrees: tuple[int, ...], *, held_out: bool) -> Array:
+        chosen = np.zeros((FUNCTIONS, self._terms.shape[1]), bool)
+        for group, degree in zip(GROUPS, degrees, strict=True):
+            chosen[group, : term_count(degree)] = True
+        free = np.flatnonzero(chosen)
+        matrices, vectors = self._matrices[:, free[:, None], free], self._vectors[:, free]
+        matrix, vector = matrices.sum(axis=0)[None], vectors.sum(axis=0)[None]
+        if held_out:
+            matrix, vector = matrix - matrices, vector - vectors
+        coefficients = np.zeros((len(matrix), *chosen.shape))
+        solution = np.linalg.solve(matrix + np.diag(self._ridge[free]), vector[..., None])
+        coefficients[:, chosen] = solution[..., 0]
+        return coefficients
