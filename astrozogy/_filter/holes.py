@@ -1,0 +1,118 @@
+"""Fill the pixels that have no value, so that they leave nothing in the difference.
+
+A transform cannot skip a pixel. But giving it the value that makes the sum of D squared least is
+the same as leaving it out of the likelihood, and that value is what the other image predicts.
+"""
+
+import numpy as np
+from scipy import fft, ndimage
+
+from astrozogy._common.arrays import Array, Box, clip, grow
+from astrozogy._common.flags import Flag, bits
+from astrozogy._core.fourier import transform
+from astrozogy._core.subtraction import Kernels
+from astrozogy._filter.field import KernelField
+
+#: A rough fill leaves no visible residual unless the static sky is this many sigmas bright.
+BRIGHT_SIGMAS = 12.0
+#: An interpolated pixel is good to a few per cent, so it matters only on a brighter star.
+INTERPOLATED_SIGMAS = 40.0
+#: Holes are solved for within this many FWHM of bright light, on a cut that much larger again.
+LIGHT_REACH, CUT_REACH = 1.5, 4.0
+#: Holes are grouped on blocks of this side.
+BLOCK = 8
+MOST_STEPS = 60
+#: The solution stops when a step lowers chi-squared by less than this.
+SETTLED = 0.5
+
+
+def fill_roughly(pixels: Array, flags: Array, beta: float) -> None:
+    """Copy into each image's holes, in place, what the other shows there.
+
+    Both arguments stack the new image and the reference. A saturated pixel is only ever raised.
+    """
+    missing = flags & bits(Flag.UNUSABLE) > 0
+    saturated = flags & bits(Flag.SATURATED) > 0
+    pixels[missing & ~saturated] = 0
+    others = pixels[1][missing[0]] * beta, pixels[0][missing[1]] / beta
+    for image, holes, clipped, other in zip(pixels, missing, saturated, others, strict=True):
+        image[holes] = np.where(clipped[holes], np.maximum(image[holes], other), other)
+
+
+def fill_exactly(pixels: Array, flags: Array, box: Box, field: KernelField) -> None:
+    """Solve, in place, for the roughly filled pixels that lie on bright static light."""
+    y, x = (np.array([(side.start + side.stop) / 2]) for side in box)
+    var_n, var_r = (field.blend(variance, y, x).item() for variance in field.variances)
+    beta, fwhm = float(field.match.beta(x[0], y[0])), field.match.fwhm
+    variance = var_n + beta**2 * var_r
+    static = np.minimum(pixels[0], beta * pixels[1]) / np.float32(variance**0.5)
+
+    missing = flags & bits(Flag.UNUSABLE) > 0
+    guessed = (flags & bits(Flag.INTERPOLATED) > 0) & (static > INTERPOLATED_SIGMAS)
+    holes, bright = missing[0] | missing[1], static > BRIGHT_SIGMAS
+    reach = int(LIGHT_REACH * fwhm) + 1
+    # Deep inside a hole nothing that is kept depends on the fill.
+    shallow = _blocks(holes) & _widen(_blocks(~holes), CUT_REACH * fwhm)
+    wanted = (shallow & _widen(_blocks(bright), reach)) | _blocks(guessed[0] | guessed[1])
+    groups, _ = ndimage.label(_widen(wanted, BLOCK))
+    for label, blocks in enumerate(ndimage.find_objects(groups * wanted), 1):
+        core = (_in_pixels(blocks[0]), _in_pixels(blocks[1]))
+        cut = clip(grow(core, int(CUT_REACH * fwhm)), holes.shape)
+        rows, columns = (np.arange(side.start, side.stop) // BLOCK for side in cut)
+        lit = ndimage.maximum_filter(bright[cut], 2 * reach + 1)
+        unknown = (missing[:, *cut] & lit) | guessed[:, *cut]
+        unknown &= groups[np.ix_(rows, columns)] == label
+        if unknown.any():
+            place = tuple(
+                slice(b.start + c.start, b.start + c.stop) for b, c in zip(box, core, strict=True)
+            )
+            kernels = field.at_middle(clip((place[0], place[1]), field.shape))
+            _solve(pixels[:, *cut], unknown, kernels, variance)
+
+
+def _in_pixels(blocks: slice) -> slice:
+    return slice(blocks.start * BLOCK, blocks.stop * BLOCK)
+
+
+def _blocks(marked: Array) -> Array:
+    """Return which blocks hold a marked pixel."""
+    padded = np.zeros([-(-side // BLOCK) * BLOCK for side in marked.shape], bool)
+    padded[: marked.shape[0], : marked.shape[1]] = marked
+    # Eight flags side by side are one 64-bit word.
+    return padded.view(np.uint64).reshape(len(padded) // BLOCK, BLOCK, -1).any(axis=1)
+
+
+def _widen(blocks: Array, pixels: float) -> Array:
+    return ndimage.maximum_filter(blocks, 2 * int(np.ceil(pixels / BLOCK)) + 1)
+
+
+def _solve(pixels: Array, unknown: Array, kernels: Kernels, variance: float) -> None:
+    """Minimise the sum of D squared over the unknown pixels, by conjugate gradients."""
+    grid = tuple(fft.next_fast_len(side + 2 * BLOCK, real=True) for side in pixels.shape[1:])
+    stamps = np.array([kernels.new, -kernels.reference], np.float32)
+    spectra = transform(stamps, grid)
+    # In units of D's noise, so that both images' unknowns are of one size.
+    scale = (np.array([1, kernels.beta]) / variance**0.5).astype(np.float32)
+    where = np.nonzero(unknown)
+
+    def gradient(images: Array) -> Array:
+        products = spectra * fft.rfft2(images, grid)
+        return fft.irfft2(spectra.conj() * (products[0] + products[1]), grid)[where]
+
+    residual = -gradient(pixels * scale[:, None, None])
+    direction, change = residual.copy(), np.zeros_like(residual)
+    trial, norm = np.zeros((2, *grid), np.float32), residual @ residual
+    for _ in range(MOST_STEPS):
+        trial[where] = direction
+        response = gradient(trial)
+        curvature = direction @ response
+        if not curvature > 0:
+            break
+        step = norm / curvature
+        change += step * direction
+        if step * norm < SETTLED:
+            break
+        residual -= step * response
+        previous, norm = norm, residual @ residual
+        direction = residual + norm / previous * direction
+    pixels[where] += change / scale[where[0]]

@@ -1,0 +1,154 @@
+"""Size the noise terms on the static stars, and add them all up (equation 25)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from astrozogy._common.arrays import Array, Box, box_around, clip, frame_array, grow, within
+from astrozogy._common.errors import PluginError
+from astrozogy._common.flags import MASKED
+from astrozogy._common.frame import Sources
+from astrozogy._common.hooks import NoiseTerm, blaming
+from astrozogy._common.plugin_loading import GROUP
+from astrozogy._common.threads import thread_map
+from astrozogy._filter.field import Piece
+from astrozogy._filter.terms import HALO_WIDTH
+from astrozogy._filter.tile import Scene, Tile
+
+#: The terms grow with the square of a star's flux, so only the brightest show them.
+BRIGHTEST = 150
+#: Each is sampled out to this many FWHM, twice per FWHM.
+REACH = 5.0
+#: Samples within `CHANGE_REACH` samples of one that is this many sigmas off show a real change.
+CHANGE_SIGMAS, CHANGE_REACH = 5.5, 4
+#: No sample counts as more than this many sigmas.
+CAPPED_SIGMAS = 4.0
+ROUNDS, STEPS = 3, 4
+#: A term that nowhere adds this share to the variance is dropped.
+NEGLIGIBLE = 0.2
+
+
+@dataclass(frozen=True)
+class Term:
+    """A noise term, its plugin's name, and the factor on its variance."""
+
+    plugin: str
+    term: NoiseTerm
+    factor: float = 1.0
+
+    @property
+    def fitted(self) -> bool:
+        """Whether the static stars set its size."""
+        return getattr(self.term, "_fitted", False)
+
+    def variance(self, scene: Scene, box: Box, shared: Tile) -> Array:
+        """Return its variance in flux units. Built-in terms share a tile that is in them."""
+        if self.plugin == GROUP:
+            return np.asarray(self.term.variance(shared))
+        tile = Tile(scene, box)
+        with blaming(self.plugin, f"its noise term {self.term.name!r}"):
+            variance = np.asarray(self.term.variance(tile), float)
+        if variance.shape not in ((), tile.shape):
+            fault = f"has shape {variance.shape} for a tile of shape {tile.shape}"
+        elif not np.isfinite(variance).all():
+            fault = "holds NaN or infinity"
+        elif np.any(variance < 0):
+            fault = "is negative"
+        else:
+            return variance / tile._gain**2
+        raise PluginError(
+            f"The variance from the noise term {self.term.name!r} of the plugin {self.plugin} "
+            f"{fault}. It must be a finite number, 0 or more, or an array of them like tile.x."
+        )
+
+
+def sized(
+    terms: list[Term], scene: Scene, sources: Sources, fwhm: float, guesses: dict[str, float]
+) -> list[Term]:
+    """Return the terms, the fitted ones scaled to explain the static stars' residuals."""
+    fitted = [term for term in terms if term.fitted]
+    stated = [term for term in terms if not term.fitted]
+    places = zip(sources.x[:BRIGHTEST], sources.y[:BRIGHTEST], strict=True)
+    samples = np.array([_sample(stated, fitted, scene, x, y, fwhm) for x, y in places])
+    factors = np.zeros(len(fitted))
+    if samples.size:
+        factors[:] = [guesses.get(term.term.name, 0.0) ** 2 for term in fitted]
+        factors = _fit(
+            samples[:, 0], samples[:, 1] > 0, np.moveaxis(samples[:, 2:], 1, -1), factors
+        )
+    return stated + [Term(t.plugin, t.term, float(f)) for t, f in zip(fitted, factors, strict=True)]
+
+
+def _sample(
+    stated: list[Term], fitted: list[Term], scene: Scene, x: float, y: float, fwhm: float
+) -> Array:
+    """Return, about a source, S squared, what is unmasked, and each template, over the variance."""
+    filtered, stride = scene.filtered, max(1, round(fwhm / 2))
+    radius = stride * int(REACH * fwhm / stride)
+    square = box_around(x, y, radius)
+    box = clip(square, filtered.flux.shape)
+    result = np.zeros((2 + len(fitted), 2 * radius + 1, 2 * radius + 1), np.float32)
+    if filtered.flux[box].size:
+        tile, planes = Tile(scene, box, in_flux_units=True), result[:, *within(box, square)]
+        known = filtered.flux_variance[box] + sum(
+            term.variance(scene, box, tile) for term in stated
+        )
+        planes[0], planes[1] = filtered.flux[box] ** 2 / known, filtered.flags[box] & MASKED == 0
+        for plane, term in zip(planes[2:], fitted, strict=True):
+            plane[:] = term.variance(scene, box, tile) / known
+    return result[:, ::stride, ::stride]
+
+
+def _fit(squares: Array, good: Array, templates: Array, factors: Array) -> Array:
+    """Return the likeliest factors, none negative, for squares of mean 1 + templates @ factors."""
+    side = 2 * CHANGE_REACH + 1
+    for _ in range(ROUNDS):
+        changed = good & (squares > CHANGE_SIGMAS**2 * (1 + templates @ factors))
+        used = good & ~ndimage.maximum_filter(changed, (1, side, side))
+        design, observed = templates[used].astype(float), squares[used]
+        for _ in range(STEPS):
+            expected = 1 + design @ factors
+            weighted = design.T / expected**2
+            excess = np.minimum(observed, CAPPED_SIGMAS**2 * expected) - 1
+            factors = (factors + 3 * _not_negative(weighted @ design, weighted @ excess)) / 4
+    largest = factors * design.max(axis=0, initial=0)
+    return np.where(largest > NEGLIGIBLE, factors, 0)
+
+
+def _not_negative(matrix: Array, vector: Array, sweeps: int = 30) -> Array:
+    """Solve normal equations for unknowns that cannot be negative, one at a time."""
+    solution = np.zeros(len(vector))
+    for k in np.tile(np.flatnonzero(matrix.diagonal() > 0), sweeps):
+        solution[k] = max(0, solution[k] + (vector[k] - matrix[k] @ solution) / matrix[k, k])
+    return solution
+
+
+def corrected(
+    terms: list[Term], scene: Scene, pieces: list[Piece], fwhm: float
+) -> tuple[Array, Array, dict[str, float]]:
+    """Return the flux's whole error, S_corr, and each term's rms over that of the pixels' noise.
+
+    S_corr takes the place of the scene's flux variance.
+    """
+    filtered, terms = scene.filtered, [term for term in terms if term.factor]
+    error = frame_array(filtered.flux.shape)
+    foreign = [term for term in terms if term.plugin != GROUP]
+    margin = scene.field.match.radius if foreign else int(HALO_WIDTH * fwhm) + 2
+
+    def add_up(piece: Piece) -> list[float]:
+        box = clip(grow(piece.box, margin), error.shape)
+        tile, own = Tile(scene, box, in_flux_units=True), within(piece.box, box)
+        source, shares = filtered.flux_variance[piece.box], []
+        total = source.copy()
+        for term in terms:
+            variance = np.broadcast_to(term.variance(scene, box, tile), tile.shape)[own]
+            total += variance if term.factor == 1 else term.factor * variance
+            shares.append(float(np.mean(variance[::4, ::4] / source[::4, ::4])) * term.factor)
+        np.sqrt(total, out=error[piece.box])
+        return shares
+
+    shares = np.sqrt(np.mean(thread_map(add_up, pieces), axis=0))
+    significance = filtered.flux_variance
+    thread_map(lambda p: np.divide(filtered.flux[p.box], error[p.box], significance[p.box]), pieces)
+    return error, significance, {t.term.name: float(s) for t, s in zip(terms, shares, strict=True)}

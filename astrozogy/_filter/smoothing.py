@@ -1,0 +1,93 @@
+"""Smooth maps from noisy cells, with detail only where the data demand it."""
+
+import numpy as np
+from scipy import ndimage
+
+from astrozogy._common.arrays import Array, bands
+from astrozogy._common.threads import thread_map
+
+#: Structure is kept where its local rms exceeds this many times its noise.
+DETAIL_SIGMAS = 2.5
+
+
+def significant_part(values: Array, weights: Array, finest: float) -> Array:
+    """Return what is significant in a map of cells with the given inverse variances.
+
+    Each scale, from the whole field down to `finest` cells, adds what the larger ones left.
+    """
+    model = _plane(values, weights)
+    scales = finest * 2.0 ** np.arange(int(np.log2(max(max(values.shape) / (4 * finest), 1))) + 1)
+    for scale in scales[::-1]:
+        down, across = (_gaussian_matrix(side, scale) for side in values.shape)
+        total = down @ weights @ across.T + np.finfo(float).tiny ** 0.25
+        variance = down**2 @ weights @ (across**2).T / total**2
+        # A second pass takes up the curvature that the first one smoothed away.
+        for _ in range(2):
+            detail = down @ (weights * (values - model)) @ across.T / total
+            power = down @ (detail**2 / (variance + np.finfo(float).tiny ** 0.5)) @ across.T
+            model += detail * _shrinkage(power)
+    return model
+
+
+def _shrinkage(power: Array) -> Array:
+    return 1 - DETAIL_SIGMAS**2 / np.maximum(power, DETAIL_SIGMAS**2)
+
+
+def _plane(values: Array, weights: Array) -> Array:
+    model = np.zeros(values.shape)
+    for term in (np.ones(values.shape), *np.indices(values.shape, float)):
+        if term.std():
+            term -= np.sum(weights * term) / (weights.sum() or 1)
+        if information := np.sum(weights * term**2):
+            size = np.sum(weights * term * (values - model)) / information
+            model += term * size * (size**2 * information > DETAIL_SIGMAS**2)
+    return model
+
+
+def _gaussian_matrix(side: int, scale: float) -> Array:
+    offsets = np.subtract.outer(np.arange(side), np.arange(side)) / scale
+    matrix = np.exp(-0.5 * np.minimum(offsets**2, 100))
+    return matrix / matrix.sum(axis=1, keepdims=True)
+
+
+def enlarged(cells: Array, rows: Array, columns: Array) -> Array:
+    """Interpolate cells linearly at fractional rows and columns."""
+    for axis, places in ((1, columns), (0, rows)):
+        places = np.clip(places, 0, cells.shape[axis] - 1)
+        low = places.astype(int)
+        high = np.minimum(low + 1, cells.shape[axis] - 1)
+        share = np.expand_dims(places - low, 1 - axis).astype(cells.dtype)
+        below = cells.take(low, axis)
+        cells = below + share * (cells.take(high, axis) - below)
+    return cells
+
+
+def apply_cells(
+    operation: np.ufunc, image: Array, cells: Array, rows: Array, columns: Array
+) -> None:
+    """Combine an image, in place, with the cells interpolated to its pixels."""
+    if np.ptp(cells) == 0:
+        if cells.flat[0] != (operation.identity or 0):
+            value = np.float32(cells.flat[0])
+            thread_map(
+                lambda band: operation(image[band], value, out=image[band]), bands(image.shape)
+            )
+        return
+    wide = enlarged(cells.astype(np.float32), np.arange(len(cells), dtype=float), columns)
+    places = np.clip(rows, 0, len(cells) - 1)
+    low = places.astype(int)
+
+    def work(row: int) -> None:
+        band = slice(*np.searchsorted(low, (row, row + 1)))
+        slope = wide[min(row + 1, len(wide) - 1)] - wide[row]
+        values = (places[band] - row).astype(np.float32)[:, None] * slope
+        values += wide[row]
+        operation(image[band], values, out=image[band])
+
+    thread_map(work, range(len(cells)))
+
+
+def median_of_neighbours(cells: Array, known: Array) -> Array:
+    """Return the median of each cell's 3 x 3 block, unknown cells taking the nearest value."""
+    nearest = ndimage.distance_transform_edt(~known, return_distances=False, return_indices=True)
+    return ndimage.median_filter(cells[tuple(nearest)], 3, mode="nearest")

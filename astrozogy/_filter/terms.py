@@ -1,0 +1,118 @@
+"""The built-in terms of the denominator of S_corr (equation 25), as a plugin.
+
+A term marked `_fitted` gives its variance for a size of one, and the static stars set the size.
+"""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy import ndimage
+
+from astrozogy._common.arrays import Array
+from astrozogy._common.hooks import hookimpl
+from astrozogy._filter.tile import Tile, slope
+
+#: An error in a PSF's wings spreads a star's light over a box of about this many FWHM.
+HALO_WIDTH = 5.0
+
+
+@dataclass(frozen=True)
+class AstrometricNoise:
+    """Equations 30 and 32, for a stated rms along x and y: two numbers or two maps."""
+
+    rms: tuple[Any, Any]
+    #: Whether to use the static sky's gradient for each image's own, so as to spare transients.
+    static: bool
+    name: ClassVar[str] = "astrometric"
+
+    def variance(self, tile: Tile) -> Array:
+        """Return V_ast(S_N) + V_ast(S_R)."""
+        total: Any = 0
+        for rms, axis in zip(self.rms, (1, 0), strict=True):
+            if self.static:
+                squared = 2 * tile.score_static_gradient[1 - axis] ** 2
+            else:
+                squared = slope(tile.score_new, axis) ** 2 + slope(tile.score_reference, axis) ** 2
+            total = total + squared * (rms[tile.y, tile.x] if np.ndim(rms) else rms) ** 2
+        return total
+
+
+@dataclass(frozen=True)
+class PositionScatter:
+    """Each star's own shift between the images. The size is its rms along one axis, in pixels."""
+
+    name: ClassVar[str] = "astrometric"
+    _fitted: ClassVar[bool] = True
+
+    def variance(self, tile: Tile) -> Array:
+        """Return the static score's gradient, squared."""
+        along_x, along_y = tile.score_static_gradient
+        return along_x**2 + along_y**2
+
+
+@dataclass(frozen=True)
+class FluxScatter:
+    """Each star's own change of flux, as from scintillation. The size is fractional."""
+
+    name: ClassVar[str] = "flux"
+    _fitted: ClassVar[bool] = True
+
+    def variance(self, tile: Tile) -> Array:
+        """Return the static score, squared."""
+        return tile.score_static**2
+
+
+@dataclass(frozen=True)
+class ShapeScatter:
+    """Each star's own change of shape, above all with pixel phase when undersampled (section 8.3).
+
+    Aliasing lives in the highest frequencies, for which the score's curvature stands. The size is
+    about the fraction of the peak.
+    """
+
+    fwhm: float
+    name: ClassVar[str] = "pixel_phase"
+    _fitted: ClassVar[bool] = True
+
+    def variance(self, tile: Tile) -> Array:
+        """Return the sum of the static score's squared second derivatives."""
+        along_x, along_y = tile.score_static_gradient
+        curvature = slope(along_x, 1) ** 2 + slope(along_y, 0) ** 2 + 2 * slope(along_x, 0) ** 2
+        return curvature * (self.fwhm / 2) ** 4
+
+
+@dataclass(frozen=True)
+class HaloScatter:
+    """Mismatched wings and spikes about bright stars. The size is the fraction of their light."""
+
+    fwhm: float
+    name: ClassVar[str] = "halo"
+    _fitted: ClassVar[bool] = True
+
+    def variance(self, tile: Tile) -> Array:
+        """Return the static score, spread over its surroundings and squared."""
+        side = 2 * int(HALO_WIDTH * self.fwhm / 2) + 1
+        spread = ndimage.uniform_filter(tile.score_static, side, mode="constant")
+        return ndimage.uniform_filter(spread, side // 2 | 1, mode="constant") ** 2
+
+
+@dataclass(frozen=True)
+class StandardNoise:
+    """The plugin that offers these terms."""
+
+    astrometric_rms: tuple[Any, Any] | None
+    refine: bool
+    fwhm: float
+
+    @hookimpl
+    def astrozogy_noise_terms(self) -> list[Any]:
+        """Return the stated terms, and with `refine` those to be measured."""
+        terms: list[Any] = []
+        if self.astrometric_rms is None:
+            terms += [PositionScatter()] * self.refine
+        elif any(np.any(rms) for rms in self.astrometric_rms):
+            terms.append(AstrometricNoise(self.astrometric_rms, static=self.refine))
+        if self.refine:
+            terms += [FluxScatter(), ShapeScatter(self.fwhm), HaloScatter(self.fwhm)]
+        return terms
