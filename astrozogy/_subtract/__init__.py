@@ -1,0 +1,1 @@
+"""The steps wired together into `ProperSubtraction`."""

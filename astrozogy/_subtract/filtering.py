@@ -1,0 +1,123 @@
+"""From two matched frames to the maps of what changed."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from astrozogy._common.arrays import Array
+from astrozogy._common.errors import warn
+from astrozogy._common.frame import Frame
+from astrozogy._common.hooks import Hooks
+from astrozogy._common.progress import Progress
+from astrozogy._common.psf import fwhm_of
+from astrozogy._filter.convolution import Convolution
+from astrozogy._filter.field import KernelField
+from astrozogy._filter.levelling import Levels, level
+from astrozogy._filter.maps import Maps
+from astrozogy._filter.noise import Term, corrected, sized
+from astrozogy._filter.terms import StandardNoise
+from astrozogy._filter.tile import Scene
+from astrozogy._measure.exposure import Exposure
+from astrozogy._register.alignment import align
+from astrozogy._subtract.options import Options, astrometric_pair
+from astrozogy._subtract.pair import Pair
+
+#: Static stars that scatter by more than this, as a fraction of their flux or of their width,
+#: point to a bad model and not to the atmosphere.
+POOR_FLUX_SCATTER, POOR_SHIFT_SCATTER = 0.06, 0.15
+#: Noise that is further off than this factor points to a bad uncertainty or an uneven sky.
+POOR_NOISE_SCALE = 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """The maps, and what was measured on the way to them."""
+
+    maps: Maps
+    field: KernelField
+    levels: Levels
+    #: Each noise term's size, as `Diagnostics` describes it.
+    sizes: dict[str, float]
+    #: S per unit of the flux map, at the field's nodes.
+    flux_to_score: Array
+
+
+def filter_pair(
+    pair: Pair,
+    exposures: tuple[Exposure, Exposure],
+    shares: list[Iterable[Frame] | None],
+    options: Options,
+) -> Outcome:
+    """Apply the kernels, level the result and work out its noise."""
+    target = exposures[options.grid == "reference"]
+    field = KernelField(*pair.frames, pair.fit.match)
+    fwhm = fwhm_of(field.at_middle((slice(0, target.shape[0]), slice(0, target.shape[1]))).psf)
+    terms = _terms(pair, exposures, options, fwhm)
+
+    convolution = Convolution(*pair.frames, field, options.tile_size, repair=options.refine)
+    aligned = [_aligned(parts, pair, side) for side, parts in enumerate(shares)]
+    with Progress("Subtracting tiles", len(convolution.pieces), shown=options.progress) as progress:
+        filtered = convolution.run(aligned, progress)
+    levels = level(filtered, field, fwhm) if options.refine else Levels()
+
+    scene = Scene(pair.frames, field, filtered, target.wcs, pair.registrations)
+    if any(term.fitted for term in terms):
+        fit = pair.fit
+        guesses = {
+            "flux": fit.flux_scatter,
+            "astrometric": fit.shift_scatter,
+            "pixel_phase": fit.shape_scatter,
+        }
+        terms = sized(terms, scene, target._sources, fwhm, guesses)
+    error, significance, sizes = corrected(terms, scene, convolution.pieces, fwhm)
+    sizes |= {term.term.name: term.factor**0.5 for term in terms if term.fitted}
+    if (stated := astrometric_pair(options.astrometric_rms, target.shape)) is not None:
+        sizes["astrometric"] = float(np.mean([np.mean(rms) for rms in stated]))
+    if options.refine:
+        _warn_if_poor(exposures, pair, sizes, levels, fwhm)
+
+    maps = Maps(
+        filtered.difference, filtered.difference_error, filtered.flux, error, significance,
+        filtered.reference_flux, filtered.flags, field, fwhm,
+    )  # fmt: skip
+    return Outcome(maps, field, levels, sizes, scene.flux_to_score)
+
+
+def _terms(
+    pair: Pair, exposures: tuple[Exposure, Exposure], options: Options, fwhm: float
+) -> list[Term]:
+    rms = options.astrometric_rms
+    if rms is None and not options.refine:
+        rms = max(registration.rms for registration in pair.registrations)
+    standard = StandardNoise(astrometric_pair(rms, pair.frames[0].shape), options.refine, fwhm)
+    return [Term(*named) for named in Hooks(options.plugins, [standard]).noise_terms(*exposures)]
+
+
+def _aligned(parts: Iterable[Frame] | None, pair: Pair, side: int) -> Iterable[Frame] | None:
+    if parts is None:
+        return None
+    return (align(part, pair.registrations[side], pair.frames[0].shape) for part in parts)
+
+
+def _warn_if_poor(
+    exposures: tuple[Exposure, Exposure],
+    pair: Pair,
+    sizes: dict[str, float],
+    levels: Levels,
+    fwhm: float,
+) -> None:
+    names = " and ".join(exposure.name for exposure in exposures)
+    flux = max(sizes["flux"], pair.fit.flux_scatter)
+    shift = max(sizes["astrometric"], pair.fit.shift_scatter)
+    if flux > POOR_FLUX_SCATTER or shift > POOR_SHIFT_SCATTER * fwhm:
+        warn(
+            f"The match between {names} is poor: static stars differ by {flux:.1%} in flux and "
+            f"{shift:.2f} pixels in position, so changes on them are hard to see. Check that the "
+            "images share a filter and are flat-fielded, and look at their PSFs."
+        )
+    if abs(np.log(levels.noise_scale)) > np.log(POOR_NOISE_SCALE):
+        warn(
+            f"The difference between {names} has {levels.noise_scale:.2g} times the noise "
+            "expected, and its errors were scaled to match. Check their uncertainties and skies."
+        )

@@ -1,0 +1,142 @@
+"""From two exposures to two matched frames on one grid."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from astropy import units as u
+
+from astrozogy._common.arrays import Array, bands
+from astrozogy._common.errors import InputError, NoStarsError, warn
+from astrozogy._common.flags import Flag, bits
+from astrozogy._common.frame import Frame
+from astrozogy._common.hooks import Hooks
+from astrozogy._common.psf import PSF
+from astrozogy._match.fit import Fit, fit_match, with_noise_colour
+from astrozogy._match.model import Match
+from astrozogy._measure.exposure import Exposure
+from astrozogy._read.psfs import as_psf
+from astrozogy._register.alignment import align
+from astrozogy._register.registration import Registration, translation
+from astrozogy._subtract.options import Options
+
+#: An image whose PSF is not yet known is cleaned as if it were this sharp, in pixels.
+SHARPEST_FWHM = 1.5
+
+
+@dataclass(frozen=True, eq=False)
+class Pair:
+    """The new image and the reference, measured, aligned and matched."""
+
+    frames: tuple[Frame, Frame]
+    #: For each, the map from the products' pixels to its own.
+    registrations: tuple[Registration, Registration]
+    fit: Fit
+    #: The reference's unit in the new image's, or 1 if it cannot be converted.
+    conversion: float
+
+    @property
+    def raw_ratio(self) -> float:
+        """A star's flux at the centre of the new image over the reference, each in its own unit."""
+        new, reference = self.frames
+        beta = self.fit.match.beta((new.shape[1] - 1) / 2, (new.shape[0] - 1) / 2)
+        return float(beta) * new.scale / reference.scale
+
+    @property
+    def flux_ratio(self) -> float:
+        """The paper's beta at the centre."""
+        return self.raw_ratio / self.conversion
+
+
+@dataclass(frozen=True)
+class BorrowedPSF(PSF):
+    """The other image's PSF, from which the fit on galaxies starts (section 4.10)."""
+
+    lender: PSF
+    error: float = 0.5
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "varies", self.lender.varies)
+
+    def at(self, x: float, y: float) -> Array:
+        """Return the other image's PSF near a position."""
+        return self.lender.at(x, y)
+
+
+def match_pair(new: Exposure, reference: Exposure, hooks: Hooks, options: Options) -> Pair:
+    """Measure, register and match two exposures."""
+    exposures, moving = (new, reference), int(options.grid == "new")
+    target = exposures[1 - moving]
+    frames, starless = _frames(exposures, hooks, options.refine)
+    registrations = [translation(), translation()]
+    registrations[moving] = hooks.register(exposures[moving], target)
+    frames[moving] = align(frames[moving], registrations[moving], target.shape)
+    _check_overlap(*frames)
+    for side in starless:
+        frames[side] = replace(frames[side], psf=BorrowedPSF(frames[1 - side].psf))
+
+    conversion = _conversion(new, reference)
+    beta_unit = frames[0].scale / frames[1].scale / (conversion or 1)
+    stated = options.flux_ratio
+    if stated is None and new.flux_scale and reference.flux_scale:
+        stated = new.flux_scale / reference.flux_scale / (conversion or 1)
+    fit = None
+    if options.refine or stated is None:
+        given = stated and stated / beta_unit
+        fit = fit_match(*frames, target._sources, flux_ratio=given, refine=options.refine)  # type: ignore[call-arg]
+    if fit is None:
+        for error in starless.values():
+            raise error
+        ratio = stated or _ratio_without_sources(new, reference, conversion)
+        fit = Fit(replace(Match.between(*frames), flux_ratio=ratio / beta_unit))
+    if options.refine:
+        fit = with_noise_colour(fit, *frames)
+    return Pair((frames[0], frames[1]), (registrations[0], registrations[1]), fit, conversion or 1)
+
+
+def _frames(
+    exposures: tuple[Exposure, Exposure], hooks: Hooks, refine: bool
+) -> tuple[list[Frame], dict[int, NoStarsError]]:
+    """Return both frames, and the error of one whose PSF must be derived from the other's."""
+    frames: list[Frame] = []
+    starless: dict[int, NoStarsError] = {}
+    for side, exposure in enumerate(exposures):
+        try:
+            frames.append(exposure._frame(hooks, repair=refine))
+        except NoStarsError as error:
+            if starless or not refine:
+                raise starless.get(0, error) from None
+            starless[side] = error
+            frames.append(exposure._frame_with(as_psf(SHARPEST_FWHM, name=exposure.name)))
+    return frames, starless
+
+
+def _check_overlap(new: Frame, reference: Frame) -> None:
+    unusable = bits(Flag.UNUSABLE)
+    if all(np.all((new.flags[b] | reference.flags[b]) & unusable) for b in bands(new.shape)):
+        raise InputError(
+            f"There is no pixel at which both {new.name} and {reference.name} have usable data. "
+            "Check their masks, and that they show the same field."
+        )
+
+
+def _conversion(new: Exposure, reference: Exposure) -> float | None:
+    """Return the reference's unit in the new image's, if one converts to the other."""
+    try:
+        return float(reference.unit.to(new.unit))
+    except u.UnitsError:
+        return None
+
+
+def _ratio_without_sources(new: Exposure, reference: Exposure, conversion: float | None) -> float:
+    """Return the flux ratio that the headers or the units imply."""
+    zero_points = new._image.zero_point, reference._image.zero_point
+    trouble = f"{new.name} and {reference.name} share no source on which to fit their flux ratio"
+    if zero_points[0] is not None and zero_points[1] is not None:
+        return 10 ** (0.4 * (zero_points[0] - zero_points[1])) / (conversion or 1)
+    if conversion is None:
+        raise InputError(
+            f"{trouble}, and their units, '{new.unit}' and '{reference.unit}', cannot be "
+            "converted. Pass flux_ratio=."
+        )
+    warn(f"{trouble}, so it is taken to be 1. Pass flux_ratio= to confirm or change that.")
+    return 1.0

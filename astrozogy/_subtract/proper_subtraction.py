@@ -1,0 +1,361 @@
+"""The public face of a subtraction."""
+
+import threading
+from collections.abc import Callable
+from dataclasses import replace
+from functools import wraps
+from os import PathLike
+from typing import TYPE_CHECKING, Any, Literal, TypeVar
+
+import numpy as np
+from astropy import units as u
+from astropy.io.fits import Header
+from astropy.nddata import CCDData
+
+from astrozogy._common.arrays import Array, bands, frame_array
+from astrozogy._common.errors import InputError
+from astrozogy._common.flags import MASKED
+from astrozogy._common.hooks import Hooks
+from astrozogy._common.threads import thread_map, using_workers
+from astrozogy._detect.candidates import find_candidates
+from astrozogy._detect.motion import fit_motion
+from astrozogy._detect.photometry import forced_photometry
+from astrozogy._filter.field import DifferencePSF
+from astrozogy._filter.maps import Maps
+from astrozogy._measure.exposure import Exposure, as_exposure
+from astrozogy._measure.psf_plugin import StarPSF
+from astrozogy._register.plugin import StarRegistration
+from astrozogy._subtract.diagnostics import Diagnostics, diagnose
+from astrozogy._subtract.filtering import Outcome, filter_pair
+from astrozogy._subtract.options import Options, astrometric_pair, positive
+from astrozogy._subtract.pair import Pair, match_pair
+from astrozogy._subtract.tables import Calibration
+from astrozogy._write.multi_extension import write_product
+from astrozogy._write.products import product, provenance
+
+if TYPE_CHECKING:
+    from astropy.table import QTable
+    from matplotlib.figure import Figure
+
+Value = TypeVar("Value")
+
+
+def _once(method: Callable[[Any], Value]) -> Callable[[Any], Value]:
+    """Work a product out when it is first asked for, on the job's threads, and keep it."""
+
+    @wraps(method)
+    def kept(self: "ProperSubtraction") -> Value:
+        with self._lock:
+            if method.__name__ not in self._kept:
+                with using_workers(self._options.workers):
+                    self._kept[method.__name__] = method(self)
+            return self._kept[method.__name__]
+
+    return kept
+
+
+class ProperSubtraction:
+    """The optimal difference of two images, and what changed between them.
+
+    Whatever is not given is measured from the images. Each product is worked out when it is first
+    asked for, and kept. Positions are 0-based (x, y) on the products' grid.
+
+    Parameters
+    ----------
+    new, reference : CCDData, NDData, array, Quantity, HDU, HDUList, path, Exposure or ProperCoadd
+        The two images. They are never changed.
+    registration : {"auto", "wcs", "stars", "none"}, optional
+        How to align them. ``"auto"`` starts from the WCS if it is usable, and checks and refines
+        it on stars.
+    flux_ratio : float, optional
+        Beta, F_n / F_r: a star's flux in the new image over that in the reference. Units that
+        can be converted to each other are converted first.
+    astrometric_rms : float, (float, float), array or pair of arrays, optional
+        The sigma_x and sigma_y of equations 30 and 32, in pixels.
+    refine : bool, optional
+        If false, use the paper's formulae with no fitted correction, repair or measured noise.
+    grid : {"new", "reference"}, optional
+        Whose pixels the products are on. Their unit and flux scale are always the new image's.
+    plugins : sequence, optional
+        Objects that implement hooks, or the names of installed plugins.
+    tile_size : int, optional
+        The longest side of the tiles that are filtered, in pixels. It affects speed alone.
+    workers : int, optional
+        The number of threads. The default is one for each core that the process may use.
+    progress : bool, optional
+        Whether to show progress on a terminal.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from astrozogy import Exposure, ProperSubtraction
+    >>> new, reference = np.random.default_rng(0).normal(100, 1, (2, 64, 64))
+    >>> y, x = np.indices(new.shape)
+    >>> new += 20 * np.exp(-((x - 30) ** 2 + (y - 20) ** 2) / 3.25)
+    >>> subtraction = ProperSubtraction(
+    ...     Exposure(new, psf=3.0), Exposure(reference, psf=3.0), registration="none", flux_ratio=1
+    ... )
+    >>> for row in subtraction.find_candidates():
+    ...     print(row["kind"], round(row["x"]), round(row["y"]))
+    point_source 30 20
+    """
+
+    def __init__(
+        self,
+        new: Any,
+        reference: Any,
+        *,
+        registration: Literal["auto", "wcs", "stars", "none"] = "auto",
+        flux_ratio: float | None = None,
+        astrometric_rms: Any = None,
+        refine: bool = True,
+        grid: Literal["new", "reference"] = "new",
+        plugins: Any = (),
+        tile_size: int | None = None,
+        workers: int | None = None,
+        progress: bool = False,
+    ) -> None:
+        self._hooks = Hooks(plugins, [StarPSF(), StarRegistration(registration)])
+        self._options = Options(
+            registration, flux_ratio, astrometric_rms, bool(refine), grid, self._hooks.plugins,
+            tile_size, workers, progress,
+        )  # fmt: skip
+        self._inputs = new, reference
+        self._exposures = _exposure(new, "the new image"), _exposure(reference, "the reference")
+        self._target = self._exposures[grid == "reference"]
+        astrometric_pair(astrometric_rms, self._target.shape)
+        self._kept: dict[str, Any] = {}
+        self._lock = threading.RLock()
+
+    def __repr__(self) -> str:
+        new, reference = self._exposures
+        title = f"<ProperSubtraction: {new.name} minus {reference.name}>"
+        return f"{title}\n{self.diagnostics}" if "_outcome" in self._kept else title
+
+    @property
+    @_once
+    def difference(self) -> CCDData:
+        """D / F_D, in the new image's unit and flux scale, positive where that is brighter.
+
+        It has an ``uncertainty`` with source noise, a ``mask``, ``flags`` (see `Flag`), P_D at the
+        centre as ``psf``, a ``wcs`` and a header of provenance.
+        """
+        return self._product(
+            "difference",
+            self._in_unit(self._maps.difference),
+            self._calibration.unit,
+            error=self._in_unit(self._maps.difference_error),
+            flags=self._maps.flags,
+            psf=DifferencePSF(self._outcome.field),
+        )
+
+    @property
+    @_once
+    def significance(self) -> CCDData:
+        """S_corr: the significance of a point source at each pixel, in sigmas (equation 25)."""
+        return self._product("significance", self._maps.significance, u.one)
+
+    @property
+    @_once
+    def score(self) -> CCDData:
+        """S, the matched-filtered difference (equation 12), with its uncertainty."""
+        outcome, shape = self._outcome, self._target.shape
+        dtype = np.float32 if self._calibration.scale == 1 else np.float64
+        score, error = frame_array(shape, dtype), frame_array(shape, dtype)
+        for band in bands(shape):
+            rows, columns = np.arange(band.start, band.stop), np.arange(shape[1])
+            gain = outcome.field.blend(outcome.flux_to_score, rows, columns)
+            score[band], error[band] = (
+                gain * outcome.maps.flux[band],
+                gain * outcome.maps.flux_error[band],
+            )
+        return self._product("score", score, self._calibration.unit**-1, error=error)
+
+    @property
+    @_once
+    def flux(self) -> CCDData:
+        """S / F_S: the flux of a point source at each pixel (equation 41), with its uncertainty."""
+        flux, error = self._in_unit(self._maps.flux), self._in_unit(self._maps.flux_error)
+        return self._product("flux", flux, self._calibration.unit, error=error)
+
+    @property
+    def flux_ratio(self) -> float:
+        """Beta, F_n / F_r, at the centre of the field."""
+        return self._options.flux_ratio or self._pair.flux_ratio
+
+    @property
+    @_once
+    def diagnostics(self) -> Diagnostics:
+        """What was measured on the way, and how good the result is."""
+        calibration = self._calibration
+        return diagnose(self._pair, self._outcome, calibration.unit, calibration.zero_point)
+
+    def psf_at(self, x: float, y: float, of: Literal["sky", "new", "reference"] = "sky") -> Array:
+        """Return how something small looks in the difference.
+
+        Parameters
+        ----------
+        x, y : float
+            Where it is.
+        of : {"sky", "new", "reference"}, optional
+            A point source on the sky (P_D), or one pixel of either image (P_DN or P_DR).
+
+        Returns
+        -------
+        numpy.ndarray
+            A square of odd side and unit sum, centred on its middle pixel.
+        """
+        if of not in ("sky", "new", "reference"):
+            raise InputError(f"of={of!r} is not known. Pass 'sky', 'new' or 'reference'.")
+        if np.ndim(x) or np.ndim(y) or not np.isfinite([x, y]).all():
+            raise InputError(f"({x}, {y}) is not a position. Pass two numbers.")
+        stamp = getattr(self._outcome.field.at(x, y), "psf" if of == "sky" else of)
+        return stamp / stamp.sum()
+
+    def find_candidates(self, threshold: float = 5.0) -> "QTable":
+        """Return what changed, strongest first, one row for each object.
+
+        Parameters
+        ----------
+        threshold : float, optional
+            The least significance, of either sign, in sigmas.
+
+        Returns
+        -------
+        astropy.table.QTable
+            ``x``, ``y``, ``sky_coord`` (given a WCS), ``significance``, ``flux``, ``flux_err``,
+            ``kind``, the evidence for that kind, and ``flags``. The rows to follow up are those
+            of kind ``"point_source"``.
+        """
+        return self._measure(find_candidates, positive("threshold", threshold))
+
+    def forced_photometry(self, positions: Any) -> "QTable":
+        """Return the change in flux of point sources at given positions.
+
+        Parameters
+        ----------
+        positions : array-like of shape (N, 2), or SkyCoord
+            Pixels as (x, y), or places on the sky.
+
+        Returns
+        -------
+        astropy.table.QTable
+            ``flux``, ``flux_err`` and ``flags`` for each, with NaN where nothing can be measured.
+        """
+        return self._measure(forced_photometry, *self._calibration.pixels(positions))
+
+    def fit_motion(self, positions: Any) -> "QTable":
+        """Fit a change of flux and a shift to stars at given positions (section 3.4).
+
+        Parameters
+        ----------
+        positions : array-like of shape (N, 2), or SkyCoord
+            Pixels as (x, y), or places on the sky.
+
+        Returns
+        -------
+        astropy.table.QTable
+            ``flux``, ``dx`` and ``dy``, each new minus reference, with errors.
+        """
+        return self._measure(fit_motion, *self._calibration.pixels(positions))
+
+    def write(self, path: str | PathLike[str], overwrite: bool = False) -> None:
+        """Write the products to one FITS file, whole or not at all.
+
+        ``CCDData.read(path)`` opens it as the difference. S_corr, and the flux and its error, are
+        in the extensions ``SIGNIFICANCE``, ``FLUX`` and ``FLUX_ERR``.
+
+        Parameters
+        ----------
+        path : path-like
+            The file.
+        overwrite : bool, optional
+            Whether to replace it if it exists.
+        """
+        extras = {"SIGNIFICANCE": self.significance, "FLUX": self.flux}
+        write_product(path, self.difference, extras, overwrite)
+
+    def plot(self) -> "Figure":
+        """Show the new image, the reference, D and S_corr, with the candidates marked.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from astrozogy._show.figures import overview
+
+        return overview(self)
+
+    @property
+    @_once
+    def _pair(self) -> Pair:
+        return match_pair(*self._exposures, self._hooks, self._options)
+
+    @property
+    @_once
+    def _outcome(self) -> Outcome:
+        shares = [image._shares() if hasattr(image, "_shares") else None for image in self._inputs]
+        return filter_pair(self._pair, self._exposures, shares, self._options)
+
+    @property
+    def _maps(self) -> Maps:
+        return self._outcome.maps
+
+    @property
+    @_once
+    def _calibration(self) -> Calibration:
+        new, reference = self._exposures
+        zero_point = new._image.zero_point
+        if zero_point is None and reference._image.zero_point is not None:
+            zero_point = reference._image.zero_point + 2.5 * float(np.log10(self._pair.raw_ratio))
+        scale = self._pair.frames[0].scale
+        return Calibration(self._target.name, self._target.wcs, new.unit, scale, zero_point)
+
+    @property
+    @_once
+    def _mask(self) -> Array:
+        flags = self._maps.flags
+        mask = frame_array(flags.shape, bool)
+        thread_map(
+            lambda band: np.not_equal(flags[band] & MASKED, 0, mask[band]), bands(mask.shape)
+        )
+        return mask
+
+    def _in_unit(self, image: Array) -> Array:
+        scale = self._calibration.scale
+        return image if scale == 1 else image * np.float64(scale)
+
+    def _product(self, kind: str, data: Array, unit: u.UnitBase, **parts: Any) -> CCDData:
+        header, wcs = self._header(kind), self._target.wcs
+        return product(data, unit=unit, header=header, wcs=wcs, mask=self._mask, **parts)
+
+    def _header(self, kind: str) -> Header:
+        new, reference = self._exposures
+        cards = {
+            "ZOGYNEW": (new.name, "New image"),
+            "ZOGYREF": (reference.name, "Reference image"),
+            "ZOGYGRID": (self._options.grid, "Whose pixels these are"),
+            "ZOGYREG": (self._options.registration, "Registration asked for"),
+            "ZOGYFINE": (self._options.refine, "Whether the match was refined"),
+            "ZOGYBETA": (self.flux_ratio, "Flux ratio, new over reference"),
+            "ZOGYFWHM": (self._maps.fwhm, "[pixel] FWHM of the difference's PSF"),
+            "ZOGYNOIS": (self._outcome.levels.noise_scale, "Measured over predicted noise"),
+            "ZOGYPLUG": (", ".join(self._hooks.names) or "none", "Plugins"),
+        }
+        return provenance(new._image, kind, cards)
+
+    def _measure(self, measurement: Callable[..., "QTable"], *arguments: Any) -> "QTable":
+        with using_workers(self._options.workers):
+            return self._calibration.dressed(measurement(self._maps, *arguments))
+
+    def _with_new_pixels(self, added: Array) -> "ProperSubtraction":
+        """Return the same subtraction with light added to the new image."""
+        new, reference = self._exposures
+        changed = Exposure(replace(new._image, data=new.data + added))
+        changed._options = new._options
+        return ProperSubtraction(changed, reference, **vars(self._options))
+
+
+def _exposure(image: Any, role: str) -> Exposure:
+    """Return the exposure of any input, a coadd included."""
+    return image._exposure() if hasattr(image, "_shares") else as_exposure(image, role)
