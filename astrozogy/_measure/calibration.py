@@ -1,0 +1,101 @@
+"""Everything that is known of an image before its stars are looked at."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from astrozogy._common.arrays import Array, bands
+from astrozogy._common.errors import InputError
+from astrozogy._common.flags import Flag, bits
+from astrozogy._measure.borders import Borders, find_borders
+from astrozogy._measure.mesh import Mesh, Surface
+from astrozogy._measure.options import Options
+from astrozogy._measure.patches import Grid, Patches
+from astrozogy._measure.saturation import find_saturation
+from astrozogy._measure.sky import measure_sky
+from astrozogy._measure.variance import Variance, as_stated, model_variance
+from astrozogy._read.image import Image
+
+#: Noise within this factor of one can be squared, and squared again, in float32.
+SAFE_NOISE = 1e6
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """An image's sky, noise and limits, in its own units. It takes little memory."""
+
+    sky: Surface
+    variance: Variance
+    saturation: float | None
+    borders: Borders
+    #: Whether to look for faults that nothing declares.
+    repair: bool
+
+    @property
+    def typical_sky(self) -> float:
+        """The median of the sky."""
+        values = self.sky.values
+        return float(np.median(values[:: len(values) // 64 + 1]))
+
+    @property
+    def typical_noise(self) -> float:
+        """The median standard deviation of the sky."""
+        return float(np.sqrt(np.median(self.variance.sky.values)))
+
+    @property
+    def scale(self) -> float:
+        """A power of two that brings the noise into the safe range of float32."""
+        noise = self.typical_noise
+        return 1.0 if 1 / SAFE_NOISE <= noise <= SAFE_NOISE else 2.0 ** round(np.log2(noise))
+
+
+def calibrate(image: Image, options: Options, *, repair: bool) -> Calibration:
+    """Measure what was not given. Without `repair`, whatever is stated is believed."""
+    _require_good_pixels(image)
+    saturation = image.saturation if options.saturation is None else options.saturation
+    variance = None if repair else as_stated(image, options)
+    if variance and options.background:
+        return Calibration(options.background, variance, saturation, Borders(), repair)
+
+    grid = Grid.over(image.data.shape)
+    patches = _sample(image, grid, Borders())
+    borders = find_borders(image, patches) if image.flags is None else Borders()
+    if borders != Borders():
+        patches = _sample(image, grid, borders)
+    sky = options.background or measure_sky(patches)
+    if repair and options.saturation is None and image.flags is None:
+        saturation = find_saturation(image, patches)
+    # The caller's background need not be where the pixels are, so noise is judged about ours.
+    local_sky = sky if isinstance(sky, Mesh) and not options.background else measure_sky(patches)
+    variance = variance or model_variance(
+        image, options, patches, local_sky, saturation, repair=repair
+    )
+    return Calibration(sky, variance, saturation, borders, repair)
+
+
+def _sample(image: Image, grid: Grid, borders: Borders) -> Patches:
+    """Return the image's patches, without the pixels that are known to be bad."""
+    values = grid.sample(image.data)
+    values = values.astype(np.result_type(values.dtype, np.float32).type, copy=False)
+    values[borders.in_patches(grid, values)] = np.nan
+    if image.mask is not None:
+        values[grid.sample(image.mask)] = np.nan
+    if image.flags is not None:
+        values[grid.sample(image.flags) & bits(Flag.UNUSABLE | Flag.NO_DATA) != 0] = np.nan
+    if image.uncertainty is not None and image.uncertainty_power < 0:
+        values[grid.sample(image.uncertainty) == 0] = np.nan
+    return Patches.of(grid, values)
+
+
+def _require_good_pixels(image: Image) -> None:
+    def good(rows: slice) -> Array:
+        usable = np.isfinite(image.data[rows])
+        if image.uncertainty is not None:
+            usable &= image.uncertainty[rows] != (0 if image.uncertainty_power < 0 else np.inf)
+        return usable if image.mask is None else usable & ~image.mask[rows]
+
+    if not any(good(rows).any() for rows in bands(image.data.shape, 2**15)):
+        raise InputError(
+            f"All pixels of {image.name} are masked, not finite or of zero weight. "
+            "Check its mask, in which True marks a bad pixel, and its uncertainty."
+        )

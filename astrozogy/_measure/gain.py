@@ -1,0 +1,109 @@
+"""The noise that sources add, by photon transfer on the image's own bright pixels."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage, special
+
+from astrozogy._common.arrays import Array, stamps
+from astrozogy._measure.mesh import Surface
+from astrozogy._measure.noise import SkyNoise
+from astrozogy._measure.patches import Patches
+from astrozogy._read.image import Image
+
+#: Differences of this order along both axes leave a star's noise, and hardly any of its light.
+ORDER = 6
+#: Neighbouring differences share their pixels: about this many make one independent sample.
+SAMPLES_PER_FREEDOM = 12
+#: How many bright spots are used, and the radius of each.
+MOST_SPOTS, REACH = 150, 10
+#: Samples fainter than so many sigmas of the sky cannot be told from hot pixels.
+FAINTEST = 4
+#: A square this many times its expectation is junk: noise gets there once in 2000 times.
+OUTLIER = 12
+#: A header's gain is plainly wrong if it is off by this factor and by so many sigmas.
+WRONG_FACTOR, WRONG_SIGMAS = 1.5, 4
+
+
+@dataclass(frozen=True)
+class Slope:
+    """The variance that a unit of light adds, which is the inverse of the gain."""
+
+    value: float = 0.0
+    error: float = np.inf
+
+    def allows(self, value: float, factor: float) -> bool:
+        """Return whether a value agrees, within the error or within a factor."""
+        near = value / factor <= self.value <= value * factor
+        return near or abs(value - self.value) < WRONG_SIGMAS * self.error
+
+
+def find_gain(
+    image: Image, patches: Patches, sky: Surface, noise: SkyNoise, saturation: float | None
+) -> float | None:
+    """Return the header's gain unless the pixels deny it, or None if sources add no noise."""
+    slope = _photon_transfer(image, patches, sky, noise, saturation)
+    if image.gain and slope.allows(1 / image.gain, WRONG_FACTOR):
+        return image.gain
+    if slope.value > 3 * slope.error:
+        return 1 / slope.value
+    # Too little light to tell. The sky's own noise gives a hint, though a pedestal spoils it.
+    level, variance = np.median(sky.values), np.median(noise.variance.values)
+    if level > FAINTEST * np.sqrt(variance) and slope.allows(variance / level, 1):
+        return float(level / variance)
+    return 1 / slope.value if slope.value > 2 * slope.error else None
+
+
+def _photon_transfer(
+    image: Image, patches: Patches, sky: Surface, noise: SkyNoise, saturation: float | None
+) -> Slope:
+    """Fit the power of a checkerboard filter against the light beneath it."""
+    rows, columns = patches.grid.middles
+    level, variance = sky.at(rows, columns), noise.variance.at(rows, columns)
+    light = np.nan_to_num(patches.means - level)
+    i, j = np.nonzero((light == ndimage.maximum_filter(light, 3)) & (light > 0))
+    brightest = np.argsort(-light[i, j], kind="stable")[:MOST_SPOTS]
+    i, j = i[brightest], j[brightest]
+    x, y = columns[j], rows[i]
+
+    spots = stamps(image.data, x, y, REACH).astype(float)
+    offsets = np.arange(-REACH, REACH + 1)
+    off_y, off_x = (
+        ~np.isin(p[:, None] + offsets, np.arange(n))
+        for p, n in zip((y, x), image.data.shape, strict=True)
+    )
+    bad = off_y[:, :, None] | off_x[:, None, :] | ~(abs(spots) < np.inf)
+    if image.mask is not None:
+        bad |= stamps(image.mask, x, y, REACH)
+    if saturation is not None:
+        bad |= spots > level[i, j, None, None] / 4 + 0.75 * saturation
+    sigma = np.sqrt(variance[i, j, None, None])
+    spots = np.where(bad, 0, spots - level[i, j, None, None]) / sigma
+
+    taps = np.diff(np.eye(2 * REACH + 1), ORDER, axis=0) / np.sqrt(special.comb(2 * ORDER, ORDER))
+    power, beneath = (taps @ spots @ taps.T) ** 2, taps**2 @ spots @ taps.T**2
+    used = (abs(taps) @ bad @ abs(taps.T) == 0) & (beneath > FAINTEST) & (power < beneath**2 / 2)
+    if used.sum() < 2 * SAMPLES_PER_FREEDOM:
+        return Slope()
+    typical = float(np.median(sigma))
+    value, error = _fit(power[used] * noise.correlation, (beneath * typical / sigma)[used])
+    return Slope(value * typical, error * typical)
+
+
+def _fit(power: Array, light: Array) -> tuple[float, float]:
+    """Fit power = 1 + a light + b light^2, and return a with its error.
+
+    The last term takes up the light of undersampled stars and the unevenness of the flat field.
+    """
+    design = np.column_stack([light, light**2])
+    expected = 1 + light * max(np.median((power / 0.455 - 1) / light), 0)
+    for _ in range(8):
+        weighted = design.T * (power < OUTLIER * expected) / expected**2
+        normal = weighted @ design
+        covariance = np.linalg.pinv(normal / np.outer(*[np.sqrt(np.diag(normal))] * 2))
+        covariance /= np.outer(*[np.sqrt(np.diag(normal))] * 2)
+        linear, square = covariance @ weighted @ (power - 1)
+        if square < 0:
+            linear, square = weighted[0] @ (power - 1) / normal[0, 0], 0
+        expected = np.sqrt(expected * (1 + design @ [max(linear, 0), square]))
+    return float(linear), float(np.sqrt(2 * SAMPLES_PER_FREEDOM * covariance[0, 0]))

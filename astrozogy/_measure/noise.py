@@ -1,0 +1,100 @@
+"""The noise of the sky, measured from the pixels."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from astrozogy._common.arrays import Array
+from astrozogy._measure.mesh import MAD_TO_SIGMA, Mesh, Surface, finite_median, smoothed
+from astrozogy._measure.patches import Patches, modes
+
+#: Noise is correlated if its power falls by more than this factor towards the finest band.
+CORRELATED = 1.15
+#: No resampling makes power fall this steeply: what is there is light, without noise.
+NOISELESS = 3e3
+#: The share of pure noise that is clipped, together with hot pixels and stars.
+CLIPPED = 0.01
+#: Patches within so many sigmas of one pixel from the sky hold no source that matters.
+QUIET = 0.75
+
+
+@dataclass(frozen=True, eq=False)
+class SkyNoise:
+    """What blank sky shows of an image's noise, in the image's units squared."""
+
+    #: That of the white noise with the same power on the scale of a PSF.
+    variance: Mesh
+    #: The typical value of `variance` over the power in the finest band: 1 for white noise.
+    correlation: float
+    #: Which patches hold only sky.
+    quiet: Array
+
+
+def measure_noise(patches: Patches, sky: Surface) -> SkyNoise | None:
+    """Return the sky's noise, or None if the pixels show none.
+
+    Crowding adds power on the scale of the PSF, so white noise is measured in the finest band.
+    Resampling drains that band, and then only the coarse one tells the truth.
+    """
+    powers = patches.powers
+    whole = np.isfinite(powers["fine"])
+    if whole.sum() < max(1, 0.02 * np.isfinite(patches.values[..., 0]).sum()):
+        return _from_scattered_pixels(patches, sky)
+    if not is_noisy(patches, whole):
+        return None
+    light = np.where(whole, patches.means - sky.at(*patches.grid.middles), np.inf)
+    light -= np.quantile(light[whole], 0.3)
+    spread = np.sqrt(np.median(powers["coarse"][whole]))
+    quiet = abs(light) <= max(QUIET * spread, np.quantile(abs(light[whole]), 0.3))
+
+    counts = {band: basis.shape[1] for band, basis in modes(patches.grid.patch).items()}
+    levels = {band: float(_clipped_mean(powers[band][quiet], counts[band])) for band in powers}
+    doubt = 3 * np.sqrt(2 / quiet.sum() * (1 / counts["edge"] + 1 / counts["fine"]))
+    band = "coarse" if levels["edge"] > (CORRELATED + doubt) * levels["fine"] else "fine"
+    if not levels["fine"] > 0:
+        return None
+    cells = _cells(patches, np.where(quiet, powers[band], np.nan), counts[band], levels[band])
+    return SkyNoise(Mesh(cells, patches.grid.shape), levels[band] / levels["fine"], quiet)
+
+
+def is_noisy(patches: Patches, chosen: Array) -> bool:
+    """Tell noise in the chosen patches from smooth light and the rounding of floating point."""
+    fine, coarse = (np.median(patches.powers[band][chosen]) for band in ("fine", "coarse"))
+    rounding = 1e-7 * np.median(abs(patches.means[chosen] - patches.origin))
+    flat = np.ptp(patches.values[chosen][:: chosen.sum() // 512 | 1], axis=-1) == 0
+    return bool(fine > max(coarse / NOISELESS, rounding**2) and flat.mean() < 0.5)
+
+
+def _cells(patches: Patches, power: Array, count: int, typical: float) -> Array:
+    """Return the smoothed level of a band's power in each cell."""
+    grouped = patches.grid.by_cell(power)
+    used = np.isfinite(grouped).sum(axis=-1)
+    levels = _clipped_mean(grouped, count) / typical
+    levels[(used < 0.2 * used.max()) | ~(levels > 0)] = np.nan
+    if np.isnan(levels).all():
+        return np.full((1, 1), typical)
+    error = np.sqrt(2 / (count * np.median(used[used > 0])))
+    # The mean of a logarithm lies below the logarithm of the mean.
+    return typical * np.exp(smoothed(np.log(levels), error) + error**2 / 2)
+
+
+def _clipped_mean(power: Array, count: int) -> Array:
+    """Return the expectation of mean squares of so many normal values, along the last axis."""
+    limit = special.chdtri(count, CLIPPED)
+    kept = special.chdtr(count + 2, limit) / (1 - CLIPPED)
+    level = finite_median(power) * count / special.chdtri(count, 0.5)
+    for _ in range(2):
+        inside = power <= level[..., None] * limit / count
+        level = np.where(inside, power, 0).sum(axis=-1) / np.maximum(inside.sum(axis=-1), 1) / kept
+    return np.asarray(level)
+
+
+def _from_scattered_pixels(patches: Patches, sky: Surface) -> SkyNoise | None:
+    """Fall back on the scatter about the sky, where masks leave hardly a patch whole."""
+    level = (sky.at(*patches.grid.middles) - patches.origin) / patches.unit
+    offsets = abs(patches.values - level[..., None])
+    sigma = MAD_TO_SIGMA * patches.unit * float(finite_median(offsets.ravel()))
+    if not sigma > 0:
+        return None
+    return SkyNoise(Mesh.constant(sigma**2, patches.grid.shape), 1.0, np.ones(level.shape, bool))

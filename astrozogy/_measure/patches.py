@@ -1,0 +1,130 @@
+"""A bounded sample of a frame in small squares, from which sky and noise are measured."""
+
+from dataclasses import dataclass
+from functools import cache, cached_property
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from astrozogy._common.arrays import Array, Shape
+from astrozogy._measure.mesh import finite_median
+
+#: The side of a patch, and of a cell of the sky and noise meshes, in pixels.
+PATCH, CELL = 8, 64
+#: Cells grow on frames that would have more than this along a side.
+MOST_CELLS = 64
+#: Patches tile the frame up to this many, and thin out beyond.
+MOST_PATCHES = 2**15
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Where the patches of a frame lie: a whole number of them in each cell of a mesh."""
+
+    shape: Shape
+    cells: Shape
+    #: The first row, and the first column, of each patch.
+    rows: Array
+    columns: Array
+
+    @classmethod
+    def over(cls, shape: Shape) -> "Grid":
+        """Lay patches evenly over a frame. On a small one they overlap."""
+        size = max(CELL, (shape[0] * shape[1]) ** 0.5 / MOST_CELLS)
+        cells = max(1, round(shape[0] / size)), max(1, round(shape[1] / size))
+        across = int(np.clip((MOST_PATCHES / (cells[0] * cells[1])) ** 0.5, 3, CELL // PATCH))
+        starts = []
+        for pixels, count in zip(shape, cells, strict=True):
+            middles = (np.arange(count * across) + 0.5) * pixels / (count * across)
+            starts.append(np.rint(middles - PATCH / 2).clip(0, max(pixels - PATCH, 0)).astype(int))
+        return cls(shape, cells, *starts)
+
+    @property
+    def patch(self) -> Shape:
+        """The rows and columns of one patch."""
+        return min(PATCH, self.shape[0]), min(PATCH, self.shape[1])
+
+    @property
+    def middles(self) -> tuple[Array, Array]:
+        """The middle row, and the middle column, of each patch."""
+        return self.rows + self.patch[0] // 2, self.columns + self.patch[1] // 2
+
+    def sample(self, image: Array) -> Array:
+        """Return a copy of an image's patches, with the pixels of each along the last axis."""
+        squares = sliding_window_view(image, self.patch)[self.rows[:, None], self.columns]
+        return squares.reshape(len(self.rows), len(self.columns), -1)
+
+    def by_cell(self, values: Array) -> Array:
+        """Regroup what is known for each patch, with all of one cell along the last axis."""
+        split = values.reshape(self.cells[0], len(self.rows) // self.cells[0], self.cells[1], -1)
+        return split.swapaxes(1, 2).reshape(*self.cells, -1)
+
+
+@dataclass(frozen=True, eq=False)
+class Patches:
+    """The pixels of the patches, and their power at several scales."""
+
+    grid: Grid
+    #: Float32, NaN where bad. The image's values are ``origin + unit * values``.
+    values: Array
+    origin: float
+    unit: float
+
+    @classmethod
+    def of(cls, grid: Grid, sample: Array) -> "Patches":
+        """Bring a sample of any magnitude into the range where float32 can square it."""
+        few = sample.ravel()[:: sample.size // 4096 | 1]
+        few = few[np.isfinite(few)] if np.isfinite(few).any() else sample[np.isfinite(sample)]
+        origin = float(np.median(few)) if few.size else 0.0
+        distances = abs(few[few != origin] - origin)
+        unit = float(np.median(distances)) if distances.size else abs(origin) or 1.0
+        with np.errstate(over="ignore", invalid="ignore"):
+            values = np.asarray((sample - origin) / unit, np.float32)
+        values[abs(values) > 1e15] = np.nan
+        return cls(grid, values, origin, unit)
+
+    @cached_property
+    def means(self) -> Array:
+        """The mean of each patch, in the image's units."""
+        size = self.values.shape[-1]
+        return self.origin + self.unit * (self.values @ np.full(size, 1 / size, "f4")).astype(float)
+
+    @cached_property
+    def powers(self) -> dict[str, Array]:
+        """For each band of `modes`, the mean square of its modes in each patch."""
+        flat = self.values.reshape(-1, self.values.shape[-1])
+        powers = {}
+        for band, basis in modes(self.grid.patch).items():
+            amplitudes = flat @ basis
+            power = np.einsum("ij,ij->i", amplitudes, amplitudes).astype(float)
+            powers[band] = power.reshape(self.values.shape[:2]) * self.unit**2 / basis.shape[1]
+        return powers
+
+    @cached_property
+    def medians(self) -> Array:
+        """The median of each cell, in the units of `values`."""
+        return finite_median(self.grid.by_cell(self.values[..., ::3]))
+
+
+@cache
+def modes(patch: Shape) -> dict[str, Array]:
+    """Return orthonormal patterns on a patch, in which white noise has its own variance.
+
+    They are products of discrete orthogonal polynomials, so each is blind to any sky that is
+    smoother than itself. Stars leave almost nothing in the "fine" band, and little in "edge",
+    which is as fine along one axis only. The "coarse" band is on the scale of a PSF.
+    """
+    down, across = (
+        np.linalg.qr(np.vander(np.linspace(-1, 1, n), increasing=True))[0] for n in patch
+    )
+    basis = np.kron(down, across).astype(np.float32)
+    i, j = (order.ravel() for order in np.indices(patch))
+    bands = {
+        "fine": i + j >= max(sum(patch) - 5, min(2, sum(patch) - 2)),
+        "edge": (np.maximum(i, j) == PATCH - 1) & (np.minimum(i, j) < 4) & (np.minimum(i, j) > 0),
+        "coarse": (i + j >= 2) & (i + j <= 3),
+    }
+    return {
+        band: np.ascontiguousarray(basis[:, chosen if chosen.any() else bands["fine"]])
+        for band, chosen in bands.items()
+    }

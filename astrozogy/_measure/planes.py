@@ -1,0 +1,90 @@
+"""The whole-frame arrays of an image: light, variance and flags."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from astrozogy._common.arrays import Array, bands, frame_array
+from astrozogy._common.flags import Flag, bits
+from astrozogy._common.threads import thread_map
+from astrozogy._measure.borders import Borders
+from astrozogy._measure.calibration import Calibration
+from astrozogy._measure.holes import fill_holes
+from astrozogy._read.image import Image
+
+#: A value this many times the noise is a marker of missing data, and its square would overflow.
+ABSURD = 1e12
+#: Bands of this many pixels keep every temporary in the cache.
+BAND = 2**17
+
+
+@dataclass(frozen=True, eq=False)
+class Planes:
+    """The arrays of a `Frame`, while they are still being repaired."""
+
+    pixels: Array
+    variance: Array
+    flags: Array
+    scale: float
+
+
+def make_planes(image: Image, calibration: Calibration) -> Planes:
+    """Remove the sky, and flag and fill what can be known to be bad without the PSF."""
+    shape = image.data.shape
+    planes = Planes(
+        frame_array(shape), frame_array(shape), frame_array(shape, np.uint8), calibration.scale
+    )
+    noise = calibration.typical_noise / planes.scale
+
+    def fill(rows: slice) -> None:
+        with np.errstate(over="ignore", invalid="ignore"):
+            _fill_light(planes, image, calibration, rows, ABSURD * noise)
+            _fill_variance(planes, image, calibration, rows, noise)
+
+    thread_map(fill, bands(shape, BAND))
+    fill_holes(planes.pixels, planes.variance, planes.flags)
+    return planes
+
+
+def _fill_light(
+    planes: Planes, image: Image, calibration: Calibration, rows: slice, limit: float
+) -> None:
+    data, light, flags = image.data[rows], planes.pixels[rows], planes.flags[rows]
+    precision = np.result_type(data.dtype, np.float32).type if planes.scale == 1 else np.float64
+    sky = calibration.sky.on((rows, slice(None)), precision)
+    if planes.scale == 1:
+        np.subtract(data, sky, out=light, casting="same_kind")
+    else:
+        light[:] = (data - sky) / planes.scale
+
+    if not -limit < light.min() <= light.max() < limit:
+        flags[~(abs(light) < limit)] = Flag.BAD_PIXEL
+    if image.mask is not None:
+        flags |= image.mask[rows] * bits(Flag.BAD_PIXEL)
+    if image.flags is not None:
+        # Our own products say why each pixel is masked, and need no second repair.
+        own = image.flags[rows].astype(np.uint8)
+        explained = own & bits(Flag.BAD_PIXEL | Flag.SATURATED | Flag.NO_DATA | Flag.UNUSABLE) != 0
+        flags[:] = own | np.where(explained, bits(Flag.UNUSABLE), flags)
+    if calibration.saturation is not None and not data.max() < calibration.saturation:
+        saturated = (data >= calibration.saturation) & (light < limit)
+        flags[saturated] = Flag.SATURATED | Flag.UNUSABLE
+    if calibration.borders != Borders():
+        flags[calibration.borders.on(image.data, rows)] = Flag.NO_DATA | Flag.UNUSABLE
+    if flags.any():
+        kept = (flags & bits(Flag.SATURATED) != 0) & (abs(light) < limit)
+        light[(flags & bits(Flag.BAD_PIXEL | Flag.NO_DATA | Flag.UNUSABLE) != 0) & ~kept] = 0
+
+
+def _fill_variance(
+    planes: Planes, image: Image, calibration: Calibration, rows: slice, noise: float
+) -> None:
+    light, variance = planes.pixels[rows], planes.variance[rows]
+    variance[:] = calibration.variance.on(image, rows, light, planes.scale)
+    if not variance.max() < ABSURD * noise**2:
+        unknown = ~(variance < ABSURD * noise**2) & (planes.flags[rows] & bits(Flag.SATURATED) == 0)
+        planes.flags[rows][unknown] |= bits(Flag.BAD_PIXEL)
+        light[unknown] = 0
+        variance[~(variance < ABSURD * noise**2)] = noise**2
+    if not variance.min() > noise**2 / ABSURD:
+        variance[variance <= noise**2 / ABSURD] = noise**2

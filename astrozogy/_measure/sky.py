@@ -1,0 +1,62 @@
+"""The sky: the commonest value of each cell, smoothed."""
+
+import numpy as np
+
+from astrozogy._common.arrays import Array
+from astrozogy._common.threads import compiled
+from astrozogy._measure.mesh import Mesh, finite_median, smoothed
+from astrozogy._measure.patches import Patches
+
+#: Pixels within so many sigmas of a cell's level are sky.
+SKY_WINDOW = 2.5
+#: A cell with a smaller share of good pixels than this takes its sky from its neighbours.
+LEAST_GOOD_SHARE = 0.2
+
+
+def measure_sky(patches: Patches) -> Mesh:
+    """Return the sky of a frame that has some good pixels."""
+    cells = patches.grid.by_cell(patches.values)
+    sigma = _scatter(patches)
+    levels = patches.medians.astype(np.float32)
+    counts = np.zeros(levels.shape, np.float32)
+    _seek_levels(cells.reshape(levels.size, -1), SKY_WINDOW * sigma, levels.ravel(), counts.ravel())
+    levels[counts < LEAST_GOOD_SHARE * counts.max()] = np.nan
+    if np.isnan(levels).all():
+        return Mesh.constant(patches.origin, patches.grid.shape)
+    error = 1.2 * sigma / np.sqrt(max(counts.max(), 1))
+    values = smoothed(levels.astype(float), error)
+    return Mesh(patches.origin + patches.unit * values, patches.grid.shape)
+
+
+def _scatter(patches: Patches) -> float:
+    """Return the typical scatter within a patch, which unlike a MAD survives coarse rounding."""
+    few = patches.values.reshape(-1, patches.values.shape[-1])
+    few = few[:: len(few) // 1024 | 1]
+    good = np.isfinite(few)
+    count = good.sum(axis=1)
+    few, good, count = np.nan_to_num(few[count > 1]), good[count > 1], count[count > 1]
+    if not len(few):
+        return 0.0
+    squares = (few - (few.sum(axis=1) / count)[:, None]) ** 2 * good
+    return float(np.sqrt(finite_median(squares.sum(axis=1) / (count - 1))))
+
+
+@compiled
+def _seek_levels(cells: Array, window: float, levels: Array, counts: Array) -> None:
+    """Move each level to the mean of the values near it, again and again; count the good ones."""
+    reach = np.float32(window)
+    for cell in range(len(cells)):
+        values, level = cells[cell], levels[cell]
+        for _ in range(5):
+            total, count = np.float32(0), np.float32(0)
+            for index in range(len(values)):
+                offset = values[index] - level
+                near = abs(offset) <= reach
+                total += offset if near else np.float32(0)
+                count += np.float32(1) if near else np.float32(0)
+            level += total / max(count, np.float32(1))
+        levels[cell] = level
+        good = 0
+        for index in range(len(values)):
+            good += values[index] == values[index]
+        counts[cell] = good

@@ -1,0 +1,98 @@
+"""The stars and galaxies of an image."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from astrozogy._common.arrays import Array
+from astrozogy._common.flags import Flag
+from astrozogy._common.frame import Sources
+from astrozogy._common.psf import PSF
+from astrozogy._measure.locus import find_locus
+from astrozogy._measure.moments import SIGMA_TO_FWHM, Moments, find_peaks, measure_moments
+from astrozogy._measure.planes import Planes
+
+#: Registration and matching gain nothing from more sources than this.
+MOST_SOURCES = 3000
+#: Below this signal-to-noise ratio a source may be noise.
+LEAST_SNR = 6
+#: No sky is sharper than this minor axis, in pixels.
+SHARPEST_FWHM = 1.15
+#: A source's local sky is read on a ring of so many of its sigmas.
+SKY_RING = 7
+
+
+@dataclass(frozen=True, eq=False)
+class Catalogue:
+    """The sources, and what measuring the PSF needs to know of them."""
+
+    sources: Sources
+    moments: Moments
+    #: That of the polynomial which the stars' change over the field calls for.
+    degree: int
+
+    def mismatch(self, psf: PSF) -> float:
+        """Return the fraction by which a PSF's axes differ from those of the stars."""
+        stars = self.moments[np.flatnonzero(self.sources.is_star)[:20]]
+        models = [
+            _moments_of(psf.star(x, y), w)
+            for x, y, w in zip(stars.x, stars.y, stars.fwhm, strict=True)
+        ]
+        ratios = np.hstack([model.axes for model in models]) / stars.axes
+        return float(abs(np.median(ratios, axis=1) - 1).max())
+
+
+def find_sources(planes: Planes) -> Catalogue:
+    """Measure the brightest sources of every part of the field, and tell which are stars."""
+    shape = planes.pixels.shape
+    peaks = find_peaks(planes)
+    peaks = peaks[spread_out(peaks[:, 0], peaks[:, 1], peaks[:, 3], shape)[:MOST_SOURCES]]
+    peaks[:, 3] = _local_sky(planes, *peaks.T[:3])
+    moments = measure_moments(planes, peaks)
+    real = (moments.snr > LEAST_SNR) & (moments.axes[0] > SHARPEST_FWHM)
+    moments = moments[real & ~moments.has(Flag.NO_DATA)]
+    moments = moments[np.argsort(-moments.flux, kind="stable")]
+    moments = moments[_distinct(moments)]
+
+    locus = find_locus(moments, shape)
+    moments, is_star = moments[~locus.too_sharp], locus.members[~locus.too_sharp]
+    flux, saturated = moments.flux * planes.scale, moments.has(Flag.SATURATED)
+    sources = Sources(moments.x, moments.y, flux, moments.snr, moments.fwhm, is_star, saturated)
+    return Catalogue(sources, moments, locus.degree)
+
+
+def spread_out(x: Array, y: Array, merit: Array, shape: tuple[int, ...], parts: int = 6) -> Array:
+    """Return an order in which the best of each part of the field come before any second best."""
+    part = (y * parts // shape[0] * (parts + 1) + x * parts // shape[1]).astype(int)
+    order = np.lexsort((-merit, part))
+    rank = np.arange(len(order)) - np.searchsorted(part[order], part[order])
+    return order[np.lexsort((-merit[order], rank))]
+
+
+def _local_sky(planes: Planes, x: Array, y: Array, sigma: Array) -> Array:
+    """Return what a galaxy or a crowd adds beneath each source, where it stands out from noise."""
+    height, width = planes.pixels.shape
+    ring = (SKY_RING * sigma[:, None] + 2) * np.exp(2j * np.pi * np.arange(25) / 25)
+    rows = np.rint(y[:, None] + ring.imag).astype(int).clip(0, height - 1)
+    columns = np.rint(x[:, None] + ring.real).astype(int).clip(0, width - 1)
+    level = np.sort(planes.pixels[rows, columns], axis=1)[:, 12]
+    noise = np.sort(planes.variance[rows, columns], axis=1)[:, 12]
+    return np.where(level**2 > 0.5 * noise, level, 0)
+
+
+def _distinct(moments: Moments) -> Array:
+    """Return which sources are not a brighter one, reached again from another peak."""
+    order = np.argsort(moments.x, kind="stable")
+    place, reach = (moments.x + 1j * moments.y)[order], moments.axes[0][order] / 2
+    keep = np.ones(len(order), bool)
+    for gap in range(1, min(len(order), 24)):
+        same = abs(place[gap:] - place[:-gap]) < np.minimum(reach[gap:], reach[:-gap])
+        keep[np.maximum(order[gap:], order[:-gap])[same]] = False
+    return keep
+
+
+def _moments_of(stamp: Array, fwhm: float) -> Moments:
+    pixels = np.ascontiguousarray(stamp, np.float32)
+    planes = Planes(pixels, np.ones_like(pixels), np.zeros(pixels.shape, np.uint8), 1.0)
+    middle = len(stamp) // 2
+    return measure_moments(planes, np.array([[middle, middle, fwhm / SIGMA_TO_FWHM, 0]]))

@@ -1,0 +1,215 @@
+"""Each pixel's variance: from a stated uncertainty, from gain and read noise, or as measured."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from astrozogy._common.arrays import Array
+from astrozogy._common.errors import InputError, warn
+from astrozogy._measure.gain import find_gain
+from astrozogy._measure.mesh import Mesh, Surface
+from astrozogy._measure.noise import SkyNoise, measure_noise
+from astrozogy._measure.options import Options
+from astrozogy._measure.patches import Patches
+from astrozogy._read.image import Image
+
+#: A stated variance is plainly wrong if it is off by more than this factor.
+WRONG_LEVEL = 1.8
+#: Pixels with less than this share of the stated variance were simulated without noise.
+WITHOUT_NOISE = 1e-7
+#: A stated variance that changes by this share from pixel to pixel is a scatter of few frames.
+RAGGED = 0.25
+#: It lacks the noise of sources if it has less than this share of it.
+LACKING = 0.3
+#: A negative pixel lowers the variance, as it must on average, but to no less than this share.
+FLOOR = 0.25
+
+
+@dataclass(frozen=True, eq=False)
+class Variance:
+    """A recipe for the variance of any pixel, in the image's units squared."""
+
+    #: That of blank sky. With a stated uncertainty it only stands in for invalid values.
+    sky: Mesh
+    #: None if sources add no noise.
+    gain: float | None
+    #: What the stated variance is multiplied by, or None if it is not used.
+    stated: float | None = None
+    #: Whether the noise of sources must be added to the stated variance.
+    lacks_sources: bool = False
+
+    def on(self, image: Image, rows: slice, light: Array, scale: float) -> Array:
+        """Return the variance of a band, given its light; infinite where there is no data."""
+        if self.stated is None or image.uncertainty is None:
+            return self._with_sources(self._of_sky(rows, scale), light, scale)
+        variance = stated_variance(image, image.uncertainty[rows], self.stated / scale**2)
+        if not variance.min() > 0:
+            modelled = self._with_sources(self._of_sky(rows, scale), light, scale)
+            return np.where(variance > 0, self._completed(variance, light, scale), modelled)
+        return self._completed(variance, light, scale)
+
+    def _completed(self, variance: Array, light: Array, scale: float) -> Array:
+        return self._with_sources(variance, light, scale) if self.lacks_sources else variance
+
+    def _of_sky(self, rows: slice, scale: float) -> Array:
+        if scale == 1:
+            return self.sky.on((rows, slice(None)), np.float32)
+        return self.sky.on((rows, slice(None))) / scale**2
+
+    def _with_sources(self, sky: Array, light: Array, scale: float) -> Array:
+        if self.gain is None:
+            return sky
+        total = light * np.float32(1 / (self.gain * scale))
+        total += sky
+        return np.maximum(total, FLOOR * sky, out=total)
+
+
+def stated_variance(image: Image, uncertainty: Array, factor: float = 1.0) -> Array:
+    """Return some of an image's uncertainties as variances, times a factor."""
+    values = (
+        uncertainty if factor == 1 and uncertainty.dtype.kind == "f" else uncertainty.astype(float)
+    )
+    if image.uncertainty_power != 1:
+        with np.errstate(divide="ignore", over="ignore"):
+            values = values**image.uncertainty_power
+    return values if factor == 1 else values * factor
+
+
+def as_stated(image: Image, options: Options) -> Variance | None:
+    """Return the image's own uncertainty, unchecked, if it has one with a meaningful level."""
+    if image.uncertainty is None or image.uncertainty_is_weight:
+        return None
+    for step in (max(image.data.shape) // 64 | 1, 1):
+        values = stated_variance(image, image.uncertainty[::step, ::step].astype(float))
+        values = values[(values > 0) & (values < np.inf)]
+        if values.size:
+            sky = Mesh.constant(float(np.median(values)), image.data.shape)
+            return Variance(sky, _finite(options.gain or image.gain), stated=1.0)
+    return None
+
+
+def model_variance(
+    image: Image,
+    options: Options,
+    patches: Patches,
+    sky: Mesh,
+    saturation: float | None,
+    *,
+    repair: bool,
+) -> Variance:
+    """Weigh what is stated about the noise against what the pixels show."""
+    noise = measure_noise(patches, sky)
+    stated = as_stated(replace(image, uncertainty_is_weight=False), options)
+    if stated and image.flags is not None:
+        return stated
+    if noise is None:
+        return stated or _of_detector(image, options, sky) or _refuse(image)
+
+    def gain() -> float | None:
+        believed = options.gain or (None if repair else image.gain)
+        return _finite(believed or find_gain(image, patches, sky, noise, saturation))
+
+    if stated:
+        sample = _StatedSample.of(image, patches, sky, noise)
+        if sample.ratio < WITHOUT_NOISE and not image.uncertainty_is_weight:
+            return stated
+        if factor := _factor(image, sample, noise):
+            return _checked(stated, sample, factor, options.gain, gain)
+    elif options.read_noise is not None and (detector := _of_detector(image, options, sky)):
+        ratio = np.median(noise.variance.values) / np.median(detector.sky.values)
+        if not repair or 1 / WRONG_LEVEL < ratio < WRONG_LEVEL:
+            return detector
+        _warn_of_level(image, "that the gain and read noise give for", ratio)
+    return Variance(noise.variance, gain())
+
+
+@dataclass(frozen=True)
+class _StatedSample:
+    """How a stated variance behaves in the patches."""
+
+    #: The measured variance of the sky over the stated one.
+    ratio: float
+    #: Its typical change from one pixel to the next, over its level.
+    raggedness: float
+    #: What a unit of light adds to it, or None if there is too little light to tell.
+    slope: float | None
+
+    @classmethod
+    def of(cls, image: Image, patches: Patches, sky: Surface, noise: SkyNoise) -> "_StatedSample":
+        assert image.uncertainty is not None
+        middles = patches.grid.middles
+        measured = noise.variance.at(*middles)
+        light = np.nan_to_num(patches.means - sky.at(*middles))
+        bright = light > max(np.quantile(light, 0.995), np.sqrt(np.median(measured)))
+        quiet = noise.quiet & (
+            np.cumsum(noise.quiet).reshape(light.shape) % (light.size // 2000 + 1) == 0
+        )
+        sample = patches.grid.sample(image.uncertainty)
+
+        def valid(chosen: Array) -> tuple[Array, Array]:
+            values = stated_variance(image, sample[chosen].astype(float))
+            good = (values > 0) & (values < np.inf)
+            return np.where(good, values, 0), good.sum(axis=1)
+
+        values, count = valid(quiet)
+        if not count.any():
+            return cls(np.inf, 0.0, None)
+        values, levels = values[count > 0], values.sum(axis=1)[count > 0] / count[count > 0]
+        raggedness = np.median(abs(np.diff(values)) / levels[:, None])
+        ratio = np.median(measured[quiet][count > 0] / levels)
+        values, count = valid(bright)
+        excess = values.sum(axis=1) / np.maximum(count, 1) - np.median(levels)
+        slope = float(np.median(excess / light[bright])) if bright.any() else None
+        return cls(float(ratio), float(raggedness), slope)
+
+
+def _factor(image: Image, sample: _StatedSample, noise: SkyNoise) -> float | None:
+    """Return what the stated variance must be multiplied by, or None if it is of no use."""
+    if image.uncertainty_is_weight:
+        return _finite(sample.ratio)
+    # It may describe single pixels, whose variance resampling has lowered.
+    if not 1 / WRONG_LEVEL < sample.ratio < WRONG_LEVEL * noise.correlation:
+        _warn_of_level(image, "stated for", sample.ratio)
+        return None
+    if sample.raggedness > RAGGED:
+        return None
+    return sample.ratio if noise.correlation > 1 else 1.0
+
+
+def _checked(stated, sample, factor, given_gain, find):  # type: ignore[no-untyped-def]
+    sky = Mesh(stated.sky.values * factor, stated.sky.shape)
+    gain = find()
+    lacks = bool(gain and (sample.slope or 0) * factor * gain < LACKING)
+    if sample.slope is None:
+        lacks = bool(gain) and sample.raggedness == 0
+    return Variance(sky, gain, factor, lacks)
+
+
+def _of_detector(image: Image, options: Options, sky: Mesh) -> Variance | None:
+    """Return the variance that the gain and the read noise give, if they give one."""
+    gain = options.gain or image.gain
+    read_noise = image.read_noise if options.read_noise is None else options.read_noise
+    if gain is None or (
+        options.gain is None and np.ptp(image.data[:: len(image.data) // 256 + 1]) == 0
+    ):
+        return None
+    variance = np.maximum(sky.values, 0) / gain + ((read_noise or 0) / gain) ** 2
+    return Variance(Mesh(variance, sky.shape), gain) if variance.min() > 0 else None
+
+
+def _refuse(image: Image) -> Variance:
+    raise InputError(
+        f"The noise of {image.name} cannot be measured, because its sky is constant. "
+        "Check that it is the right image; if it is a simulation, give it an uncertainty."
+    )
+
+
+def _warn_of_level(image: Image, origin: str, ratio: float) -> None:
+    warn(
+        f"The noise {origin} {image.name} is {ratio**-0.5:.2g} times what its pixels show, so the "
+        "measured noise is used. Correct it, or pass refine=False to have it used as it is."
+    )
+
+
+def _finite(value: float | None) -> float | None:
+    return value if value and np.isfinite(value) else None
