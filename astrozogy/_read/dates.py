@@ -14,7 +14,7 @@ from astrozogy._read.headers import as_number, positive, quietly, text, value_of
 MIDDLE = ("MJD-AVG", "MJD-MID", "MJDMID", "EXPMID", "DATE-AVG", "DATE-MID")
 START = ("DATE-OBS", "DATE_OBS", "DATEOBS", "DATE-BEG", "MJD-OBS", "MJD_OBS", "MJDOBS", "OBSMJD")
 START += ("MJD-BEG", "EXPSTART", "MJDSTART", "MJD", "JD", "JD-OBS", "OBSJD")
-TIME_OF_DAY = ("TIME-OBS", "TIME_OBS", "UTSTART", "UT", "UTC", "UTC-OBS", "UT-OBS")
+TIME_OF_DAY = ("TIME-OBS", "TIME_OBS", "UTSTART", "UT", "UTC", "UTC-OBS", "UT-OBS", "TAIHMS")
 
 _MJD_ZERO = datetime(1858, 11, 17)
 #: Anything outside these modified Julian dates, 1861 to 2132, is a placeholder or a clock fault.
@@ -25,15 +25,9 @@ _CLOCK = re.compile(r"(\d\d?):(\d\d)(?::(\d\d?(?:\.\d*)?))?")
 _AHEAD_OF_TAI = {"TAI": 0.0, "TT": 32.184, "TDB": 32.184, "GPS": -19.0}
 
 
-def middle_mjd(header: Header, wcs: WCS | None) -> float | None:
+def middle_utc(header: Header, wcs: WCS | None) -> float | None:
     """Return the middle of the exposure as a modified Julian date in UTC."""
-    mjd = _first_mjd(header, MIDDLE)
-    # `CCDData.read` moves MJD-AVG and TIMESYS from the header to the WCS.
-    if mjd is None and wcs is not None and math.isfinite(wcs.wcs.mjdavg):
-        mjd = wcs.wcs.mjdavg
-    if mjd is None and (start := _first_mjd(header, START)) is not None:
-        mjd = start + (positive(header, EXPOSURE_TIME) or 0) / 2 / erfa.DAYSEC
-    scale = (text(header, "TIMESYS") or (wcs.wcs.timesys if wcs else "")).upper()
+    mjd, scale = middle_mjd(header, wcs), time_scale(header, wcs)
     if mjd is None or scale not in _AHEAD_OF_TAI:
         return mjd
     # Converting with `Time` could make it fetch a table of leap seconds.
@@ -42,9 +36,30 @@ def middle_mjd(header: Header, wcs: WCS | None) -> float | None:
     return float(day - erfa.DJM0 + rest)
 
 
-def _first_mjd(header: Header, keywords: tuple[str, ...]) -> float | None:
+def middle_mjd(header: Header, wcs: WCS | None) -> float | None:
+    """Return the middle of the exposure on the header's own time scale."""
+    mjd = first_mjd(header, MIDDLE)
+    # `CCDData.read` moves MJD-AVG and TIMESYS from the header to the WCS.
+    if mjd is None and wcs is not None and math.isfinite(wcs.wcs.mjdavg):
+        mjd = wcs.wcs.mjdavg
+    if mjd is None and (start := first_mjd(header, START)) is not None:
+        mjd = start + (positive(header, EXPOSURE_TIME) or 0) / 2 / erfa.DAYSEC
+    return mjd
+
+
+def time_scale(header: Header, wcs: WCS | None) -> str:
+    """Return the name of the scale on which a header gives its times."""
+    return (text(header, "TIMESYS") or (wcs and wcs.wcs.timesys) or "UTC").upper()
+
+
+def iso_date(mjd: float) -> str:
+    """Return a modified Julian date as FITS writes dates, to the nearest millisecond."""
+    return (_MJD_ZERO + timedelta(mjd, 0.0005)).isoformat(timespec="milliseconds")
+
+
+def first_mjd(header: Header, keywords: tuple[str, ...]) -> float | None:
     """Return the first of these dates that has a time of day, or else the first."""
-    dates = [_as_mjd(value_of(header, keyword), header) for keyword in keywords]
+    dates = [_as_mjd(value_of(header, key), header) for key in keywords if key in header]
     known = [mjd for mjd in dates if mjd is not None and _EARLIEST < mjd < _LATEST]
     return min(known, key=float.is_integer, default=None)
 

@@ -82,15 +82,13 @@ def legal_card(keyword: Any, value: Any, comment: str = "") -> Card:
     keyword = keyword[:_LONGEST_KEYWORD].strip()
     if keyword in COMMENTARY:
         return Card(keyword, _printable(value))
-    value, comment = _legal_value(value), _printable(comment)
-    if _STANDARD_KEYWORD.fullmatch(keyword) and keyword not in ("END", "CONTINUE", "HIERARCH"):
-        room = 67 - max(20, len(repr(value)))
-    else:
+    value = _legal_value(value)
+    if not _STANDARD_KEYWORD.fullmatch(keyword) or keyword in ("END", "CONTINUE", "HIERARCH"):
         keyword = f"HIERARCH {keyword}"
-        if isinstance(value, str):
-            value = value[: 74 - len(keyword) - value.count("'")]
-        room = 74 - len(keyword) - max(10, len(repr(value)))
-    return Card(keyword, value, comment[: max(room, 0)])
+        if isinstance(value, str):  # Not every reader can continue such a card on the next.
+            value = value.replace("'", "`")[: 74 - len(keyword)]
+    used = max(len(keyword) + 1, 8) + 2 + max(len(str(value).replace("'", "''")) + 2, 20)
+    return Card(keyword, value, _printable(comment)[: max(77 - used, 0)])
 
 
 def _legal_value(value: Any) -> Any:

@@ -10,7 +10,7 @@ from astropy.time import Time
 from astropy.wcs import WCS
 
 from astrozogy._common.arrays import Array
-from astrozogy._read.dates import middle_mjd
+from astrozogy._read.dates import middle_utc
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +27,7 @@ class Image:
     wcs: WCS | None = None
     #: True where the pixel is bad. Pixels that are not finite need not be marked.
     mask: Array | None = None
-    #: `Flag` bits, if this package made the image or it has an overscan.
+    #: `Flag` bits, if this package made the image.
     flags: Array | None = None
     #: Stated noise in the data's unit, to be raised to `uncertainty_power` to give a variance.
     #: It may hold NaN, zero or infinity.
@@ -53,5 +53,5 @@ class Image:
     @cached_property
     def time(self) -> Time | None:
         """The middle of the exposure, in UTC."""
-        mjd = middle_mjd(self.header, self.wcs)
+        mjd = middle_utc(self.header, self.wcs)
         return None if mjd is None else Time(mjd, format="mjd", scale="utc")

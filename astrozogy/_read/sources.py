@@ -13,7 +13,6 @@ from astropy.nddata import NDData
 
 from astrozogy._common.arrays import Array
 from astrozogy._common.errors import InputError, warn
-from astrozogy._common.flags import Flag, bits
 from astrozogy._common.psf import ConstantPSF
 from astrozogy._common.version import FORMAT_VERSION
 from astrozogy._read import calibration
@@ -23,7 +22,7 @@ from astrozogy._read.headers import as_header, merged, positive, text
 from astrozogy._read.image import Image
 from astrozogy._read.masks import bad_pixels, either, matching
 from astrozogy._read.overscan import overscan
-from astrozogy._read.pixels import as_plane, blank_pixels, by_bands, loaded_pixels, stored_pixels
+from astrozogy._read.pixels import as_plane, blank_pixels, loaded_pixels, stored_pixels
 from astrozogy._read.psf_grid import GridPSF, whole_field
 from astrozogy._read.stamps import as_stamp
 from astrozogy._read.uncertainties import EXTENSION_POWERS, Noise, extension_noise, object_noise
@@ -155,11 +154,9 @@ def _linear(unit: Any, name: str) -> u.UnitBase:
 def _completed(image: Image, noise: Noise) -> Image:
     """Add the stated noise, and what the header says about the detector."""
     header, unit = image.header, image.unit
-    if image.flags is None and (unlit := overscan(image.data, header)) is not None:
-        flags = by_bands(unlit.shape, lambda rows: unlit[rows] * bits(Flag.NO_DATA))
-        image = replace(image, mask=either(image.mask, unlit), flags=flags)
     return replace(
         image,
+        mask=either(image.mask, overscan(image.data, header)),
         uncertainty=noise.values,
         uncertainty_power=noise.power,
         uncertainty_is_weight=noise.is_weight,

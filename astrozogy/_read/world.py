@@ -23,6 +23,10 @@ TABLE_CARD = re.compile(_TABLES)
 TABLE_CARDS_EXTENSION = "WCSCARDS"
 
 _SIP_CARD = re.compile(_SIP)
+_FURTHER_AXIS = re.compile(
+    r"WCSAXES|C[A-Z]{4}[3-9]|P[VS][3-9]_\d+|(PC|CD)([3-9]_\d|\d_[3-9]|00[3-9]00\d|00\d00[3-9])"
+)
+_ALTERNATE = re.compile(f"({_NUMERIC}|{_TEXTUAL})[A-Z]")
 _NUMERIC_CARD = re.compile(f"{_NUMERIC}|{_SIP}")
 #: A header with no scale gets one degree per pixel, which no camera that resolves stars has.
 _COARSEST_DEGREES = 0.999
@@ -36,13 +40,15 @@ def read_wcs(header: Header, shape: tuple[int, ...], hdus: HDUList | None) -> WC
         return None
     axes = [axis for axis, size in enumerate(shape[::-1], 1) if size > 1 or len(shape) == 2]
     cards = _wcs_cards(header)
+    if axes == [1, 2]:
+        cards = [card for card in cards if not _FURTHER_AXIS.fullmatch(card.keyword)]
     if hdus is not None and TABLE_CARDS_EXTENSION in hdus:
         stored = hdus[TABLE_CARDS_EXTENSION].header.cards
         cards += [card for card in stored if TABLE_CARD.fullmatch(card.keyword)]
     # A cutout often keeps the cards of lookup tables that it left behind.
     for attempt in (cards, [card for card in cards if not TABLE_CARD.fullmatch(card.keyword)]):
         try:
-            wcs = WCS(Header(attempt), hdus, naxis=axes)
+            wcs = WCS(Header(attempt), hdus, naxis=None if axes == [1, 2] else axes)
         except Exception:  # wcslib reports a bad header as any kind, MemoryError included.
             continue
         wcs.pixel_shape = [shape[-axis] for axis in axes]
@@ -59,7 +65,9 @@ def _wcs_cards(header: Header) -> list[Card]:
     cards = {}
     for card in header.cards:
         keyword = card.keyword
-        if not WCS_CARD.fullmatch(keyword) or (_SIP_CARD.fullmatch(keyword) and not has_sip):
+        if not WCS_CARD.fullmatch(keyword) or _ALTERNATE.fullmatch(keyword):
+            continue
+        if _SIP_CARD.fullmatch(keyword) and not has_sip:
             continue
         if isinstance(card.value, str) and _NUMERIC_CARD.fullmatch(keyword):
             number = as_number(card.value.lstrip("JB") if keyword == "EQUINOX" else card.value)

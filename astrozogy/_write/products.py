@@ -1,8 +1,4 @@
-"""Results as CCDData, with headers that say how they were made."""
-
-import re
-from collections.abc import Iterable, Mapping
-from typing import Any
+"""Results as CCDData that survive writing and reading."""
 
 import numpy as np
 from astropy import units as u
@@ -11,84 +7,13 @@ from astropy.nddata import CCDData, StdDevUncertainty
 from astropy.wcs import WCS
 
 from astrozogy._common.arrays import Array
-from astrozogy._common.flags import MASKED, Flag
+from astrozogy._common.flags import MASKED
 from astrozogy._common.psf import PSF
-from astrozogy._common.version import FORMAT_VERSION, VERSION
-from astrozogy._read import calibration, dates
-from astrozogy._read.headers import COMMENTARY, STRUCTURAL, legal_card, quietly, readable
-from astrozogy._read.image import Image
-from astrozogy._read.overscan import SECTIONS
 from astrozogy._read.pixels import by_bands
 from astrozogy._read.psf_grid import CentralStamp
-from astrozogy._read.world import WCS_CARD
+from astrozogy._write.provenance import provenance
 
-#: Cards that described the input's pixels, and do not hold for a product's.
-_OUTDATED = frozenset(
-    calibration.GAIN
-    + calibration.EFFECTIVE_GAIN
-    + calibration.READ_NOISE
-    + calibration.SATURATION
-    + calibration.ZERO_POINT
-    + calibration.ZERO_POINT_PER_SECOND
-    + calibration.ZERO_POINT_FLUX
-    + SECTIONS
-    + ("BUNIT", "DATAMIN", "DATAMAX", "COMBINET", "UTYPE", "PSFERR", "TIMESYS", "DES_EXT")
-)
-_OUTDATED_FAMILY = re.compile(r"(GAIN|RDNOISE|READNSE|SATURAT)[A-D\d]+|ZOGY.*|FLAG\d+|MP_.*")
-_DATES = frozenset(
-    dates.MIDDLE + dates.START + dates.TIME_OF_DAY + ("MJD-END", "DATE-END", "EXPEND")
-)
-
-
-def provenance(
-    image: Image, kind: str, cards: Mapping[str, Any] | Iterable[tuple[Any, ...]] = ()
-) -> Header:
-    """Return a product's header: what still holds of an input's, then how it was made.
-
-    Each of `cards` is a keyword with a value or a (value, comment). The input's zero point and
-    time become MAGZP and MJD-AVG, and a date among the cards replaces all of the input's dates.
-    """
-    with quietly():
-        given = [legal_card(*card) for card in _triples(cards)]
-        redated = any(card.keyword in _DATES for card in given)
-        header = Header(
-            [
-                legal_card(card.keyword, card.value, card.comment)
-                for card in map(readable, image.header.cards)
-                if _still_holds(card.keyword) and not (redated and card.keyword in _DATES)
-            ]
-        )
-        for card in [*(legal_card(*card) for card in _own_cards(image, kind, redated)), *given]:
-            if card.keyword not in COMMENTARY:
-                header.remove(card.keyword, ignore_missing=True, remove_all=True)
-            header.append(card, end=True)
-    return header
-
-
-def _triples(cards: Any) -> list[tuple[Any, ...]]:
-    items = cards.items() if isinstance(cards, Mapping) else cards
-    return [
-        (keyword, *(value if isinstance(value, tuple) else (value, *rest)))
-        for keyword, value, *rest in items
-    ]
-
-
-def _still_holds(keyword: str) -> bool:
-    patterns = (STRUCTURAL, WCS_CARD, _OUTDATED_FAMILY)
-    return keyword not in _OUTDATED and not any(each.fullmatch(keyword) for each in patterns)
-
-
-def _own_cards(image: Image, kind: str, redated: bool) -> list[tuple[str, Any, str]]:
-    cards: list[tuple[str, Any, str]] = [
-        ("ZOGYFMT", FORMAT_VERSION, "Version of the file's layout"),
-        ("ZOGYVER", VERSION, "Version of astrozogy"),
-        ("ZOGYTYPE", kind, "What this product is"),
-    ]
-    if image.zero_point is not None:
-        cards.append(("MAGZP", image.zero_point, "AB magnitude of a flux of one"))
-    if not redated and (mjd := dates.middle_mjd(image.header, image.wcs)) is not None:
-        cards.append(("MJD-AVG", mjd, "Middle of the exposure, UTC"))
-    return cards + [(f"FLAG{flag.value}", flag.name, "Meaning of this bit") for flag in Flag]
+__all__ = ["product", "provenance"]
 
 
 def product(

@@ -1,0 +1,125 @@
+"""Headers that say how a product was made."""
+
+import re
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+from astropy.io.fits import Card, Header
+from astropy.wcs import Wcsprm
+
+from astrozogy._common.flags import Flag
+from astrozogy._common.version import FORMAT_VERSION, VERSION
+from astrozogy._read import calibration, dates
+from astrozogy._read.headers import (
+    COMMENTARY,
+    STRUCTURAL,
+    as_number,
+    legal_card,
+    quietly,
+    readable,
+    text,
+)
+from astrozogy._read.image import Image
+from astrozogy._read.overscan import SECTIONS
+from astrozogy._read.world import WCS_CARD
+
+#: Cards that described the input's pixels, and do not hold for a product's.
+_OUTDATED = frozenset(
+    calibration.GAIN
+    + calibration.EFFECTIVE_GAIN
+    + calibration.READ_NOISE
+    + calibration.SATURATION
+    + calibration.ZERO_POINT
+    + calibration.ZERO_POINT_PER_SECOND
+    + calibration.ZERO_POINT_FLUX
+    + SECTIONS
+    + ("BUNIT", "DATAMIN", "DATAMAX", "COMBINET", "UTYPE", "PSFERR", "DES_EXT")
+)
+_OUTDATED_FAMILY = re.compile(r"(GAIN|RDNOISE|READNSE|SATURAT)[A-D\d]+|ZOGY.*|FLAG\d+|MP_.*")
+_DATES = frozenset(
+    (*dates.MIDDLE, *dates.START, *dates.TIME_OF_DAY, "MJD-END", "DATE-END", "EXPEND", "TIMESYS")
+)
+_FULL_DATE = re.compile(r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d(\.\d+)?")
+
+
+def provenance(
+    image: Image, kind: str, cards: Mapping[str, Any] | Iterable[tuple[Any, ...]] = ()
+) -> Header:
+    """Return a product's header: what still holds of an input's, then how it was made.
+
+    Each of `cards` is a keyword with a value or a (value, comment). The input's zero point and
+    time become MAGZP and MJD-AVG, and a date among the cards replaces all of the input's dates.
+    """
+    with quietly():
+        given = [legal_card(*card) for card in _triples(cards)]
+        redated = any(card.keyword in _DATES for card in given)
+        header = Header(
+            [
+                legal_card(card.keyword, card.value, card.comment)
+                for card in map(readable, image.header.cards)
+                if _still_holds(card.keyword) and not (redated and card.keyword in _DATES)
+            ]
+        )
+        for card in _own_cards(image, kind, redated) + given:
+            if card.keyword not in COMMENTARY:
+                header.remove(card.keyword, ignore_missing=True, remove_all=True)
+            header.append(card, end=True)
+        _complete_dates(header)
+        _complete_site(header)
+    return header
+
+
+def _triples(cards: Any) -> list[tuple[Any, ...]]:
+    items = cards.items() if isinstance(cards, Mapping) else cards
+    return [
+        (keyword, *(value if isinstance(value, tuple) else (value, *rest)))
+        for keyword, value, *rest in items
+    ]
+
+
+def _still_holds(keyword: str) -> bool:
+    patterns = (STRUCTURAL, WCS_CARD, _OUTDATED_FAMILY)
+    return keyword not in _OUTDATED and not any(each.fullmatch(keyword) for each in patterns)
+
+
+def _own_cards(image: Image, kind: str, redated: bool) -> list[Card]:
+    cards: list[tuple[str, Any, str]] = [
+        ("ZOGYFMT", FORMAT_VERSION, "Version of the layout of this file"),
+        ("ZOGYVER", VERSION, "Version of astrozogy"),
+        ("ZOGYTYPE", kind, "What this product is"),
+        *((f"FLAG{flag.value}", flag.name, "Meaning of this bit") for flag in Flag),
+    ]
+    if image.zero_point is not None:
+        cards.append(("MAGZP", image.zero_point, "AB magnitude of a flux of one"))
+    if not redated and (mjd := dates.middle_mjd(image.header, image.wcs)) is not None:
+        cards.append(("MJD-AVG", mjd, "Middle of the exposure"))
+        cards.append(("DATE-AVG", dates.iso_date(mjd), "Middle of the exposure"))
+        cards.append(("TIMESYS", dates.time_scale(image.header, image.wcs), "Time scale"))
+    return [legal_card(*card) for card in cards]
+
+
+def _complete_dates(header: Header) -> None:
+    """Give each standard date in both of its forms, or astropy warns on reading the product."""
+    for moment in ("OBS", "BEG", "AVG", "END"):
+        date, number = f"DATE-{moment}", f"MJD-{moment}"
+        if (mjd := dates.first_mjd(header, (date, number))) is None:
+            for keyword in (date, number):
+                header.remove(keyword, ignore_missing=True)
+            continue
+        if not _FULL_DATE.fullmatch(text(header, date)):
+            header.set(date, dates.iso_date(mjd), "")
+        stated = as_number(header.get(number))
+        header.set(number, stated if stated and abs(stated - mjd) < 1e-5 else mjd, "")
+
+
+def _complete_site(header: Header) -> None:
+    """Give the observatory's position in both of its forms, for the same reason."""
+    keywords = [f"OBSGEO-{axis}" for axis in "XYZLBH"]
+    position = np.array([as_number(header.get(keyword)) for keyword in keywords], float)
+    if np.isfinite(position).sum() == 3:
+        parameters = Wcsprm()
+        parameters.obsgeo = position
+        parameters.fix()
+        if np.isfinite(parameters.obsgeo).all():
+            header.update(zip(keywords, parameters.obsgeo.tolist(), strict=True))
