@@ -8,6 +8,7 @@ from astrozogy._common.arrays import Array
 from astrozogy._register import asterisms
 from astrozogy._register.coincidence import CERTAIN, Coincidence, Judge
 from astrozogy._register.geometry import chained, to_target
+from astrozogy._register.models import PRICE
 from astrozogy._register.points import MOST_SOURCES, Points, moved, plane
 from astrozogy._register.refinement import Solution, refine
 from astrozogy._register.registration import Registration, translation
@@ -16,9 +17,9 @@ from astrozogy._register.registration import Registration, translation
 PLAUSIBLE = np.log(1e-3)
 #: Offsets are voted on by so many of the brightest sources, and triangles made of so many.
 VOTERS, TRIANGLE_DEPTHS = 60, (40, 320, 2560)
-#: Sources at the same pixel of both detectors are defects if these others, which moved together,
-#: are wider by this factor.
-WIDER = 1.2
+#: Sources that move by under `STILL` pixels, and are no wider than a few hot pixels together, are
+#: defects of the detector if others that are `WIDER` by this factor move as one.
+STILL, WIDEST_DEFECT, WIDER = 0.5, 2.2, 1.2
 #: With fewer solid sources than this, an image cannot show that a map is wrong.
 FEWEST_WITNESSES = 3
 
@@ -28,16 +29,38 @@ def solve(target: Points, exposure: Points, wcs: Registration | None) -> Solutio
     solution = _search(target, exposure, wcs)
     if solution is None:
         return _lone_source(target, exposure, wcs)
-    if np.median(np.abs(solution.target.z - solution.exposure.z)) > 0.5:
+    if _motion(solution) > STILL or solution.exposure.width > WIDEST_DEFECT:
         return solution
-    # Hot pixels agree perfectly that nothing moved. See whether other sources say otherwise.
-    others = [_unpaired(target, exposure), _unpaired(exposure, target)]
-    fixed = solution.exposure[solution.exposure.solid | ~solution.exposure.solid.any()]
-    wide = [points[points.fwhm > WIDER * fixed.width] for points in others]
-    if min(len(points) for points in wide) < FEWEST_WITNESSES:
+    # Hot pixels agree perfectly that nothing moved. See whether wider sources say otherwise.
+    ours, theirs = _unpaired(target, exposure), _unpaired(exposure, target)
+    wide = [points[points.fwhm > WIDER * solution.exposure.width] for points in (ours, theirs)]
+    if min(map(len, wide)) < FEWEST_WITNESSES:
         return solution
-    second = _search(wide[0], wide[1], wcs, depths=TRIANGLE_DEPTHS[:1])
-    return (_search(others[0], others[1], wcs) or second) if second else solution
+    second = _search(wide[0], wide[1], wcs)
+    return second if second and _motion(second) > STILL + 3 * second.rms else solution
+
+
+def _motion(solution: Solution) -> float:
+    """Return how far the map takes its sources from the pixels that they have on the target."""
+    return float(np.median(np.abs(solution.exposure.z - solution.residuals - solution.target.z)))
+
+
+def rival(
+    solution: Solution | None, target: Points, exposure: Points, guesses: list[Registration]
+) -> Solution | None:
+    """Return the solution from another first guess, if the sources clearly prefer one."""
+    others = [found for guess in guesses if (found := _search(target, exposure, guess, ()))]
+    if not others:
+        return solution
+    best = _better(others)
+    if solution is None or len(best.residuals) > len(solution.residuals):
+        return best
+    cheaper = _cost(best) + PRICE / len(best.residuals) < _cost(solution)
+    return best if cheaper and len(best.residuals) == len(solution.residuals) else solution
+
+
+def _cost(solution: Solution) -> float:
+    return solution.correction.cost / len(solution.residuals)
 
 
 def _unpaired(points: Points, others: Points) -> Points:
@@ -46,7 +69,7 @@ def _unpaired(points: Points, others: Points) -> Points:
 
     points = points[points.solid][:MOST_SOURCES]
     tree = KDTree(plane(others.z), balanced_tree=False)
-    return points[np.isinf(tree.query(plane(points.z), distance_upper_bound=1.0)[0])]
+    return points[np.isinf(tree.query(plane(points.z), distance_upper_bound=STILL)[0])]
 
 
 def _search(
@@ -98,7 +121,7 @@ def _attempts(
             # A WCS that points elsewhere may still know the distortion.
             if guess.method != "stars" and np.isfinite(predicted[match.pairs[0]]).all():
                 solutions.append(_from_guess(guess, match, target, exposure))
-            yield match, better(solutions)
+            yield match, _better(solutions)
         if max(len(target), len(exposure)) <= depth:
             break
 
@@ -127,17 +150,18 @@ def _from_guess(
     return refine(guess, target, exposure, match.pairs, "shift")
 
 
-def better(solutions: list[Solution]) -> Solution:
+def _better(solutions: list[Solution]) -> Solution:
     """Return the solution that pairs the most sources, or among equals that costs least."""
     most = max(len(solution.residuals) for solution in solutions)
     full = [solution for solution in solutions if len(solution.residuals) >= 0.95 * most]
-    return min(full, key=lambda solution: solution.correction.cost / len(solution.residuals))
+    return min(full, key=_cost)
 
 
 def _explains_most(solution: Solution, target: Points, exposure: Points) -> bool:
     """Return whether most of the solid sources of the shallower image have found a partner."""
-    paired = np.sum(np.abs(solution.residuals) < solution.exposure.width / 2)
-    return bool(paired > 0.5 * witnesses(solution.registration(), target, exposure))
+    needed = min(len(solution.residuals), FEWEST_WITNESSES)
+    count = witnesses(solution.registration(), target, exposure)
+    return solution.convincing >= max(needed, count // 2 + 1)
 
 
 def witnesses(registration: Registration, target: Points, exposure: Points) -> int:

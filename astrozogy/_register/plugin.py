@@ -9,9 +9,10 @@ import numpy as np
 
 from astrozogy._common.errors import InputError, warn
 from astrozogy._common.hooks import hookimpl
+from astrozogy._register.atmosphere import bent_registrations
 from astrozogy._register.celestial import wcs_registration
 from astrozogy._register.geometry import overlap, pixel_ratio
-from astrozogy._register.matching import FEWEST_WITNESSES, solve, witnesses
+from astrozogy._register.matching import FEWEST_WITNESSES, rival, solve, witnesses
 from astrozogy._register.points import Points, moved
 from astrozogy._register.registration import Registration, translation
 
@@ -21,6 +22,8 @@ if TYPE_CHECKING:
 MODES = ("auto", "wcs", "stars", "none")
 #: A WCS that is off by more than this many pixels leaves a dipole at every star.
 POOR_WCS_PIXELS = 0.5
+#: So many sources show the atmosphere's bending as well as it can be predicted.
+PLENTY = 60
 
 
 @dataclass(frozen=True)
@@ -45,7 +48,10 @@ class StarRegistration:
         if self.mode == "auto" and exposure.wcs is not None and target.wcs is not None:
             wcs = wcs_registration(exposure.wcs, target.wcs)
         ours, theirs = _points(target), _points(exposure)
-        if solution := solve(ours, theirs, wcs):
+        solution = solve(ours, theirs, wcs)
+        if wcs is not None and (solution is None or len(solution.residuals) < PLENTY):
+            solution = rival(solution, ours, theirs, bent_registrations(wcs, exposure, target))
+        if solution is not None:
             return solution.registration()
         if self.mode == "stars":
             raise _no_match(exposure, target)

@@ -27,6 +27,7 @@ class Points:
     z: Array
     error: Array
     fwhm: Array
+    flux: Array
     solid: Array
     shape: Shape
 
@@ -34,18 +35,21 @@ class Points:
     def of(cls, sources: Sources, shape: Shape) -> "Points":
         """Return the sources that have a position and an error."""
         known = np.isfinite(sources.x + sources.y) & (sources.snr > 0) & (sources.fwhm > 0)
+        known &= sources.flux > 0
         floor = np.where(sources.is_star, STAR_FLOOR, GALAXY_FLOOR)
         floor = np.where(sources.saturated, SATURATED_FLOOR, floor)[known]
         snr, fwhm = sources.snr[known].astype(float), sources.fwhm[known].astype(float)
         z = (sources.x + 1j * sources.y)[known].astype(complex)
-        return cls(z, fwhm * np.hypot(CENTROID_NOISE / snr, floor), fwhm, snr > SOLID_SNR, shape)
+        error = fwhm * np.hypot(CENTROID_NOISE / snr, floor)
+        return cls(z, error, fwhm, sources.flux[known], snr > SOLID_SNR, shape)
 
     def __len__(self) -> int:
         return len(self.z)
 
     def __getitem__(self, which: Array | slice) -> "Points":
-        columns = self.z[which], self.error[which], self.fwhm[which], self.solid[which]
-        return Points(*columns, self.shape)
+        columns = self.z, self.error, self.fwhm, self.flux, self.solid
+        z, error, fwhm, flux, solid = (column[which] for column in columns)
+        return Points(z, error, fwhm, flux, solid, self.shape)
 
     @property
     def area(self) -> int:

@@ -19,6 +19,9 @@ MOST_ROUNDS = 10
 ONE_GRID_PIXELS, ONE_GRID_FWHM = 0.05, 0.02
 #: Nor is one that the fit cannot tell from zero, up to what the matching of PSFs can take out.
 LARGEST_IGNORED = 0.3
+#: The atmosphere may move a star by this share of the FWHM, and its colour or variability may
+#: change its flux by this factor.
+SCINTILLATION_FWHM, FLUX_FACTOR = 0.1, 2.5
 #: The scatter is quoted for this many sources at most, the best measured.
 BRIGHT_SOURCES = 100
 
@@ -37,6 +40,16 @@ class Solution:
     field: Array
     #: The exposure's pixels per pixel of the target.
     ratio: float
+
+    @property
+    def convincing(self) -> int:
+        """The number of pairs that agree in position and in brightness as one source would."""
+        error = _pair_errors(self.target, self.exposure, self.ratio)
+        close = np.abs(self.residuals) < 3 * error + SCINTILLATION_FWHM * self.exposure.width
+        ours, theirs = self.target.flux, self.exposure.flux
+        expected = ours * np.median(theirs / ours)
+        alike = (theirs < FLUX_FACTOR * expected) & (expected < FLUX_FACTOR * theirs)
+        return int(np.sum(close & alike))
 
     @property
     def rms(self) -> float:

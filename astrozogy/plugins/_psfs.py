@@ -1,0 +1,138 @@
+"""Other ways to find an exposure's PSF."""
+
+import os
+import re
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from numbers import Integral
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from astrozogy._common.arrays import stamps
+from astrozogy._common.errors import InputError
+from astrozogy._common.flags import MASKED
+from astrozogy._common.hooks import hookimpl
+from astrozogy._common.psf import PSF, ConstantPSF
+from astrozogy._measure.exposure import Exposure
+from astrozogy._measure.moffat import fit_moffat
+from astrozogy._read.psfex import read_psfex
+from astrozogy._read.psfs import as_psf
+
+#: The ePSF is built from so many stars at most, cut out to so many FWHM.
+EPSF_STARS, EPSF_REACH = 60, 4.0
+#: Below this FWHM, in pixels, it is oversampled, if there are so many stars to each subpixel.
+UNDERSAMPLED, STARS_PER_SUBPIXEL = 2.8, 5
+
+
+@dataclass(frozen=True)
+class MoffatPSF:
+    """Take an elliptical Moffat profile, fitted to the stars, as the PSF of the whole field.
+
+    Its name as an installed plugin is ``moffat``.
+    """
+
+    @hookimpl
+    def astrozogy_estimate_psf(self, exposure: Exposure) -> PSF | None:
+        """Return the profile, or pass if there are no stars."""
+        if not exposure._sources.is_star.any():
+            return None
+        measured = exposure._measured_psf
+        empirical = measured.at((exposure.shape[1] - 1) / 2, (exposure.shape[0] - 1) / 2)
+        stamp = replace(fit_moffat(empirical), x=0.0, y=0.0).stamp(len(empirical) // 2)
+        stamp /= stamp.sum()
+        misfit = np.linalg.norm(stamp - empirical) / np.linalg.norm(empirical)
+        return ConstantPSF(stamp, float(np.hypot(measured.error, misfit)))
+
+
+@dataclass(frozen=True, kw_only=True)
+class EPSF:
+    """Build the PSF of the whole field with photutils' EPSFBuilder.
+
+    Its name as an installed plugin is ``epsf``.
+
+    Parameters
+    ----------
+    oversampling : int, optional
+        By default 2 for an undersampled image with enough stars, and otherwise 1.
+    iterations : int, optional
+        The most rounds of building and recentring.
+    """
+
+    oversampling: int | None = None
+    iterations: int = 5
+
+    def __post_init__(self) -> None:
+        for count in (1 if self.oversampling is None else self.oversampling, self.iterations):
+            if not isinstance(count, Integral) or count < 1:
+                raise InputError(f"{self!r} cannot be used. Pass whole numbers, 1 or more.")
+
+    @hookimpl
+    def astrozogy_estimate_psf(self, exposure: Exposure) -> PSF | None:
+        """Return the ePSF, or pass if there are no stars."""
+        from photutils.psf import EPSFBuilder, EPSFStars
+
+        sources = exposure._sources
+        if not sources.is_star.any():
+            return None
+        fwhm = float(np.median(sources.fwhm[sources.is_star][:EPSF_STARS]))
+        stars = _cutouts(exposure, int(np.ceil(EPSF_REACH * fwhm)))
+        finer = fwhm < UNDERSAMPLED and len(stars) >= 4 * STARS_PER_SUBPIXEL
+        builder = EPSFBuilder(
+            oversampling=self.oversampling or 1 + finer,
+            maxiters=self.iterations,
+            fit_shape=max(5, 2 * int(fwhm) + 1),
+            recentering_boxsize=max(5, 2 * int(fwhm) + 1),
+            # The default kernel lowers the peak of a PSF that is not finely oversampled.
+            smoothing_kernel="quartic" if (self.oversampling or 1) > 2 else None,
+            progress_bar=False,
+        )
+        with warnings.catch_warnings():
+            # It remarks on each star that it leaves out.
+            warnings.filterwarnings("ignore", module="photutils|astropy")
+            model = builder(EPSFStars(stars)).epsf
+        # Its noise is that of the stars' mean, and somewhat more for being a median.
+        error = 1.25 / np.linalg.norm(sources.snr[sources.is_star][:EPSF_STARS])
+        return ConstantPSF(as_psf(model, name=exposure.name).at(0, 0), float(error))
+
+
+def _cutouts(exposure: Exposure, radius: int) -> list[Any]:
+    """Return the brightest stars as photutils wants them."""
+    from photutils.psf import EPSFStar
+
+    sources, planes = exposure._sources, exposure._planes
+    x, y = (values[sources.is_star][:EPSF_STARS] for values in (sources.x, sources.y))
+    images = stamps(planes.pixels, x, y, radius).astype(float)
+    usable = stamps(planes.flags, x, y, radius, fill=MASKED) & MASKED == 0
+    centres = np.column_stack([x - np.rint(x), y - np.rint(y)]) + radius
+    return [
+        EPSFStar(image, weights=good.astype(float), cutout_center=centre)
+        for image, good, centre in zip(images, usable, centres, strict=True)
+    ]
+
+
+@dataclass(frozen=True)
+class PSFEx:
+    """Read each image's PSF from the .psf file that PSFEx wrote for it.
+
+    Its name as an installed plugin is ``psfex``.
+
+    Parameters
+    ----------
+    files : path or mapping, optional
+        The folder in which ``name.fits`` has its ``name.psf``; by default the current one. Or a
+        mapping from images' file names to their ``.psf`` files; other images are measured as usual.
+    """
+
+    files: str | os.PathLike[str] | Mapping[str, Any] = "."
+
+    @hookimpl
+    def astrozogy_estimate_psf(self, exposure: Exposure) -> PSF | None:
+        """Return the model in the exposure's file."""
+        if isinstance(self.files, Mapping):
+            path = {Path(name).name: path for name, path in self.files.items()}.get(exposure.name)
+            return None if path is None else read_psfex(path)
+        stem = re.sub(r"\.(fits?|fts)(\.\w+)?(\[.*\])?$", "", exposure.name, flags=re.IGNORECASE)
+        return read_psfex(Path(self.files, f"{stem}.psf"))
