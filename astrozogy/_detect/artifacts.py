@@ -40,7 +40,8 @@ def vet(leftover: Leftover, row: Candidate, threshold: float) -> Candidate:
         return replace(row, kind=Kind.ARTIFACT) if glare and row.kind is not Kind.STREAK else row
 
     low, high = np.percentile(leftover.significance(box)[ring], [15.9, 84.1])
-    scatter = float(high - low) / 2
+    # Residuals swing both ways, and a real neighbour only one.
+    scatter = float(max(min(high, -low), 0))
     restless = scatter > RESTLESS and abs(row.significance) < threshold * scatter
 
     # In a crowded field the darkest spots lie below the sky that was removed.

@@ -13,23 +13,22 @@ from astrozogy._detect.motion import FARTHEST_SHIFT, Motion, fit_star
 from astrozogy._detect.patch import Point, fit_point, placed
 from astrozogy._detect.peaks import find_peaks, is_saturated_alone
 from astrozogy._detect.rows import Candidate, Kind
+from astrozogy._detect.spread import fit_spread
 
 # Real PSFs are imperfect, so each rival of the point source must win both significantly and by
 # a share of the source's own chi-square.
 
-#: A hit must gain this chi-square, as hundreds of shapes are tried, and this share of what a
-#: lone hot pixel would gain.
-HIT_CHI2, HIT_SHARE = 9.0, 0.1
+#: A hit must gain this chi-square, and this share of what a lone hot pixel would gain.
+HIT_CHI2, HIT_SHARE = 7.0, 0.1
 #: Motion must gain this chi-square, and this share. A pure dipole gains 1.7.
 MOTION_CHI2, MOTION_SHARE = 9.0, 0.25
 #: The most by which a star that moved may also differ in flux, as a factor.
 MOTION_FLUX_RATIO = 2.5
-#: A peak is too broad below this sharpness (1.55 times the PSF's width), and too narrow above
-#: that one (0.55 times).
-BLUNT, NARROW = 0.59, 1.54
-#: Its sharpness must then differ from 1 by so many times the flux's relative error, which noise
-#: does to fewer than 1% of point sources.
-SHAPE_SIGMAS = 4.5
+#: A glow or line must gain this chi-square, and this share, as at 1.55 times the PSF's width.
+SPREAD_CHI2, SPREAD_SHARE = 6.0, 0.2
+#: A peak is too narrow above this sharpness, at 0.55 times the PSF's width, if it also exceeds
+#: 1 by so many times the flux's relative error.
+NARROW, NARROW_SIGMAS = 1.54, 5.5
 #: The error of a point source's model, as a share of its flux: at the least, per unit of
 #: departure in sharpness, and at the most, which is also that of the other models.
 LEAST_ERROR, ERROR_PER_SHARPNESS, MOST_ERROR = 0.04, 0.6, 0.3
@@ -83,10 +82,10 @@ def take_source(
 def _interpret(point: Point) -> tuple[Candidate, Imprint | None]:
     """Choose among the hypotheses for a peak."""
     hit, motion = fit_hit(point), fit_star(point.patch, point.x, point.y)
-    row = _describe(point, hit, motion)
+    spread, second_point = fit_spread(point)
+    row = replace(_describe(point, hit, motion), extended_chi2=spread)
     box, psf = Imprint.box_for(point), point.patch.responses.psf
     least, greatest = point.sharpness
-    margin = SHAPE_SIGMAS / abs(point.significance)
 
     if motion and _moved(row, motion):
         new = motion.new
@@ -99,9 +98,9 @@ def _interpret(point: Point) -> tuple[Candidate, Imprint | None]:
     if hit.preference > HIT_CHI2 + HIT_SHARE * hit.contrast * point.significance**2:
         imprint = Imprint.of(point, point.patch.box, hit.model, MOST_ERROR)
         return replace(row, kind=Kind.COSMIC_RAY), imprint
-    if least < min(BLUNT, 1 - margin):
+    if row.extended_chi2 > max(SPREAD_CHI2 + SPREAD_SHARE * point.significance**2, second_point - 6):
         return replace(row, kind=Kind.EXTENDED), None
-    if greatest > max(NARROW, 1 + margin):
+    if greatest > max(NARROW, 1 + NARROW_SIGMAS / abs(point.significance)):
         row = replace(row, kind=Kind.COSMIC_RAY)
     error = min(LEAST_ERROR + ERROR_PER_SHARPNESS * max(1 - least, greatest - 1), MOST_ERROR)
     return row, Imprint.of(point, box, point.flux * placed(psf, box, point.x, point.y)[0], error)

@@ -14,6 +14,8 @@ from astrozogy._detect.patch import Point
 #: The shapes tried lie within so many pixels of the peak. A longer track is fitted in part.
 REACH = 2
 SIDE = 2 * REACH + 1
+#: The chi-square charged for a shape of several pixels, which noise has hundreds to choose from.
+TRACK_PENALTY = 8.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,14 +46,15 @@ def _fit_through(response: Array, point: Point) -> Hit:
     shapes = _shapes()
     overlaps = shapes @ (pixels @ patch.values.ravel())
     norms = np.sum((shapes @ (pixels @ pixels.T)) * shapes, axis=1) + 1e-14
-    best = np.argmax(np.sign(point.flux) * overlaps / np.sqrt(norms))
-    amplitude = overlaps[best] / norms[best]
-    chi_square = amplitude * overlaps[best] / patch.variance_at(point.x, point.y)
+    amplitudes = np.where(overlaps * point.flux > 0, overlaps / norms, 0)
+    gains = amplitudes * overlaps / patch.variance_at(point.x, point.y)
+    gains -= TRACK_PENALTY * (shapes.sum(axis=1) > 1)
+    best = np.argmax(gains)
 
     psf = patch.responses.psf
     likeness = np.vdot(response, psf) ** 2 / (np.vdot(response, response) * np.vdot(psf, psf))
-    model = amplitude * (shapes[best] @ pixels).reshape(size, size)
-    return Hit(float(chi_square - point.significance**2), float(1 - likeness), model)
+    model = amplitudes[best] * (shapes[best] @ pixels).reshape(size, size)
+    return Hit(float(gains[best] - point.significance**2), float(1 - likeness), model)
 
 
 @cache

@@ -9,6 +9,7 @@ from scipy import ndimage
 from astrozogy._common.arrays import Array, Box, box_around, cut, grow
 from astrozogy._common.flags import Flag, bits
 from astrozogy._detect.leftover import Leftover
+from astrozogy._detect.patch import beam_area, relative_width
 from astrozogy._detect.rows import Candidate, Kind
 from astrozogy._detect.sampling import nearest, on_frame
 from astrozogy._detect.streaks import Streak
@@ -24,7 +25,7 @@ FARTHEST = 512
 MARGIN = 1.0
 #: At half its height a streak is at least so many FWHM long, and at most so many wide unless it
 #: is `SLENDER` times as long as that.
-STREAK_LENGTH, STREAK_WIDTH, SLENDER = 2.9, 2.2, 8.0
+STREAK_LENGTH, STREAK_WIDTH, SLENDER = 2.9, 2.4, 6.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,27 +56,29 @@ class Island:
         positions = np.argwhere(self.inside)[height >= min(top / 2, top), ::-1]
         centre = positions.mean(axis=0)
         offsets = positions - centre
-        variances, axes = np.linalg.eigh(offsets.T @ offsets / len(offsets))
+        _, axes = np.linalg.eigh(offsets.T @ offsets / len(offsets))
         length = float(np.ptp(offsets @ axes[:, 1]))
-        across = 4 * math.sqrt(max(variances[0], 0))
+        # Quartiles are not moved by the specks of noise that cling to a faint streak.
+        across = 2.2 * float(np.ptp(np.percentile(offsets @ axes[:, 0], [25, 75])))
+        x, y = centre + (self.box[1].start, self.box[0].start)
         is_streak = length > STREAK_LENGTH * maps.fwhm and (
             across < min(STREAK_WIDTH * maps.fwhm, 0.6 * length) or length > SLENDER * across
         )
         return Candidate(
-            x=centre[0] + self.box[1].start,
-            y=centre[1] + self.box[0].start,
+            x=x,
+            y=y,
             significance=math.nan,
             flux=float(total),
             flux_err=float(noise),
             kind=Kind.STREAK if is_streak else Kind.EXTENDED,
-            width=math.sqrt(max((across / maps.fwhm) ** 2 - 1, 0)),
+            width=relative_width(across, beam_area(maps, x, y)),
             length=length,
             angle=math.degrees(math.atan2(axes[1, 1], axes[0, 1])) % 180,
         )
 
 
 def find_island(
-    leftover: Leftover, row: Candidate, streaks: list[Streak], *, any_size: bool
+    leftover: Leftover, row: Candidate, streaks: list[Streak], any_size: bool
 ) -> Island | None:
     """Return the island about a peak, if point sources leave enough of it or any will do."""
     maps, sign = leftover.maps, math.copysign(1, row.significance)

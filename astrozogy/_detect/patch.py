@@ -14,7 +14,7 @@ from astrozogy._detect.sampling import BLIND
 from astrozogy._filter.maps import Maps, Responses
 
 #: The half side of a patch, in FWHM. It holds both places of a star that moved.
-PATCH_RADIUS = 2.5
+PATCH_RADIUS = 3.0
 #: A fit stays within so many FWHM of its start, so that it does not run to a neighbour.
 LEASH = 0.75
 #: It stops at a step of so many FWHM, which changes the flux by 0.01%.
@@ -36,7 +36,7 @@ class Patch:
     @classmethod
     def around(cls, maps: Maps, x: float, y: float, *, saturated: bool = False) -> "Patch":
         """Cut a patch, leaving out the blind pixels unless a saturated source is the subject."""
-        box = box_around(x, y, math.ceil(PATCH_RADIUS * maps.fwhm) + 1)
+        box = box_around(x, y, math.ceil(PATCH_RADIUS * maps.fwhm))
         left_out = bits(Flag.NO_DATA) if saturated else BLIND
         good = cut(maps.flags, box, Flag.NO_DATA) & left_out == 0
         values = cut(maps.difference, box).astype(float) * good
@@ -154,6 +154,17 @@ def flux_error_at(maps: Maps, x: float, y: float) -> float:
     corners = maps.flux_error[int(y) : int(y) + 2, int(x) : int(x) + 2].tolist()
     lower, upper = (row[0] + (row[-1] - row[0]) * (x % 1) for row in (corners[0], corners[-1]))
     return lower + (upper - lower) * (y % 1)
+
+
+def beam_area(maps: Maps, x: float, y: float) -> float:
+    """Return the pixels over which filtering spreads a unit of light."""
+    return float(1 / np.sum(maps.responses.at(x, y).psf ** 2))
+
+
+def relative_width(across: float, area: float) -> float:
+    """Return a width over the PSF's, from its FWHM in the flux and the beam's area."""
+    # Both are taken as Gaussian, whose squared widths add.
+    return math.sqrt(max(across**2 * math.pi / (2 * math.log(2) * area) - 1, 0))
 
 
 def _solve(basis: Array, projections: Array) -> Array:

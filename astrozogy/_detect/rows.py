@@ -37,9 +37,9 @@ class Candidate:
     flags: int = 0
     reference_flux: float = math.nan
     width: float = math.nan
-    misfit: float = math.nan
     local_scatter: float = math.nan
     cosmic_ray_chi2: float = math.nan
+    extended_chi2: float = math.nan
     motion_chi2: float = math.nan
     translient: float = math.nan
     dx: float = math.nan

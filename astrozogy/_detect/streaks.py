@@ -7,22 +7,27 @@ import numpy as np
 from numpy.polynomial import polynomial
 
 from astrozogy._common.arrays import Array, Box
+from astrozogy._detect.patch import beam_area, relative_width
 from astrozogy._detect.rows import Candidate, Kind
 from astrozogy._detect.sampling import linear, nearest, visible
 from astrozogy._filter.maps import Maps
 
 # Lengths are in FWHM.
 
-#: The least length. A shorter streak is told by the shape of its island.
-SHORTEST = 12.0
+#: The least length. A shorter streak is told from an arc by the shape of its island.
+SHORTEST = 20.0
+#: How far from a knot a streak is first looked for.
+SIGHT = 12.0
 #: The spacing of samples along a streak, and the length that holds one independent sample.
 STEP, BEAM = 0.5, 1.5
 #: The offsets at which a streak is sampled across its length.
 LANES = np.linspace(-2.5, 2.5, 21)
-#: Enough directions that one stays on any line for the least length.
+#: Enough directions that one stays on any line as far as that.
 DIRECTIONS = np.linspace(0, 2 * np.pi, 120, endpoint=False)
 #: The significance of a line as a whole at which it is followed, and at which it is believed.
 HINT, PROOF = 4.0, 6.5
+#: The sigmas that three quarters of a streak exceed, if it makes knots. A row of stars does not.
+UNBROKEN = 1.0
 #: A streak goes on while it keeps half its level, or else so many sigmas.
 BAR = 2.0
 #: A line that bows by so much is an arc of a ring, unless it is long enough for optics to bend.
@@ -39,8 +44,8 @@ class Track:
     angle: float
     #: The polynomial coefficients of the offset.
     curve: Array
-    start: float = -SHORTEST
-    end: float = SHORTEST
+    start: float
+    end: float
 
     def pixels(self, along: Array, across: Array | float = 0.0) -> tuple[Array, Array]:
         """Return x and y of places on or beside the line."""
@@ -80,10 +85,14 @@ class Streak:
         """Return whether positions lie on the streak or in its wings."""
         return self.track.distance(x, y) < max(1.5, self.level ** (1 / 3))
 
+    def holds(self, other: "Streak") -> bool:
+        """Return whether another streak is just a stretch of this one."""
+        return bool(np.mean(self.covers(*other.track.pixels(other.track.samples))) > 0.8)
+
     def backdrop(self, box: Box) -> Array:
         """Return its light in the difference on a small box, from stretches on either side."""
         track, (y, x) = self.track, np.mgrid[box]
-        steps = np.arange(-SHORTEST, SHORTEST + 1)[:, None, None] * track.maps.fwhm
+        steps = np.arange(-SIGHT / 2, SIGHT / 2 + 1)[:, None, None] * track.maps.fwhm
         x, y = x + steps * math.cos(track.angle), y + steps * math.sin(track.angle)
         return np.median(linear(track.maps.difference, x, y), axis=0)
 
@@ -92,8 +101,7 @@ class Streak:
         track, maps = self.track, self.track.maps
         x, y = track.pixels(np.array([track.start, (track.start + track.end) / 2, track.end]))
         length = math.hypot(x[2] - x[0], y[2] - y[0])
-        # Filtering spreads a unit of light over an area of 1 / sum(P_D^2).
-        area = 1 / np.sum(maps.responses.at(x[1], y[1]).psf ** 2)
+        area = beam_area(maps, x[1], y[1])
         flux = float(np.trapezoid(self.profile, LANES * maps.fwhm) * length / area)
         noise = np.median(nearest(maps.flux_error, *track.pixels(track.samples)))
         fine = np.interp(np.linspace(LANES[0], LANES[-1], 500), LANES, abs(self.profile))
@@ -105,22 +113,36 @@ class Streak:
             flux=flux,
             flux_err=float(noise * math.sqrt(length * maps.fwhm * np.ptp(LANES) / area)),
             kind=Kind.STREAK,
-            width=math.sqrt(max(across**2 - 1, 0)),
+            width=relative_width(across * maps.fwhm, area),
             length=length,
             angle=math.degrees(math.atan2(y[2] - y[0], x[2] - x[0])) % 180,
         )
 
 
-def trace_streak(maps: Maps, x: float, y: float, sign: float) -> Streak | None:
+def find_streaks(maps: Maps, knots: list[Candidate]) -> list[Streak]:
+    """Return the long streaks that run through any of these peaks, each once."""
+    x, y = np.array([(knot.x, knot.y) for knot in knots]).reshape(-1, 2).T
+    covered = np.zeros(len(knots), bool)
+    streaks: list[Streak] = []
+    for index, knot in enumerate(knots):
+        if covered[index] or not (streak := _trace(maps, knot.x, knot.y, np.sign(knot.flux))):
+            continue
+        if not any(other.holds(streak) for other in streaks):
+            streaks = [*(other for other in streaks if not streak.holds(other)), streak]
+            covered |= streak.covers(x, y)
+    return streaks
+
+
+def _trace(maps: Maps, x: float, y: float, sign: float) -> Streak | None:
     """Return the long streak through a peak, if there is one."""
     if (angle := _direction(maps, x, y, sign)) is None:
         return None
-    track, reach = Track(maps, x, y, angle, np.zeros(3), 0.0, SHORTEST), SHORTEST
+    track, reach = Track(maps, x, y, angle, np.zeros(3), 0.0, SIGHT), SIGHT
     while reach < 2 * max(-track.start, track.end):
         reach *= 2
         track = _centred(_centred(track, sign), sign)
         track = _extended(track, sign, reach)
-        if len(track.samples) * STEP < SHORTEST / 2:
+        if len(track.samples) * STEP < SIGHT / 2:
             return None
     track = _trimmed(_centred(track, sign), sign)
     return _verified(track, sign)
@@ -128,7 +150,7 @@ def trace_streak(maps: Maps, x: float, y: float, sign: float) -> Streak | None:
 
 def _direction(maps: Maps, x: float, y: float, sign: float) -> float | None:
     """Return the direction in which S_corr stays high, if it does in any."""
-    radii = np.arange(2, SHORTEST, BEAM / 2)
+    radii = np.arange(2, SIGHT, BEAM / 2)
     offsets = np.exp(1j * DIRECTIONS)[:, None] * radii * maps.fwhm
     rays = sign * nearest(maps.significance, x + offsets.real, y + offsets.imag)
     # Clipping keeps a bright neighbour from passing for a line.
@@ -163,7 +185,7 @@ def _trimmed(track: Track, sign: float) -> Track:
     """Pull the ends in to half the level near them, past the wings of a bright streak."""
     along = track.samples
     ridge = sign * linear(track.maps.flux, *track.pixels(along))
-    outer = max(len(along) // 4, round(SHORTEST / STEP))
+    outer = max(len(along) // 4, round(SIGHT / STEP))
     first = np.argmax(ridge >= np.median(ridge[:outer]) / 2)
     last = np.argmax(ridge[::-1] >= np.median(ridge[-outer:]) / 2)
     return replace(track, start=float(along[first]), end=float(along[-1 - last]))
@@ -192,12 +214,13 @@ def _verified(track: Track, sign: float) -> Streak | None:
     length = len(along) * STEP
     if length < SHORTEST:
         return None
-    level = _median(_ridge(track, sign, along))
+    lower_quartile, level = np.percentile(_ridge(track, sign, along), [25, 50])
     profile = np.median(track.strip(track.maps.flux, along), axis=1)
     flank = max(sign * profile[1], sign * profile[-2])
     bow = abs(polynomial.polyfit(along, _offsets(track, sign, along), 2)[2]) * (length / 2) ** 2
     if (
         level * math.sqrt(length / BEAM) < PROOF
+        or lower_quartile < UNBROKEN
         or flank > sign * profile[len(LANES) // 2] / 2
         or bow > BOW + 1 / level
     ):

@@ -11,7 +11,7 @@ from astrozogy._detect.islands import Island, find_island
 from astrozogy._detect.leftover import Leftover
 from astrozogy._detect.rows import Candidate, Kind
 from astrozogy._detect.sampling import linear, nearest
-from astrozogy._detect.streaks import Streak, trace_streak
+from astrozogy._detect.streaks import Streak, find_streaks
 from astrozogy._filter.maps import Maps
 
 #: A peak's prominence is its height above the highest way out to so many FWHM.
@@ -37,24 +37,23 @@ def gather_structures(
     own = (share > OWN_SHARE) & (sigmas > OWN_THRESHOLD * threshold)
     free = (share > FREE_SHARE) & (sigmas > FREE_THRESHOLD * threshold)
 
-    rows: list[Candidate] = []
-    streaks: list[Streak] = []
+    unexplained = np.array([s.imprint is None or s.saturated for s in sources], bool)
+    moving = np.array([source.row.kind is Kind.MOVING for source in sources], bool)
+    seeds = np.flatnonzero((unexplained | ~free) & ~moving)
     unclaimed = np.ones(len(sources), bool)
-    for index, seed in enumerate(sources):
-        unexplained = seed.imprint is None or seed.saturated
-        if not unclaimed[index] or seed.row.kind is Kind.MOVING or (free[index] > unexplained):
-            continue
-        structure: Streak | Island | None
-        if structure := trace_streak(maps, x[index], y[index], np.sign(seed.row.flux)):
-            streaks.append(structure)
-        else:
-            structure = find_island(leftover, seed.row, streaks, any_size=unexplained)
-        if structure:
-            members = unclaimed & structure.covers(x, y)
-            members[index] = True
-            unclaimed &= ~members
-            peaks = [(sources[i], own[i]) for i in np.flatnonzero(members)]
-            rows += _rows_of(structure, peaks, leftover, threshold)
+
+    def claim(structure: Streak | Island) -> list[Candidate]:
+        members = np.flatnonzero(unclaimed & structure.covers(x, y))
+        unclaimed[members] = False
+        return _rows_of(structure, [(sources[i], own[i]) for i in members], leftover, threshold)
+
+    streaks = find_streaks(maps, [sources[index].row for index in seeds])
+    rows = [row for streak in streaks for row in claim(streak)]
+    for index in seeds:
+        if unclaimed[index] and (
+            island := find_island(leftover, sources[index].row, streaks, unexplained[index])
+        ):
+            rows += claim(island)
     return rows + [source.row for source, alone in zip(sources, unclaimed, strict=True) if alone]
 
 
@@ -86,6 +85,9 @@ def _rows_of(
             stars.append(star)
         else:
             knots.append(source)
+    # A peak that was too broad to take away may have been met twice.
+    near = leftover.maps.fwhm
+    knots = [k for k in knots if all(math.hypot(k.row.x - s.x, k.row.y - s.y) > near for s in stars)]
     brightest = max((abs(star.flux) for star in stars), default=0.0)
     if not knots or max(abs(knot.row.flux) for knot in knots) < HALO_SHARE * brightest:
         return stars
@@ -113,7 +115,7 @@ def _lifted_off(
     lifted = take_source(leftover, row.x, row.y, threshold, backdrop)
     if lifted is None or lifted.imprint is None:
         return None
-    if source.imprint is None and lifted.row.width > 1.3:
+    if source.imprint is None and lifted.row.extended_chi2 > 0.05 * lifted.row.significance**2:
         leftover.restore(lifted.imprint)
         return None
     return lifted.row
