@@ -15,6 +15,8 @@ from astrozogy._read.image import Image
 BLANK_RUN = 16
 #: If it repeats from one pixel to the next more often than this, runs prove nothing.
 MOST_REPEATS = 0.3
+#: The chance, for each pixel, that noise is taken for a fill.
+CHANCE = 1e-9
 #: A constant this many sigmas above all the sky is saturation.
 FAR_ABOVE = 20
 #: An overscan strip takes at most this share of a side,
@@ -33,16 +35,17 @@ class Borders:
     strips: tuple[int, ...] = (0, 0, 0, 0)
     #: The values with which blank regions are filled.
     fills: tuple[float, ...] = ()
+    #: Live pixels take those values by chance, but never this many in a line.
+    run: int = 3
 
     def on(self, data: Array, rows: slice) -> Array:
         """Return which pixels of a band of rows hold no data."""
         blank = self._in_strips(data.shape, *np.ogrid[rows, : data.shape[1]])
+        start = max(rows.start - self.run, 0)
         for fill in self.fills:
-            # A live pixel may have the same value by chance, but seldom three in a line.
-            start = max(rows.start - 2, 0)
-            equal = data[start : rows.stop + 2] == fill
+            equal = data[start : rows.stop + self.run] == fill
             if equal.any():
-                runs = _runs(equal, 3) | _runs(equal.T, 3).T
+                runs = _runs(equal, self.run) | _runs(equal.T, self.run).T
                 blank |= runs[rows.start - start : rows.stop - start]
         return blank
 
@@ -53,7 +56,9 @@ class Borders:
         down, across = (offsets.ravel() for offsets in np.indices(grid.patch))
         y, x = grid.rows[:, None, None] + down, grid.columns[:, None] + across
         filled = np.isin(values, self.fills)
-        return self._in_strips(grid.shape, y, x) | filled & (filled.sum(-1, keepdims=True) > 2)
+        return self._in_strips(grid.shape, y, x) | filled & (
+            filled.sum(-1, keepdims=True) > 2 * self.run
+        )
 
     def _in_strips(self, shape: tuple[int, ...], y: Array, x: Array) -> Array:
         bottom, top, left, right = self.strips
@@ -71,7 +76,8 @@ def find_borders(image: Image, patches: Patches) -> Borders:
     data = image.data
     views = data, data[::-1], data.T, data.T[::-1]
     strips = tuple(_strip_width(view, sigma) for view in views)
-    if np.mean(few[:, 1:] == few[:, :-1]) > MOST_REPEATS:
+    repeats = np.median(np.mean(few[:, 1:] == few[:, :-1], axis=1)) + 1 / few.shape[1]
+    if repeats > MOST_REPEATS:
         return Borders(strips)
     rows, columns = np.nonzero(flat)
     found = [data[patches.grid.rows[rows], patches.grid.columns[columns]]]
@@ -79,13 +85,16 @@ def find_borders(image: Image, patches: Patches) -> Borders:
     ceiling = np.quantile(patches.means[live], 0.9) + FAR_ABOVE * sigma
     values, counts = np.unique(np.concatenate(found), return_counts=True)
     commonest = values[np.argsort(-counts, kind="stable")]
-    return Borders(strips, tuple(commonest[commonest < ceiling][:3].tolist()))
+    fills = tuple(commonest[commonest < ceiling][:3].tolist())
+    by_chance = any(abs(patches.means[live] - fill).min() < 5 * sigma for fill in fills)
+    run = np.log(CHANCE) / np.log(repeats) if by_chance else 1
+    return Borders(strips, fills, int(np.ceil(run))) if fills else Borders(strips)
 
 
 def _runs(marked: Array, length: int = BLANK_RUN) -> Array:
     """Keep the marks that are part of a run of this length along the last axis."""
-    line = np.ones((1,) * (marked.ndim - 1) + (length,), bool)
-    return ndimage.binary_opening(marked, line)
+    starts = ndimage.minimum_filter1d(marked, length | 1, mode="constant")
+    return ndimage.maximum_filter1d(starts, length | 1)
 
 
 def _strip_width(data: Array, sigma: float) -> int:

@@ -274,7 +274,7 @@ class Exposure:
         """Check a PSF that may have outlived a step, as that of the first frame of a stack does."""
         if self._image.flags is not None or self._sources.is_star.sum() < STARS_TO_OVERRULE:
             return False
-        mismatch = self._catalogue.mismatch(psf)
+        mismatch = float(abs(1 / self._catalogue.width_over(psf) - 1).max())
         if mismatch > STALE_WIDTH:
             warn(
                 f"The PSF that came with {self.name} differs in width from its stars by "
@@ -301,8 +301,8 @@ class Exposure:
             frame = self._kept.get(("frame", repair))
             if frame is None or frame.psf is not psf:
                 planes = self._take_planes(repair=repair)
-                sharp = repair and self._image.flags is None
-                frame = self._kept["frame", repair] = repaired(planes, psf, self.name, sharp=sharp)
+                catalogue = self._catalogue if repair and self._image.flags is None else None
+                frame = self._kept["frame", repair] = repaired(planes, psf, self.name, catalogue)
             return frame
 
     def _take_planes(self, *, repair: bool) -> Planes:

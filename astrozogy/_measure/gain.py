@@ -21,6 +21,10 @@ MOST_SPOTS, REACH = 150, 10
 FAINTEST = 4
 #: A square this many times its expectation is junk: noise gets there once in 2000 times.
 OUTLIER = 12
+#: The median of the square of a standard normal value.
+MEDIAN_SQUARE = 0.455
+#: This share of the light that leaks through the filter may be mistaken for noise.
+LEAK_DOUBT = 0.3
 #: A header's gain is plainly wrong if it is off by this factor and by so many sigmas.
 WRONG_FACTOR, WRONG_SIGMAS = 1.5, 4
 
@@ -86,24 +90,31 @@ def _photon_transfer(
     if used.sum() < 2 * SAMPLES_PER_FREEDOM:
         return Slope()
     typical = float(np.median(sigma))
-    value, error = _fit(power[used] * noise.correlation, (beneath * typical / sigma)[used])
+    light, leak = beneath * typical / sigma, (abs(taps) @ spots @ abs(taps.T)) ** 2
+    value, error = _fit(power[used] * noise.correlation, light[used], leak[used])
     return Slope(value * typical, error * typical)
 
 
-def _fit(power: Array, light: Array) -> tuple[float, float]:
-    """Fit power = 1 + a light + b light^2, and return a with its error.
+def _fit(power: Array, light: Array, leak: Array) -> tuple[float, float]:
+    """Fit power = 1 + a light + b leak, and return a with its error.
 
-    The last term takes up the light of undersampled stars and the unevenness of the flat field.
+    The last term takes up what passes the filter of undersampled stars and of an uneven flat field.
+    It is only roughly right, so samples count for less where it is large.
     """
-    design = np.column_stack([light, light**2])
-    expected = 1 + light * max(np.median((power / 0.455 - 1) / light), 0)
+    scales = np.array([light.mean(), leak.mean()])
+    design = np.column_stack([light, leak]) / scales
+    noise, leaked = 1 + light * max(np.median((power / MEDIAN_SQUARE - 1) / light), 0), 0 * leak
     for _ in range(8):
-        weighted = design.T * (power < OUTLIER * expected) / expected**2
-        normal = weighted @ design
-        covariance = np.linalg.pinv(normal / np.outer(*[np.sqrt(np.diag(normal))] * 2))
-        covariance /= np.outer(*[np.sqrt(np.diag(normal))] * 2)
+        expected = noise + leaked
+        weighted = design.T * (power < OUTLIER * expected) / (noise + 3 * leaked) ** 2
+        covariance = np.linalg.pinv(weighted @ design)
         linear, square = covariance @ weighted @ (power - 1)
         if square < 0:
-            linear, square = weighted[0] @ (power - 1) / normal[0, 0], 0
-        expected = np.sqrt(expected * (1 + design @ [max(linear, 0), square]))
-    return float(linear), float(np.sqrt(2 * SAMPLES_PER_FREEDOM * covariance[0, 0]))
+            linear, square = weighted[0] @ (power - 1) / (weighted[0] @ design[:, 0]), 0
+        noise = np.sqrt(noise * (1 + max(linear, 0) * design[:, 0]))
+        leaked = square * design[:, 1]
+    error = np.hypot(
+        np.sqrt(2 * SAMPLES_PER_FREEDOM * covariance[0, 0]),
+        LEAK_DOUBT * (weighted[0] @ leaked) / (weighted[0] @ design[:, 0]),
+    )
+    return float(linear / scales[0]), float(error / scales[0])

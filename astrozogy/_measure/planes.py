@@ -9,6 +9,7 @@ from astrozogy._common.flags import Flag, bits
 from astrozogy._common.threads import thread_map
 from astrozogy._measure.borders import Borders
 from astrozogy._measure.calibration import Calibration
+from astrozogy._measure.columns import flag_lines
 from astrozogy._measure.holes import fill_holes
 from astrozogy._read.image import Image
 
@@ -42,6 +43,8 @@ def make_planes(image: Image, calibration: Calibration) -> Planes:
             _fill_variance(planes, image, calibration, rows, noise)
 
     thread_map(fill, bands(shape, BAND))
+    if calibration.repair and image.flags is None:
+        flag_lines(planes.pixels, planes.variance, planes.flags)
     fill_holes(planes.pixels, planes.variance, planes.flags)
     return planes
 

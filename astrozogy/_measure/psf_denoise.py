@@ -12,8 +12,11 @@ SCALES = (0.2, 0.45, 1.0, 2.0)
 NOISE_MARGIN = 1.5
 
 
-def denoised(images: Array, variances: Array, fwhm: float) -> Array:
-    """Shrink each scale of each ring of each image by its signal-to-noise ratio."""
+def denoised(images: Array, variances: Array, clutter: float, fwhm: float) -> Array:
+    """Shrink each scale of each ring of each image by its signal-to-noise ratio.
+
+    The variances are those of white noise. The clutter is that of a noise with no finest scale.
+    """
     shape = images.shape[1:]
     f_x, f_y = frequencies(shape)
     blurs = [np.exp(-2 * (np.pi * scale * fwhm) ** 2 * (f_x**2 + f_y**2)) for scale in SCALES]
@@ -21,6 +24,7 @@ def denoised(images: Array, variances: Array, fwhm: float) -> Array:
     kernels = fft.irfft2(filters, shape)
     parts = fft.irfft2(fft.rfft2(images) * filters, shape)
     noise = fft.irfft2(fft.rfft2(variances) * fft.rfft2(kernels**2), shape)
+    noise[1:] += clutter / 2
     ratios = parts**2 / np.maximum(noise, 1e-14 * noise.max(axis=(-2, -1), keepdims=True))
 
     rings = _rings(shape[0] // 2, fwhm)

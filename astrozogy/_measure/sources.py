@@ -7,7 +7,7 @@ import numpy as np
 from astrozogy._common.arrays import Array
 from astrozogy._common.flags import Flag
 from astrozogy._common.frame import Sources
-from astrozogy._common.psf import PSF
+from astrozogy._common.psf import PSF, fwhm_of
 from astrozogy._measure.locus import find_locus
 from astrozogy._measure.moments import SIGMA_TO_FWHM, Moments, find_peaks, measure_moments
 from astrozogy._measure.planes import Planes
@@ -31,15 +31,12 @@ class Catalogue:
     #: That of the polynomial which the stars' change over the field calls for.
     degree: int
 
-    def mismatch(self, psf: PSF) -> float:
-        """Return the fraction by which a PSF's axes differ from those of the stars."""
-        stars = self.moments[np.flatnonzero(self.sources.is_star)[:20]]
-        models = [
-            _moments_of(psf.star(x, y), w)
-            for x, y, w in zip(stars.x, stars.y, stars.fwhm, strict=True)
-        ]
-        ratios = np.hstack([model.axes for model in models]) / stars.axes
-        return float(abs(np.median(ratios, axis=1) - 1).max())
+    def width_over(self, psf: PSF) -> Array:
+        """Return the minor and the major axis of the stars over those of a PSF; 1 without stars."""
+        stars = self.moments[np.flatnonzero(self.sources.is_star)[:9]]
+        places = zip(stars.x, stars.y, stars.fwhm, strict=True)
+        models = [_moments_of(psf.star(x, y), fwhm).axes for x, y, fwhm in places]
+        return np.median(stars.axes / np.hstack(models), axis=1) if models else np.ones(2)
 
 
 def find_sources(planes: Planes) -> Catalogue:
@@ -95,4 +92,6 @@ def _moments_of(stamp: Array, fwhm: float) -> Moments:
     pixels = np.ascontiguousarray(stamp, np.float32)
     planes = Planes(pixels, np.ones_like(pixels), np.zeros(pixels.shape, np.uint8), 1.0)
     middle = len(stamp) // 2
-    return measure_moments(planes, np.array([[middle, middle, fwhm / SIGMA_TO_FWHM, 0]]))
+    return measure_moments(
+        planes, np.array([[middle, middle, max(fwhm, fwhm_of(stamp)) / SIGMA_TO_FWHM, 0]])
+    )

@@ -105,22 +105,21 @@ def model_variance(
     if noise is None:
         return stated or _of_detector(image, options, sky) or _refuse(image)
 
-    def gain() -> float | None:
-        believed = options.gain or (None if repair else image.gain)
-        return _finite(believed or find_gain(image, patches, sky, noise, saturation))
-
+    believed = options.gain or (None if repair else image.gain)
+    gain = _finite(believed or find_gain(image, patches, sky, noise, saturation))
     if stated:
         sample = _StatedSample.of(image, patches, sky, noise)
         if sample.ratio < WITHOUT_NOISE and not image.uncertainty_is_weight:
             return stated
         if factor := _factor(image, sample, noise):
-            return _checked(stated, sample, factor, options.gain, gain)
+            level = Mesh(stated.sky.values * factor, sky.shape)
+            return Variance(level, gain, factor, bool(gain and sample.lacks(gain * factor)))
     elif options.read_noise is not None and (detector := _of_detector(image, options, sky)):
         ratio = np.median(noise.variance.values) / np.median(detector.sky.values)
         if not repair or 1 / WRONG_LEVEL < ratio < WRONG_LEVEL:
             return detector
         _warn_of_level(image, "that the gain and read noise give for", ratio)
-    return Variance(noise.variance, gain())
+    return Variance(noise.variance, gain)
 
 
 @dataclass(frozen=True)
@@ -133,6 +132,10 @@ class _StatedSample:
     raggedness: float
     #: What a unit of light adds to it, or None if there is too little light to tell.
     slope: float | None
+
+    def lacks(self, gain: float) -> bool:
+        """Return whether it leaves out the noise of sources."""
+        return self.raggedness == 0 if self.slope is None else self.slope * gain < LACKING
 
     @classmethod
     def of(cls, image: Image, patches: Patches, sky: Surface, noise: SkyNoise) -> "_StatedSample":
@@ -174,15 +177,6 @@ def _factor(image: Image, sample: _StatedSample, noise: SkyNoise) -> float | Non
     if sample.raggedness > RAGGED:
         return None
     return sample.ratio if noise.correlation > 1 else 1.0
-
-
-def _checked(stated, sample, factor, given_gain, find):  # type: ignore[no-untyped-def]
-    sky = Mesh(stated.sky.values * factor, stated.sky.shape)
-    gain = find()
-    lacks = bool(gain and (sample.slope or 0) * factor * gain < LACKING)
-    if sample.slope is None:
-        lacks = bool(gain) and sample.raggedness == 0
-    return Variance(sky, gain, factor, lacks)
 
 
 def _of_detector(image: Image, options: Options, sky: Mesh) -> Variance | None:

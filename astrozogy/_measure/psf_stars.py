@@ -1,0 +1,119 @@
+"""The stamps of the stars that show the PSF, and how they differ from a model of it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from astrozogy._common.arrays import Array, stamps
+from astrozogy._common.flags import MASKED
+from astrozogy._measure.mesh import MAD_TO_SIGMA, finite_median
+from astrozogy._measure.moments import Moments
+from astrozogy._measure.planes import Planes
+from astrozogy._measure.psf_model import distances
+
+#: A pixel or a patch that misses the model by so many sigmas has half its weight.
+OUTLIER = 4.0
+#: With fewer stars than this, some pixel phases have none, so each star speaks for a whole pixel.
+STARS_FOR_PHASES = 16
+
+
+@dataclass(frozen=True, eq=False)
+class Misfit:
+    """What is left of each star under a model, on the model's own points."""
+
+    #: The inverse variance, and the residual times it, for a star of unit flux.
+    weights: Array
+    pulls: Array
+
+
+class Stars:
+    """Stamps about the pixels nearest to some stars, in units of each one's rough flux."""
+
+    def __init__(self, planes: Planes, moments: Moments, radius: int, fineness: int) -> None:
+        place = moments.x, moments.y, radius
+        self.radius, self.fineness = radius, fineness
+        self.flux = moments.flux[:, None, None].astype(np.float32)
+        self.good = stamps(planes.flags, *place, fill=255) & MASKED == 0
+        self.pixels = stamps(planes.pixels, *place) / self.flux
+        self.variance = np.where(self.good, stamps(planes.variance, *place) / self.flux**2, 1)
+        #: The variance that a crowd or a galaxy adds around each star, smooth though it is.
+        self.clutter = np.zeros_like(self.flux)
+        self._outside = (
+            np.hypot(*np.ogrid[-radius : radius + 1, -radius : radius + 1]) > 0.6 * radius
+        )
+
+        shifts = np.array([moments.x, moments.y])
+        self._distances = distances(radius, fineness, shifts - np.rint(shifts)).astype(np.float32)
+        self._samplers = np.sinc(fineness * self._distances)
+        # Residuals go back to the nearest points only, so that a hot pixel cannot ring.
+        sharpness = fineness if len(moments.x) >= STARS_FOR_PHASES else 1
+        self._spreaders = np.maximum(1 - sharpness * abs(self._distances), 0)
+
+    def median(self, chosen: Array) -> tuple[Array, Array]:
+        """Return the median of some of the stars on the model's points, and its variance."""
+        across, down = np.sinc(self._distances[:, chosen])
+        centred = down.swapaxes(1, 2) @ self.pixels[chosen] @ across
+        variance = np.median(self._spread(self.variance)[chosen], axis=0)
+        return np.median(centred, axis=0).astype(float), 2 * variance / len(chosen)
+
+    def measure_clutter(self, model: Array) -> None:
+        """Note by how much the surroundings of each star scatter beyond their noise."""
+        rest = self.pixels - self._draw(model[None])
+        spread = MAD_TO_SIGMA * self._around(abs(rest - self._around(rest)))
+        self.clutter = np.maximum(spread**2 - 1.3 * self._around(self.variance), 0)
+
+    def compare(self, models: Array, scatter: float) -> Misfit:
+        """Fit each star's flux and sky, and distrust the pixels where something else shines."""
+        models = self._draw(models)
+        core = models > 0.2 * models.max(axis=(1, 2), keepdims=True)
+        flux = np.clip(_total(self.pixels * core) / _total(models * core), 0.3, 3)
+        rest = self.pixels - flux * models
+        rest -= self._around(rest)
+        envelope = _blurred(abs(models))
+        plain = self.good / (self.variance + self.clutter + (scatter * envelope) ** 2)
+        for _ in range(2):
+            weights = plain * _trust(rest * np.sqrt(plain))
+            change, lift = _fit_flux_and_sky(rest, weights, models)
+            rest -= change * models + lift
+            flux = np.maximum(flux + change, flux / 2)
+        return Misfit(self._spread(weights * flux**2), self._spread(weights * flux * rest))
+
+    def _draw(self, models: Array) -> Array:
+        across, down = self._samplers
+        return down @ models.astype(np.float32) @ across.swapaxes(1, 2)
+
+    def _spread(self, values: Array) -> Array:
+        across, down = self._spreaders
+        return down.swapaxes(1, 2) @ values @ across
+
+    def _around(self, values: Array) -> Array:
+        outer = np.where(self.good[:, self._outside], values[:, self._outside], np.nan)
+        return np.nan_to_num(finite_median(outer))[:, None, None]
+
+
+def _total(values: Array) -> Array:
+    return values.sum(axis=(1, 2), keepdims=True)
+
+
+def _blurred(stack: Array) -> Array:
+    """Return the mean of each 3 x 3 pixels."""
+    side = stack.shape[-1]
+    box = sum(np.eye(side, k=k, dtype=np.float32) for k in (-1, 0, 1)) / np.float32(3)
+    return box @ stack @ box
+
+
+def _trust(misses: Array) -> Array:
+    """Return weights that fall from one where a pixel, or the patch around it, is far off."""
+    patches = _blurred(9 * _blurred(np.clip(misses, -2 * OUTLIER, 2 * OUTLIER)) ** 2)
+    worst = np.minimum(np.maximum(misses**2, patches) / OUTLIER**2, 1e6)
+    return 1 / (1 + worst**2)
+
+
+def _fit_flux_and_sky(values: Array, weights: Array, models: Array) -> tuple[Array, Array]:
+    """Fit each stamp with a multiple of its model plus a constant."""
+    total = _total(weights) + np.float32(1e-20)
+    mean = _total(weights * models) / total
+    centred = models - mean
+    weighted = weights * centred
+    change = _total(weighted * values) / (_total(weighted * centred) + 1)
+    return change, _total(weights * values) / total - change * mean
