@@ -4,7 +4,7 @@ import pickle
 import tempfile
 import warnings
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import lru_cache, partial
@@ -34,7 +34,7 @@ def outcomes(
     items: Iterable[Item],
     executor: Executor | None,
     ahead: int | None = None,
-) -> Iterator[Callable[[], Result]]:
+) -> Generator[Callable[[], Result], None, None]:
     """Give for each item, in order, a call that returns the job's result or raises its error.
 
     The job, with whatever it holds, travels to each worker once. At most `ahead` results wait to

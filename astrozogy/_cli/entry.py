@@ -1,0 +1,50 @@
+"""Running a command, and ending with a status and at most one message."""
+
+import io
+import os
+import sys
+from argparse import Namespace
+from collections.abc import Sequence
+
+from astrozogy._cli.parser import build_parser
+from astrozogy._cli.terminal import plain_warnings, say
+
+#: The last two are what a shell reports for a death by SIGINT and by SIGPIPE.
+FAILED, INTERRUPTED, BROKEN_PIPE = 1, 130, 141
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command line, and return its exit status."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        status = _run(build_parser().parse_args(arguments))
+        sys.stdout.flush()
+    except KeyboardInterrupt:
+        return INTERRUPTED
+    except BrokenPipeError:
+        # Python flushes once more as it exits, and would complain.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return BROKEN_PIPE
+    return status
+
+
+def _run(arguments: Namespace) -> int:
+    from astrozogy._cli import commands
+    from astrozogy._common.errors import AstrozogyError
+
+    try:
+        with plain_warnings() as arguments.warnings:
+            return getattr(commands, arguments.command)(arguments) or 0
+    except BrokenPipeError:
+        raise
+    except Exception as error:
+        if arguments.traceback:
+            raise
+        if isinstance(error, AstrozogyError | OSError):
+            say("error", str(error))
+        elif isinstance(error, MemoryError):
+            say("error", "Out of memory. Set ASTROZOGY_MEMORY_GB lower, to work from the disk.")
+        else:
+            say("error", f"Unexpected {error!r}. Please report it, with what --traceback prints.")
+        return FAILED

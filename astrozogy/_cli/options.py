@@ -1,0 +1,72 @@
+"""From parsed arguments to those of the package's classes and functions."""
+
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from astrozogy._common.errors import InputError, MissingExtraError, warn
+
+_EXPOSURE = ("psf", "gain", "read_noise", "saturation", "background")
+_METHOD = ("registration", "grid", "plugins", "flux_ratio", "astrometric_rms", "refine", "reject")
+#: How long a scheduler has to answer.
+CONNECT_SECONDS = 10
+
+
+def given(arguments: Namespace, *names: str, prefix: str = "") -> dict[str, Any]:
+    """Return those of the named options that the command has, and that have a value."""
+    values = {name: getattr(arguments, prefix + name, None) for name in names}
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def method(arguments: Namespace) -> dict[str, Any]:
+    """Return the options of a subtraction or of a coadd."""
+    return given(arguments, *_METHOD, "workers", "tile_size") | {"progress": True}
+
+
+def exposure_options(arguments: Namespace, prefix: str = "") -> dict[str, Any]:
+    """Return what was stated about the new image or, with a prefix, the reference."""
+    return given(arguments, *_EXPOSURE, prefix=prefix)
+
+
+def reference_of(arguments: Namespace) -> Any:
+    """Return the reference as an exposure."""
+    from astrozogy._measure.exposure import Exposure
+
+    return Exposure(arguments.reference, **exposure_options(arguments, "reference_"))
+
+
+def subtraction_of(arguments: Namespace) -> Any:
+    """Return the subtraction of the pair of images that was named."""
+    from astrozogy._measure.exposure import Exposure
+    from astrozogy._subtract.proper_subtraction import ProperSubtraction
+
+    new = Exposure(arguments.new, **exposure_options(arguments))
+    return ProperSubtraction(new, reference_of(arguments), **method(arguments))
+
+
+@contextmanager
+def cluster(address: str | None) -> Iterator[Any]:
+    """Give the executor of the Dask scheduler at an address, or None without an address."""
+    if address is None:
+        yield None
+        return
+    try:
+        from distributed import Client
+    except ImportError as error:
+        raise MissingExtraError(
+            "--scheduler needs Dask's distributed. Install it with `pip install distributed`."
+        ) from error
+    try:
+        client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError, RuntimeError, TypeError) as error:
+        raise InputError(
+            f"No Dask scheduler answers at {address!r} ({error}). Check that it is running, and "
+            "give its address as tcp://HOST:PORT."
+        ) from error
+    try:
+        if not client.nthreads():
+            warn(f"The scheduler at {address} has no workers yet. Waiting for one.")
+        yield client.get_executor()
+    finally:
+        client.close()

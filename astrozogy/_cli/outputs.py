@@ -1,0 +1,66 @@
+"""What the commands print and write."""
+
+from argparse import Namespace
+from collections import Counter
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from astropy.table import Table
+
+from astrozogy._cli.options import given
+from astrozogy._cli.terminal import aligned, printable
+from astrozogy._common.errors import InputError
+from astrozogy._show.columns import displayed
+from astrozogy._show.cutouts import worth_showing
+from astrozogy._survey.outputs import check_outputs
+from astrozogy._write.files import whole_file
+from astrozogy._write.tables import table_writer
+
+_INPUTS = ("new", "reference", "psf", "reference_psf")
+_FIGURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
+
+
+def check(
+    arguments: Namespace, outputs: list[Any], table: Any = None, creator: str | None = None
+) -> None:
+    """Refuse outputs that could not be written at the end, or would replace an input."""
+    if table is not None:
+        table_writer(table)
+    if (figure := getattr(arguments, "plot", None)) is not None:
+        import astrozogy._show.canvas  # noqa: F401  It fails if matplotlib is missing.
+
+        if Path(figure).suffix.lower() not in _FIGURES:
+            raise InputError(f"{figure} is not a figure's name. End it in {', '.join(_FIGURES)}.")
+    listed = [path for paths in given(arguments, "images", "targets").values() for path in paths]
+    inputs = [*given(arguments, *_INPUTS).values(), *listed]
+    check_outputs([*outputs, table, figure], inputs, arguments.overwrite, creator)
+
+
+def write_figure(figure: Any, path: Any, overwrite: bool, **options: Any) -> None:
+    """Write a figure, whole or not at all."""
+    with whole_file(path, overwrite) as partial:
+        figure.savefig(partial, dpi=120, **options)
+
+
+def print_rows(table: Table, total: int) -> None:
+    """Print some rows of a table that has so many in all."""
+    if len(table):
+        print(aligned(displayed(table)))
+    if total > len(table):
+        print(f"... and {total - len(table)} more. --rows {total} prints all.")
+
+
+def print_candidates(table: Table, threshold: float, rows: int) -> None:
+    """Print how many there are of each kind, then the ones that matter most."""
+    order = worth_showing(table, len(table))
+    counts = Counter(table["kind"][order].tolist())
+    kinds = ", ".join(f"{count} {kind}" for kind, count in counts.items())
+    print(f"Candidates above {threshold:g} sigma: {kinds or 'none'}")
+    print_rows(table[order[:rows]], len(table))
+
+
+def print_written(paths: Iterable[Any]) -> None:
+    """Name the files that were written."""
+    if names := [printable(str(path)) for path in paths if path is not None]:
+        print(f"\nWrote {', '.join(names)}")

@@ -1,0 +1,211 @@
+"""The commands and their options."""
+
+import argparse
+import math
+import re
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+from astrozogy._common.version import VERSION
+
+_TABLES = "as .ecsv, .fits, .csv, .vot or .reg"
+_PSF = "a FITS or PSFEx file, or a FWHM in pixels"
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(allow_abbrev=False, **options)
+        # Otherwise a declination such as -12:30:00 passes for an option.
+        self._negative_number_matcher = re.compile(r"-\.?\d")
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"astrozogy: error: {message}. See `{self.prog} --help`.\n")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """Return the parser of the whole command line."""
+    parser = _Parser(
+        prog="astrozogy",
+        description="Proper image subtraction and coaddition (Zackay, Ofek & Gal-Yam 2016).",
+        epilog="Images are FITS files; FILE[2] or FILE[SCI,2] chooses an extension. Pixels count "
+        "from 0. To begin, try `astrozogy demo`.",
+    )
+    parser.add_argument("--version", action="version", version=f"astrozogy {VERSION}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for define in (_subtract, _coadd, _search, _lightcurve, _completeness, _demo, _plugins):
+        summary = _SUMMARIES[name := define.__name__.lstrip("_")]
+        command = commands.add_parser(name, help=summary, description=f"{summary.capitalize()}.")
+        define(command)
+        command.add_argument("--traceback", action="store_true", help="show where an error arose")
+    return parser
+
+
+_SUMMARIES = {
+    "subtract": "subtract a reference from a new image, and list what changed",
+    "coadd": "combine frames into the deepest reference that they can give",
+    "search": "subtract one reference from many images; resumes where it stopped",
+    "lightcurve": "measure targets through a series of images",
+    "completeness": "plant sources in an image, and see which are found again",
+    "demo": "simulate two images, subtract them, and compare with the truth",
+    "plugins": "list the installed plugins",
+}
+
+
+def _subtract(parser: argparse.ArgumentParser) -> None:
+    _pair(parser)
+    add = _outputs(parser, "write the difference, significance and flux as FITS")
+    add("--candidates", metavar="FILE", help=f"write every candidate {_TABLES}")
+    add("--report", metavar="FILE", help="write an HTML page of diagnostics and cutouts")
+    add("--plot", metavar="FILE", help="write a figure, such as a .png or .pdf")
+    _rows(add)
+    _subtraction(parser, threshold=5.0)
+    _resources(parser)
+
+
+def _coadd(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("images", nargs="+", metavar="FILE", help="frames, or saved coadds")
+    add = _outputs(parser, "write the coadd as FITS", required=True)
+    add("--append", action="store_true", help="add the frames to the coadd that is at --output")
+    add = parser.add_argument_group("method").add_argument
+    _shared_method(add)
+    add("--grid", choices=["first", "union"], default="first", help="the first frame, or a mosaic")
+    add("--no-reject", dest="reject", action="store_false", help="keep cosmic rays and trails")
+    _resources(parser, cluster=True)
+
+
+def _search(parser: argparse.ArgumentParser) -> None:
+    _series(parser)
+    add = _outputs(parser, "the folder for all products and tables", "DIR", required=True)
+    add("--candidates", metavar="FILE", help=f"also write the table of candidates {_TABLES}")
+    add("--report", metavar="FILE", help="write an HTML page of diagnostics and cutouts")
+    add("--restart", action="store_true", help="do again the images that are finished")
+    _rows(add)
+    _subtraction(parser, threshold=5.0)
+    _resources(parser, cluster=True)
+
+
+def _lightcurve(parser: argparse.ArgumentParser) -> None:
+    _series(parser)
+    add = parser.add_argument_group("targets (at least one; each may be repeated)").add_argument
+    repeated: dict[str, Any] = {"action": "append", "default": []}
+    add("--pixel", nargs=2, metavar=("X", "Y"), help="on the reference", **repeated)
+    add("--sky", nargs=2, metavar=("RA", "DEC"), help="degrees, or h:m:s and d:m:s", **repeated)
+    add("--targets", metavar="FILE", help="a list headed name,ra,dec or name,x,y", **repeated)
+    add = _outputs(parser, f"write the light curves {_TABLES}")
+    add("--plot", metavar="FILE", help="write a figure, such as a .png or .pdf")
+    _rows(add, 100)
+    _subtraction(parser, threshold=3.0, grid=False)
+    _resources(parser, cluster=True)
+
+
+def _completeness(parser: argparse.ArgumentParser) -> None:
+    _pair(parser)
+    _outputs(parser, "write the completeness curve as .ecsv, .fits, .csv or .vot")
+    add = parser.add_argument_group("planted sources").add_argument
+    add("--fluxes", nargs="+", type=_positive, metavar="FLUX", help="in the new image's unit")
+    add("--count", type=_count(1), metavar="N", help="how many to plant at each flux")
+    add("--seed", type=_count(0), metavar="N", help="of their positions and noise")
+    _subtraction(parser, threshold=5.0)
+    _resources(parser)
+
+
+def _demo(parser: argparse.ArgumentParser) -> None:
+    _outputs(parser, "the folder for its files (default: %(default)s)", "DIR", "astrozogy-demo")
+    parser.add_argument("--seed", type=_count(0), default=0, metavar="N", help="of the simulation")
+
+
+def _plugins(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = "A plugin acts only where --plugin names it."
+
+
+def _pair(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("new", metavar="NEW", help="the new image")
+    parser.add_argument("reference", metavar="REFERENCE", help="what is subtracted from it")
+
+
+def _series(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("images", nargs="+", metavar="NEW", help="the new images")
+    parser.add_argument("--reference", required=True, metavar="FILE", help="subtracted from each")
+
+
+def _outputs(
+    parser: argparse.ArgumentParser,
+    text: str,
+    metavar: str = "FILE",
+    default: str | None = None,
+    *,
+    required: bool = False,
+) -> Callable[..., Any]:
+    add = parser.add_argument_group("output").add_argument
+    add("-o", "--output", metavar=metavar, default=default, required=required, help=text)
+    add("--overwrite", action="store_true", help="replace files that exist, but never an input")
+    return add
+
+
+def _rows(add: Callable[..., Any], default: int = 25) -> None:
+    text = "print at most so many rows (default: %(default)s)"
+    add("--rows", type=_count(0), default=default, metavar="N", help=text)
+
+
+def _shared_method(add: Callable[..., Any]) -> None:
+    modes, text = ["auto", "wcs", "stars", "none"], "auto tries the WCS, and checks it on stars"
+    add("--registration", choices=modes, default="auto", help=text)
+    text = "use an installed plugin; may be repeated"
+    add("--plugin", dest="plugins", action="append", default=[], metavar="NAME", help=text)
+
+
+def _subtraction(parser: argparse.ArgumentParser, threshold: float, *, grid: bool = True) -> None:
+    add = parser.add_argument_group("method").add_argument
+    text = "the significance of a detection (default: %(default)g)"
+    add("--threshold", type=_positive, default=threshold, metavar="SIGMA", help=text)
+    _shared_method(add)
+    if grid:
+        add("--grid", choices=["new", "reference"], default="new", help="whose pixels to use")
+    add("--flux-ratio", type=_positive, metavar="BETA", help="new over reference, for a star")
+    add("--astrometric-rms", type=float, metavar="PIXELS", help="the scatter of stars, per axis")
+    add("--no-refine", dest="refine", action="store_false", help="use the paper's formulae alone")
+
+    add = parser.add_argument_group("new image (measured unless given)").add_argument
+    add("--psf", "--new-psf", type=_number_or_path, metavar="PSF", help=_PSF)
+    _detector(add, "--")
+    add = parser.add_argument_group("reference (measured unless given)").add_argument
+    add("--reference-psf", type=_number_or_path, metavar="PSF", help=_PSF)
+    _detector(add, "--reference-")
+
+
+def _detector(add: Callable[..., Any], prefix: str) -> None:
+    add(f"{prefix}gain", type=float, metavar="GAIN", help="electrons per unit of the data")
+    add(f"{prefix}read-noise", type=float, metavar="NOISE", help="in electrons")
+    add(f"{prefix}saturation", type=float, metavar="LEVEL", help="the lowest saturated value")
+    add(f"{prefix}background", type=float, metavar="LEVEL", help="a constant sky")
+
+
+def _resources(parser: argparse.ArgumentParser, *, cluster: bool = False) -> None:
+    add = parser.add_argument_group("resources").add_argument
+    add("--workers", type=_count(1), metavar="N", help="threads (default: one for each core)")
+    add("--tile-size", type=_count(1), metavar="PIXELS", help="affects speed alone")
+    if cluster:
+        add("--scheduler", metavar="ADDRESS", help="run on a Dask cluster that sees the same files")
+
+
+def _number_or_path(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def _positive(text: str) -> float:
+    number = _number_or_path(text)
+    if isinstance(number, str) or not 0 < number < math.inf:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a positive number")
+    return number
+
+
+def _count(least: int) -> Callable[[str], int]:
+    def count(text: str) -> int:
+        if not text.isdecimal() or int(text) < least:
+            raise argparse.ArgumentTypeError(f"{text!r} is not a whole number, {least} or more")
+        return int(text)
+
+    return count

@@ -1,0 +1,43 @@
+"""Tables as people read them: the columns that matter, rounded."""
+
+import numpy as np
+from astropy.table import Table
+
+from astrozogy._common.flags import Flag
+from astrozogy._write.tables import plain_columns
+
+#: The columns that are shown, in order, with their formats.
+_FORMATS = {
+    "object": "d",
+    "detections": "d",
+    "target": "s",
+    "image": "s",
+    "mjd": ".5f",
+    "x": ".1f",
+    "y": ".1f",
+    "ra": ".6f",
+    "dec": "+.6f",
+    "significance": "+.1f",
+    "flux": ".5g",
+    "flux_err": ".3g",
+    "upper_limit": ".3g",
+    "reference_flux": ".5g",
+    "mag": ".2f",
+    "kind": "s",
+}
+
+
+def displayed(table: Table) -> dict[str, list[str]]:
+    """Return each heading with its cells, leaving out the columns that would be empty."""
+    plain, shown = plain_columns(table), {}
+    for name in (name for name in _FORMATS if name in plain.colnames):
+        unit = str(plain[name].unit or "") if name == "flux" else ""
+        shown[f"{name} ({unit})" if unit else name] = [
+            "" if value != value else format(value, _FORMATS[name])
+            for value in plain[name].tolist()
+        ]
+    if "flags" in plain.colnames:
+        shown["flags"] = [
+            (Flag(bits).name or "").lower() for bits in np.array(plain["flags"]).tolist()
+        ]
+    return {heading: cells for heading, cells in shown.items() if any(cells)}

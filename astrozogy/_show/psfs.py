@@ -1,0 +1,96 @@
+"""The PSFs of a subtraction, and how well they describe the stars."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from astrozogy._common.arrays import Array, box_around, cut
+from astrozogy._common.flags import MASKED, Flag
+from astrozogy._common.frame import Frame
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from astrozogy._subtract.proper_subtraction import ProperSubtraction
+
+#: The residuals are averaged over so many of the brightest stars.
+MOST_STARS = 100
+#: The panels reach this many FWHM from the centre.
+REACH = 3.5
+
+
+def psfs(subtraction: "ProperSubtraction") -> "Figure":
+    """Show the PSF of each image and of the difference, and what the stars leave behind.
+
+    Beneath each image's PSF is the mean of its stars minus that PSF. Beneath P_D is the mean of
+    the difference at the same stars. All are on the products' grid.
+
+    Parameters
+    ----------
+    subtraction : ProperSubtraction
+        What to show.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    from astrozogy._show.canvas import AsinhNorm, Canvas
+
+    maps, frames = subtraction._maps, subtraction._pair.frames
+    radius = round(REACH * max(maps.fwhm, *(frame.fwhm for frame in frames)))
+    stars = _clean_stars(subtraction, radius)
+    fitted = [[_star_minus_psf(frame, x, y, radius) for x, y in stars] for frame in frames]
+    left = [
+        (cut(maps.difference, box_around(x, y, radius)), flux)
+        for (x, y), (_, flux) in zip(stars, fitted[0], strict=True)
+    ]
+    centre = [(size - 1) / 2 for size in maps.flags.shape[::-1]]
+    models = [*(frame.psf.at(*centre) for frame in frames), subtraction.psf_at(*centre)]
+    widths = [*(frame.fwhm for frame in frames), maps.fwhm]
+
+    figure = Canvas(figsize=(12, 6.6), layout="constrained")
+    style: dict[str, Any] = {"origin": "lower", "extent": [-radius - 0.5, radius + 0.5] * 2}
+    panels = zip(("New", "Reference", "Difference"), models, widths, [*fitted, left], strict=True)
+    for (above, below), (name, model, fwhm, leftovers) in zip(
+        figure.subplots(2, 3).T, panels, strict=True
+    ):
+        percent = 100 / model.max()
+        norm = AsinhNorm(1, -1, 100)
+        shown = above.imshow(percent * _resized(model, radius), "magma", norm=norm, **style)
+        figure.colorbar(shown, ax=above, label="% of peak", format="{x:g}")
+        above.set_title(f"{name}: FWHM {fwhm:.2f} pixels")
+        below.set_title(f"Residual of {len(stars)} stars" if stars else "No stars to compare")
+        if not stars:
+            below.set_axis_off()
+            continue
+        stamps, fluxes = (np.array(each, float) for each in zip(*leftovers, strict=True))
+        mean = percent * stamps.sum(axis=0) / fluxes.sum()
+        limit = max(abs(mean).max(), 1.0)
+        shown = below.imshow(mean, "RdBu_r", vmin=-limit, vmax=limit, **style)
+        figure.colorbar(shown, ax=below, label="% of peak")
+    return figure
+
+
+def _clean_stars(subtraction: "ProperSubtraction", radius: int) -> list[tuple[float, float]]:
+    """Return the stars whose whole stamps are usable in both images."""
+    sources, flags = subtraction._target._sources, subtraction._maps.flags
+    stars = zip(sources.x[sources.is_star], sources.y[sources.is_star], strict=True)
+    return [
+        (float(x), float(y))
+        for x, y in stars
+        if not (cut(flags, box_around(x, y, radius), Flag.NO_DATA) & MASKED).any()
+    ][:MOST_STARS]
+
+
+def _star_minus_psf(frame: Frame, x: float, y: float, radius: int) -> tuple[Array, float]:
+    """Return what is left of a star once its flux, position and sky are fitted, and that flux."""
+    star = cut(frame.pixels, box_around(x, y, radius)).astype(float)
+    model = _resized(frame.psf.star(x, y), radius)
+    terms = np.stack([model, *np.gradient(model), np.ones_like(model)], axis=-1)
+    sizes = np.linalg.lstsq(terms.reshape(-1, 4), star.ravel())[0]
+    return star - terms @ sizes, float(sizes[0])
+
+
+def _resized(stamp: Array, radius: int) -> Array:
+    middle = stamp.shape[0] // 2
+    return cut(stamp, box_around(middle, middle, radius))

@@ -1,0 +1,1 @@
+"""Many images: searches, light curves and completeness."""

@@ -1,0 +1,121 @@
+"""The files that a search keeps for each image. Its table is written last, and vouches for all."""
+
+import hashlib
+import os
+import re
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.table import QTable
+
+from astrozogy._common.arrays import Array
+from astrozogy._common.errors import kept_warnings, warn
+from astrozogy._show.cutouts import pictures, worth_showing
+from astrozogy._survey.fingerprints import file_state, fingerprint
+from astrozogy._survey.series import Epoch, Subtractor, mjd_of
+from astrozogy._write.files import whole_file
+from astrozogy._write.tables import write_table
+
+#: Cutouts are kept for so many of each image's candidates.
+CUTOUTS_PER_IMAGE = 100
+_UNFINISHED = re.compile(r"\.partial-.*(-[0-9a-f]{10}\.(fits|ecsv|npy)|(candidates|images)\.ecsv)")
+
+
+@dataclass(frozen=True)
+class Record:
+    """Where the results of one image are."""
+
+    products: Path
+    candidates: Path
+    cutouts: Path
+
+    @classmethod
+    def of(cls, epoch: Epoch, folder: Path) -> "Record":
+        """Return files whose names depend on the image's whole path, and on no other image."""
+        origin = os.path.realpath(epoch.source) if isinstance(epoch.source, str) else epoch.name
+        stem = re.sub(r"\.(fits?|fts|fz|gz|bz2)\b", "", Path(origin).name, flags=re.IGNORECASE)
+        stem = re.sub(r"[^\w.+-]+", "_", stem).strip("._")[:60]
+        label = f"{stem}-{hashlib.sha256(os.fsencode(origin)).hexdigest()[:10]}"
+        return cls(*(folder / f"{label}.{ending}" for ending in ("fits", "ecsv", "npy")))
+
+    def read(self) -> QTable:
+        """Return the image's candidates, with what was noted about it as metadata."""
+        return QTable.read(self.candidates.read_text("utf-8"), format="ascii.ecsv")
+
+    def finished(self, epoch: Epoch, settings: str) -> QTable | None:
+        """Return the candidates if they are whole, and of this very image with these settings."""
+        try:
+            table = self.read()
+            noted = table.meta["resume"]
+            whole = noted["sizes"] == self._sizes() and noted["rows"] == len(table)
+            if not whole or noted["settings"] != settings:
+                return None
+        except Exception:
+            return None
+        untouched = isinstance(epoch.source, str) and noted["state"] == file_state(epoch.source)
+        return table if untouched or noted["input"] == _content(epoch) else None
+
+    def write(self, epoch: Epoch, subtractor: Subtractor, threshold: float, settings: str) -> None:
+        """Subtract an image and write its files."""
+        # Taken before reading, so that an image still being copied is done again next time.
+        state = file_state(epoch.source) if isinstance(epoch.source, str) else []
+        noted: dict[str, Any] = {"settings": settings, "state": state, "input": _content(epoch)}
+        if state or not isinstance(epoch.source, str):
+            for outdated in (self.candidates, self.products, self.cutouts):
+                outdated.unlink(missing_ok=True)
+        with kept_warnings() as notes:
+            subtraction = subtractor(epoch)
+            table = _on_reference(subtraction, subtraction.find_candidates(threshold))
+            subtraction.write(self.products, overwrite=True)
+            table.meta |= _facts(subtraction) | {"warnings": list(dict.fromkeys(notes))}
+        with whole_file(self.cutouts, overwrite=True) as partial:
+            np.save(partial, pictures(subtraction, table[worth_showing(table, CUTOUTS_PER_IMAGE)]))
+        table.meta["resume"] = noted | {"sizes": self._sizes(), "rows": len(table)}
+        write_table(table, self.candidates, overwrite=True)
+        for note in notes:
+            warn(note)
+
+    def picture(self, table: QTable, row: int) -> Array | None:
+        """Return the cutouts of one of the image's candidates, if they were kept."""
+        (places,) = np.nonzero(worth_showing(table, CUTOUTS_PER_IMAGE) == row)
+        return np.load(self.cutouts)[places[0]] if len(places) else None
+
+    def _sizes(self) -> list[int]:
+        return [path.stat().st_size for path in (self.products, self.cutouts)]
+
+
+def remove_unfinished(folder: Path) -> None:
+    """Remove the hidden files that a killed search or worker was writing."""
+    for path in folder.glob(".partial-*"):
+        if _UNFINISHED.fullmatch(path.name):
+            with suppress(OSError):
+                path.unlink()
+
+
+def _content(epoch: Epoch) -> str:
+    return fingerprint(Path(epoch.source).resolve() if isinstance(epoch.source, str) else epoch)
+
+
+def _on_reference(subtraction: Any, table: QTable) -> QTable:
+    """Add where each candidate lies on the reference, which all epochs share."""
+    x, y = subtraction._pair.registrations[1](table["x"], table["y"])
+    table["reference_x"], table["reference_y"] = x, y
+    return table
+
+
+def _facts(subtraction: Any) -> dict[str, Any]:
+    diagnostics, pair = subtraction.diagnostics, subtraction._pair
+    rows, columns = pair.frames[0].shape
+    x, y = pair.registrations[1]([columns / 2, columns / 2 + 1], rows / 2)
+    stretch = np.nan_to_num(np.hypot(*np.diff([x, y]).ravel()), nan=1.0)
+    return {
+        "mjd": mjd_of(subtraction),
+        "scale": pair.raw_ratio,
+        "fwhm": float(diagnostics.fwhm_difference * stretch),
+        "scatter": float(diagnostics.scatter),
+        "limiting_flux": float(diagnostics.limiting_flux.value),
+        "diagnostics": [list(line) for line in diagnostics._lines().items()],
+    }

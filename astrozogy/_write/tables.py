@@ -1,0 +1,183 @@
+"""Tables as files, in the format that the name's ending says."""
+
+import csv
+import os
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy import units as u
+from astropy.coordinates import SkyCoord
+from astropy.io import fits
+from astropy.table import Column, Table
+from astropy.time import Time
+
+from astrozogy._common.errors import InputError
+from astrozogy._common.version import FORMAT_VERSION, VERSION
+from astrozogy._read.headers import legal_card, quietly
+from astrozogy._write.files import whole_file
+
+#: Text that a spreadsheet would take for a formula, a number, a date, a time or a truth value.
+_NOT_TEXT = re.compile(
+    r"""\s*(
+        ['=+\-@\t\r].*
+        | [$(]?[\d.,][\d\s.,:/+\-]*(e[+-]?\d+|[ap]m|[%)])?
+        | [\d\s./-]*(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[\d\s.,/-]*
+        | true | false
+    )\s*""",
+    re.IGNORECASE | re.VERBOSE | re.DOTALL,
+)
+#: Of the circles in a region file, in pixels.
+REGION_RADIUS = 8
+#: The colour of each kind of candidate, by a name that DS9 and matplotlib share.
+COLOURS = {
+    "point_source": "green",
+    "moving": "cyan",
+    "extended": "magenta",
+    "streak": "orange",
+    "cosmic_ray": "red",
+    "artifact": "yellow",
+}
+
+
+def write_table(table: Table, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+    """Write candidates or light curves, whole or not at all.
+
+    Parameters
+    ----------
+    table : astropy.table.Table
+        Such as `ProperSubtraction.find_candidates` or `lightcurve` returns.
+    path : path
+        Its ending chooses the format: ``.ecsv``, ``.fits``, ``.csv``, ``.vot`` or ``.xml`` for a
+        VOTable, or ``.reg`` for DS9 regions.
+    overwrite : bool, optional
+        Whether to replace a file that exists.
+    """
+    writer = table_writer(path)
+    table = table.copy(copy_data=False)
+    table.meta = {**table.meta, "ZOGYFMT": FORMAT_VERSION, "ZOGYVER": VERSION}
+    with whole_file(path, overwrite) as partial:
+        writer(table, partial)
+
+
+def table_writer(path: str | os.PathLike[str]) -> Callable[[Table, Path], None]:
+    """Return the writer that a file's name calls for."""
+    for ending, writer in _WRITERS.items():
+        if os.fspath(path).lower().endswith(ending):
+            return writer
+    raise InputError(
+        f"The name {path} does not say which format to write. "
+        f"End it in one of {', '.join(_WRITERS)}."
+    )
+
+
+def plain_columns(table: Table) -> Table:
+    """Return a table of numbers and text: ``ra`` and ``dec`` for a position, ``mjd`` for a time."""
+    plain = Table()
+    for name, column in table.columns.items():
+        if isinstance(column, SkyCoord):
+            plain["ra"] = Column(column.icrs.ra.deg, unit=u.deg)
+            plain["dec"] = Column(column.icrs.dec.deg, unit=u.deg)
+        elif isinstance(column, Time):
+            plain[name] = np.where(column.mask, "", np.asarray(column.unmasked.isot, str))
+            plain["mjd"] = np.where(column.mask, np.nan, column.unmasked.mjd)
+        else:
+            plain[name] = column
+    return plain
+
+
+def _cards(table: Table) -> dict[str, Any]:
+    """Return the metadata that any header can hold."""
+    return {key: value for key, value in table.meta.items() if np.isscalar(value)}
+
+
+def _write_ecsv(table: Table, path: Path) -> None:
+    with path.open("w", encoding="utf-8", newline="") as file:
+        table.write(file, format="ascii.ecsv")
+
+
+def _write_fits(table: Table, path: Path) -> None:
+    plain = plain_columns(table)
+    units = [column.unit for column in plain.itercols()]
+    for name, column in plain.columns.items():
+        column.unit = None
+        if column.dtype.kind == "U":
+            escaped = [text.encode("ascii", "backslashreplace") for text in column.tolist()]
+            plain[name] = np.array(escaped, bytes)
+    hdu = fits.table_to_hdu(plain)
+    with quietly():
+        # The standard has no spelling for electrons, and astropy would drop the unit.
+        for column, unit in zip(hdu.columns, units, strict=True):
+            column.unit = unit and unit.to_string()
+        hdu.header.extend(legal_card(*card) for card in _cards(table).items())
+        hdu.writeto(path)
+
+
+def _write_votable(table: Table, path: Path) -> None:
+    from astropy.io.votable import from_table
+    from astropy.io.votable.tree import Info
+
+    with quietly():
+        document = from_table(plain_columns(table))
+        document.infos.extend(Info(name=k, value=str(v)) for k, v in _cards(table).items())
+        document.to_xml(str(path))
+
+
+def _write_csv(table: Table, path: Path) -> None:
+    plain = plain_columns(table)
+    columns = [[name, *map(_csv_cell, column.tolist())] for name, column in plain.columns.items()]
+    # Without a byte-order mark, Excel reads the local code page.
+    is_ascii = all(cell.isascii() for column in columns for cell in column)
+    with path.open("w", encoding="ascii" if is_ascii else "utf-8-sig", newline="") as file:
+        csv.writer(file).writerows(zip(*columns, strict=True))
+
+
+def _csv_cell(value: Any) -> str:
+    if isinstance(value, str):
+        return f"'{value}" if _NOT_TEXT.fullmatch(value) else value
+    return "" if value is None or value != value else str(value)
+
+
+def _write_regions(table: Table, path: Path) -> None:
+    plain = plain_columns(table)
+    on_sky = "ra" in plain.colnames and bool(np.isfinite(plain["ra"]).all())
+    pixels = ("reference_x", "reference_y") if "reference_x" in plain.colnames else ("x", "y")
+    if not on_sky and pixels[0] not in plain.colnames:
+        raise InputError("This table has no positions to write as regions. Choose another format.")
+    lines = []
+    for number, row in enumerate(map(dict, plain), 1):
+        if on_sky:
+            position = f"{row['ra']:.7f},{row['dec']:+.7f}"
+        else:
+            # DS9 counts pixels from 1.
+            position = ",".join(f"{row[name] + 1:.3f}" for name in pixels)
+        label = row.get("target") or f"{row.get('object', number)} {row.get('kind', '')}"
+        colour = COLOURS.get(row.get("kind", ""), "green")
+        if "nan" not in position:
+            lines.append(
+                f"point({position}) # point=circle {2 * REGION_RADIUS} color={colour} "
+                f"text={{{_one_line(label)}}}"
+            )
+    header = [f"# {key} = {_one_line(value)}" for key, value in _cards(table).items()]
+    start = ["# Region file format: DS9 version 4.1", *header, "icrs" if on_sky else "image"]
+    path.write_text("\n".join([*start, *dict.fromkeys(lines), ""]), encoding="utf-8")
+
+
+def _one_line(value: object) -> str:
+    """Return text without the characters that end a label or a statement in a region file."""
+    return re.sub(r"[\s{};]+", " ", str(value)).strip()
+
+
+_WRITERS = {
+    ".ecsv": _write_ecsv,
+    ".fits": _write_fits,
+    ".fit": _write_fits,
+    ".fits.gz": _write_fits,
+    ".csv": _write_csv,
+    ".vot": _write_votable,
+    ".votable": _write_votable,
+    ".xml": _write_votable,
+    ".reg": _write_regions,
+}

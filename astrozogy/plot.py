@@ -1,0 +1,12 @@
+"""Figures, which need matplotlib, and the HTML report, which does not.
+
+Each figure is returned without pyplot's knowing of it. A notebook displays it, ``savefig`` writes
+it, and ``show`` opens a window.
+"""
+
+from astrozogy._show.curves import lightcurves
+from astrozogy._show.figures import cutouts, overview
+from astrozogy._show.psfs import psfs
+from astrozogy._show.report import write_report
+
+__all__ = ["cutouts", "lightcurves", "overview", "psfs", "write_report"]
