@@ -81,7 +81,8 @@ def _faulty_rows(pixels: Array, variance: Array, flags: Array, x: int) -> Array:
     for (rows,) in ndimage.find_objects(labels):
         if rows.stop - rows.start >= 1.5 * STRETCH:
             profile = np.median(offsets[rows], axis=0)
-            doubt = 5 * 1.4 / np.sqrt(rows.stop - rows.start)
+            scatter = MAD_TO_SIGMA * np.median(abs(offsets[rows, NEIGHBOURS] - profile[NEIGHBOURS]))
+            doubt = 6 * max(scatter, 1) / np.sqrt(rows.stop - rows.start)
             strong = abs(profile[NEIGHBOURS]) > max(LEAST_OFFSET, doubt)
             faulty[rows] = strong and _is_detector_fault(profile)
     return faulty & (flags[:, x] == 0)

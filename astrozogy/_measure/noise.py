@@ -9,8 +9,10 @@ from astrozogy._common.arrays import Array
 from astrozogy._measure.mesh import MAD_TO_SIGMA, Mesh, Surface, finite_median, smoothed
 from astrozogy._measure.patches import Patches, modes
 
-#: Noise is correlated if its power falls by more than this factor towards the finest band.
-CORRELATED = 1.15
+#: Noise is correlated if its power falls by more than this factor across the fine band.
+CORRELATED = 1.08
+#: Its coarse power is then at most that fall to this power above the fine. The rest is crowding.
+STEEPEST = 2.5
 #: No resampling makes power fall this steeply: what is there is light, without noise.
 NOISELESS = 3e3
 #: The share of pure noise that is clipped, together with hot pixels and stars.
@@ -50,12 +52,17 @@ def measure_noise(patches: Patches, sky: Surface) -> SkyNoise | None:
 
     counts = {band: basis.shape[1] for band, basis in modes(patches.grid.patch).items()}
     levels = {band: float(_clipped_mean(powers[band][quiet], counts[band])) for band in powers}
-    doubt = 3 * np.sqrt(2 / quiet.sum() * (1 / counts["edge"] + 1 / counts["fine"]))
-    band = "coarse" if levels["edge"] > (CORRELATED + doubt) * levels["fine"] else "fine"
-    if not levels["fine"] > 0:
+    if not min(levels.values()) > 0:
         return None
-    cells = _cells(patches, np.where(quiet, powers[band], np.nan), counts[band], levels[band])
-    return SkyNoise(Mesh(cells, patches.grid.shape), levels[band] / levels["fine"], quiet)
+    doubt = 1 + 3 * np.sqrt(1 / quiet.sum())
+    fall = levels["fine start"] / levels["finest"]
+    correlated = fall > CORRELATED * doubt
+    ceiling = levels["fine"] * (fall**STEEPEST if correlated else 1 / doubt)
+    band = "coarse" if levels["coarse"] < ceiling else "fine"
+    level = min(levels["coarse"], ceiling) if correlated else levels[band]
+    cells = _cells(patches, np.where(quiet, powers[band], np.nan) / levels[band], counts[band])
+    correlation = max(level / levels["finest"], 1.0) if correlated else 1.0
+    return SkyNoise(Mesh(level * cells, patches.grid.shape), correlation, quiet)
 
 
 def is_noisy(patches: Patches, chosen: Array) -> bool:
@@ -66,17 +73,17 @@ def is_noisy(patches: Patches, chosen: Array) -> bool:
     return bool(fine > max(coarse / NOISELESS, rounding**2) and flat.mean() < 0.5)
 
 
-def _cells(patches: Patches, power: Array, count: int, typical: float) -> Array:
-    """Return the smoothed level of a band's power in each cell."""
+def _cells(patches: Patches, power: Array, count: int) -> Array:
+    """Return the smoothed level in each cell of a power that is typically one."""
     grouped = patches.grid.by_cell(power)
     used = np.isfinite(grouped).sum(axis=-1)
-    levels = _clipped_mean(grouped, count) / typical
+    levels = _clipped_mean(grouped, count)
     levels[(used < 0.2 * used.max()) | ~(levels > 0)] = np.nan
     if np.isnan(levels).all():
-        return np.full((1, 1), typical)
+        return np.ones((1, 1))
     error = np.sqrt(2 / (count * np.median(used[used > 0])))
     # The mean of a logarithm lies below the logarithm of the mean.
-    return typical * np.exp(smoothed(np.log(levels), error) + error**2 / 2)
+    return np.exp(smoothed(np.log(levels), error) + error**2 / 2)
 
 
 def _clipped_mean(power: Array, count: int) -> Array:

@@ -111,18 +111,20 @@ def modes(patch: Shape) -> dict[str, Array]:
     """Return orthonormal patterns on a patch, in which white noise has its own variance.
 
     They are products of discrete orthogonal polynomials, so each is blind to any sky that is
-    smoother than itself. Stars leave almost nothing in the "fine" band, and little in "edge",
-    which is as fine along one axis only. The "coarse" band is on the scale of a PSF.
+    smoother than itself. The "coarse" band is on the scale of a PSF. Stars leave almost nothing
+    in the "fine" band, whose two ends are "fine start" and "finest".
     """
     down, across = (
         np.linalg.qr(np.vander(np.linspace(-1, 1, n), increasing=True))[0] for n in patch
     )
     basis = np.kron(down, across).astype(np.float32)
     i, j = (order.ravel() for order in np.indices(patch))
+    from_top = sum(patch) - 2 - i - j
     bands = {
-        "fine": i + j >= max(sum(patch) - 5, min(2, sum(patch) - 2)),
-        "edge": (np.maximum(i, j) == PATCH - 1) & (np.minimum(i, j) < 4) & (np.minimum(i, j) > 0),
         "coarse": (i + j >= 2) & (i + j <= 3),
+        "fine": (from_top <= 3) & (i + j >= min(2, sum(patch) - 2)),
+        "fine start": (from_top >= 3) & (from_top <= 4) & (i + j >= 2),
+        "finest": (from_top <= 1) & (i + j >= 2),
     }
     return {
         band: np.ascontiguousarray(basis[:, chosen if chosen.any() else bands["fine"]])

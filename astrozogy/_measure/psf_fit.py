@@ -71,7 +71,9 @@ def measure_psf(planes: Planes, catalogue: Catalogue, name: str) -> PSF:
         model = _improved(model, misfit, terms)
     images = _cleaned(model, _clutter(stars, misfit), fwhm * fineness)
 
-    faintest = EDGE_SIGMAS * np.sqrt(np.median(stars.variance, axis=(1, 2)).min())
+    brightest = catalogue.moments.flux[catalogue.sources.is_star | catalogue.sources.saturated][0]
+    noise = np.sqrt(np.median(stars.variance[0])) * moments.flux[0]
+    faintest = EDGE_SIGMAS * noise / brightest
     needed = _needed_radius(images[0], faintest) / fineness
     radius = int(min(np.ceil(max(needed, 2 * fwhm + 2)), radius))
     error = np.hypot(_error(model), LONE_STAR_ERROR / len(terms))
