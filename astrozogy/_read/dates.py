@@ -9,12 +9,14 @@ from astropy.io.fits import Header
 from astropy.wcs import WCS
 
 from astrozogy._read.calibration import EXPOSURE_TIME
-from astrozogy._read.headers import as_number, positive, quietly, text, value_of
+from astrozogy._read.headers import as_number, keywords, positive, quietly, text, value_of
 
-MIDDLE = ("MJD-AVG", "MJD-MID", "MJDMID", "EXPMID", "DATE-AVG", "DATE-MID")
-START = ("DATE-OBS", "DATE_OBS", "DATEOBS", "DATE-BEG", "MJD-OBS", "MJD_OBS", "MJDOBS", "OBSMJD")
-START += ("MJD-BEG", "EXPSTART", "MJDSTART", "MJD", "JD", "JD-OBS", "OBSJD")
-TIME_OF_DAY = ("TIME-OBS", "TIME_OBS", "UTSTART", "UT", "UTC", "UTC-OBS", "UT-OBS", "TAIHMS")
+MIDDLE = keywords("MJD-AVG, MJD-MID, MJDMID, EXPMID, DATE-AVG, DATE-MID")
+START = keywords(
+    "DATE-OBS, DATE_OBS, DATEOBS, DATE-BEG, MJD-OBS, MJD_OBS, MJDOBS, OBSMJD, MJD-BEG, EXPSTART, "
+    "MJDSTART, MJD, JD, JD-OBS, OBSJD"
+)
+TIME_OF_DAY = keywords("TIME-OBS, TIME_OBS, UTSTART, UT, UTC, UTC-OBS, UT-OBS, TAIHMS")
 
 _MJD_ZERO = datetime(1858, 11, 17)
 #: Anything outside these modified Julian dates, 1861 to 2132, is a placeholder or a clock fault.
@@ -57,9 +59,9 @@ def iso_date(mjd: float) -> str:
     return (_MJD_ZERO + timedelta(mjd, 0.0005)).isoformat(timespec="milliseconds")
 
 
-def first_mjd(header: Header, keywords: tuple[str, ...]) -> float | None:
+def first_mjd(header: Header, names: tuple[str, ...]) -> float | None:
     """Return the first of these dates that has a time of day, or else the first."""
-    dates = [_as_mjd(value_of(header, key), header) for key in keywords if key in header]
+    dates = [_as_mjd(value_of(header, key), header) for key in names if key in header]
     known = [mjd for mjd in dates if mjd is not None and _EARLIEST < mjd < _LATEST]
     return min(known, key=float.is_integer, default=None)
 

@@ -55,6 +55,11 @@ class Extension:
         """Its shape without extra axes of length one."""
         return squeezed(self.hdu.shape)
 
+    @property
+    def area(self) -> int:
+        """The number of pixels in one of its planes."""
+        return math.prod(self.shape[-2:])
+
     def __str__(self) -> str:
         return " ".join(filter(None, [f"[{self.index}]", self.hdu.name, str(self.shape)]))
 
@@ -88,11 +93,10 @@ def choose(hdus: Any, extensions: list[Extension], key: HDUKey | None, name: str
     if "ZOGYFMT" in extensions[0].hdu.header:
         return extensions[0]
     images = [each for each in extensions if each.is_image] or extensions
-    largest = max(math.prod(each.shape) for each in images)
-    images = [each for each in images if math.prod(each.shape) >= _PREVIEW_SHARE * largest]
-    images = [each for each in images if each.role == "science" or each.index == 0] + (
-        [] if any(each.role == "science" for each in images) else [e for e in images if e.index]
-    )
+    largest = max(each.area for each in images)
+    images = [each for each in images if each.area >= _PREVIEW_SHARE * largest]
+    if any(each.role == "science" for each in images):
+        images = [each for each in images if each.role == "science" or each.index == 0]
     if len(images) > 1:
         raise InputError(f"{name} holds {len(images)} images. {_advice(images, name)}")
     return images[0]

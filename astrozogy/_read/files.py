@@ -110,7 +110,7 @@ def _check_hdus(stream: IO[bytes], name: str, copy: IO[bytes] | None) -> None:
     if not block.startswith(b"SIMPLE"):
         cause = "is not a FITS file" if block else "is empty"
         raise FileError(f"{name} {cause}. Pass a FITS image, or its pixels as an array.")
-    while block.startswith((b"SIMPLE", b"XTENSION")):
+    while block and (block.startswith(b"SIMPLE") or b"XTENSION".startswith(block[:8])):
         cards = _rest_of_header(stream, block)
         header = fits.Header.fromstring(cards.decode("latin-1"))
         check_size(header, name)

@@ -25,6 +25,7 @@ STRUCTURAL = re.compile(
 COMMENTARY = ("", "COMMENT", "HISTORY")
 
 _LEADING_NUMBER = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[ED][-+]?\d+)?)(?![\d:-])", re.I)
+_THOUSANDS_COMMA = re.compile(r"(?<=\d)(?<!\b0),(?=\d{3}(?!\d))")
 _STANDARD_KEYWORD = re.compile(r"[A-Z0-9_-]{0,8}")
 #: A longer keyword would leave a card no room for its value.
 _LONGEST_KEYWORD = 44
@@ -110,6 +111,11 @@ def _printable(value: Any) -> str:
     return re.sub(r"[^ -~]", lambda match: ascii(match[0])[1:-1], str(value))
 
 
+def keywords(names: str) -> tuple[str, ...]:
+    """Return the keywords of a list written with commas."""
+    return tuple(names.split(", "))
+
+
 def value_of(header: Header, keyword: str) -> Any:
     """Return a card's value, or None if it is absent or cannot be parsed."""
     try:
@@ -118,24 +124,25 @@ def value_of(header: Header, keyword: str) -> Any:
         return None
 
 
-def text(header: Header, *keywords: str) -> str:
+def text(header: Header, *names: str) -> str:
     """Return the first of these cards that holds text, or an empty string."""
-    values = (value_of(header, keyword) for keyword in keywords)
+    values = (value_of(header, keyword) for keyword in names)
     return next((value.strip() for value in values if isinstance(value, str) and value.strip()), "")
 
 
 def as_number(value: Any) -> float | None:
     """Return a finite number, also from text such as ``'1,5 e-/ADU'``, or None."""
-    if isinstance(value, str) and (match := _LEADING_NUMBER.match(value.replace(",", ".", 1))):
-        value = float(match[1].upper().replace("D", "E"))
+    if isinstance(value, str):
+        match = _LEADING_NUMBER.match(_THOUSANDS_COMMA.sub("", value).replace(",", ".", 1))
+        value = match and float(match[1].upper().replace("D", "E"))
     if isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value):
         return float(value)
     return None
 
 
-def positive(header: Header, keywords: Iterable[str]) -> float | None:
+def positive(header: Header, names: Iterable[str]) -> float | None:
     """Return the first of these cards that is above zero; observatories write 0 for unknown."""
-    for keyword in keywords:
+    for keyword in names:
         if keyword in header and (number := as_number(value_of(header, keyword)) or 0) > 0:
             return number
     return None

@@ -12,7 +12,7 @@ from astrozogy._read.pixels import by_bands, squeezed
 
 #: The planes of Rubin and Hyper Suprime-Cam masks under which the value is not a measurement.
 _RUBIN_BAD = ("BAD", "SAT", "INTRP", "CR", "NO_DATA", "UNMASKEDNAN")
-#: DO_NOT_USE and SATURATED; the first sums up the rest.
+#: DO_NOT_USE, which sums up the other bits.
 _WEBB_BAD = 1
 #: Hot and warm pixels, whose dark current has been subtracted.
 _HUBBLE_HARMLESS = 16 | 64
@@ -31,8 +31,8 @@ _WIDE_SHARE = 1 / 3
 _ALIVE_FACTOR = 2.0
 #: A star is a peak with all four neighbours this many sigmas up, which a cosmic ray seldom is.
 _STAR_SIGMAS = 4.0
-#: A plane on this share of at least so many stars marks detections.
-_STAR_SHARE, _FEWEST_STARS = 0.8, 3
+#: A plane that covers so many stars, and misses at most this share as many, marks detections.
+_FEWEST_STARS, _MISSED_SHARE = 3, 0.25
 #: A mask of ones and zeros that hides this share is more likely to be inverted than meant.
 _INVERTED_SHARE = 0.9
 
@@ -106,16 +106,23 @@ def _harmless_bits(mask: Array, data: Array, name: str) -> int:
     harmless = 0
     for bit in (1 << place for place in range(present.bit_length()) if present >> place & 1):
         plane = planes & bit != 0
-        if plane.mean() > _WIDE_SHARE and _is_alive(steps, plane):
+        if _marks_stars(plane, stars):
             harmless |= bit
-            if not plane.all() and not plane[stars].all():
+        elif plane.mean() > _WIDE_SHARE and _is_alive(steps, plane):
+            harmless |= bit
+            if not plane.all():
                 warn(
                     f"Bit {bit} of the mask of {name} covers {plane.mean():.0%} of it, where the "
                     "pixels look sound, so it is ignored. To exclude them, pass a boolean mask."
                 )
-        elif stars.sum() >= _FEWEST_STARS and plane[stars].mean() >= _STAR_SHARE:
-            harmless |= bit
     return harmless
+
+
+def _marks_stars(plane: Array, stars: Array) -> bool:
+    covered, missed = np.sum(stars & plane), np.sum(stars & ~plane)
+    # A noisy dead amplifier is full of peaks too, but it leaves the stars elsewhere uncovered.
+    allowed = _FEWEST_STARS - 1 if plane.mean() > _WIDE_SHARE else _MISSED_SHARE * covered
+    return bool(covered >= _FEWEST_STARS and missed <= allowed)
 
 
 def _noise(steps: Array) -> float:

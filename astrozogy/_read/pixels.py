@@ -4,14 +4,14 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from astropy.io.fits import Header
+from astropy.io.fits import CompImageHDU, Header
 
 from astrozogy._common.arrays import Array, Shape, bands, frame_array
 from astrozogy._common.errors import InputError, InputTypeError
 from astrozogy._read.headers import as_number, value_of
 
-#: Few bands, since each may have to decompress a tile that spans the whole image.
-_BAND_PIXELS = 2**24
+#: A compressed tile may span the whole image, and each band that touches it decompresses it.
+_COMPRESSED_BAND_PIXELS = 2**24
 
 
 def squeezed(shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -45,10 +45,12 @@ def as_plane(values: Any, name: str) -> Array:
     return array.reshape(plane_shape(array.shape, name))
 
 
-def by_bands(shape: tuple[int, ...], compute: Callable[[slice], Array]) -> Array:
+def by_bands(
+    shape: tuple[int, ...], compute: Callable[[slice], Array], pixels: int = 2**19
+) -> Array:
     """Return a whole frame, computed a band of rows at a time."""
     result = None
-    for rows in bands(shape, _BAND_PIXELS):
+    for rows in bands(shape, pixels):
         values = compute(rows)
         if result is None:
             result = frame_array(shape, values.dtype.newbyteorder("="))
@@ -65,6 +67,8 @@ def stored_pixels(hdu: Any, name: str) -> Array:
     def read(rows: slice) -> Array:
         return _scaled(hdu.section[(*before_rows, rows)].reshape(-1, shape[1]), hdu.header)
 
+    if isinstance(hdu, CompImageHDU):
+        return by_bands(shape, read, _COMPRESSED_BAND_PIXELS)
     return by_bands(shape, read)
 
 
@@ -90,7 +94,8 @@ def _scaled(stored: Array, header: Header) -> Array:
         unsigned = stored.astype(f"u{stored.itemsize}")
         unsigned += unsigned.dtype.type(int(zero))
         return unsigned
-    values = stored.astype(np.float32 if stored.itemsize <= 2 else np.float64) * scale + zero
+    values: Array = stored.astype(np.float32 if stored.itemsize <= 2 else np.float64)
+    values = values * scale + zero
     if stored.dtype.kind != "f" and (blank := as_number(value_of(header, "BLANK"))) is not None:
         values[stored == blank] = np.nan
     return values

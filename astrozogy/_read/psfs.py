@@ -90,7 +90,8 @@ def _from_image(source: Any, name: str) -> PSF:
             f"The PSF of {name} is oversampled {oversampling:g} times. Pass one on the image's "
             f"own pixels, or photutils' ImagePSF(stamp, oversampling={oversampling:g})."
         )
-    return ConstantPSF(as_stamp(np.ma.array(image.data, mask=image.mask), name))
+    stamp = image.data if image.mask is None else np.where(image.mask, np.nan, image.data)
+    return ConstantPSF(as_stamp(stamp, name))
 
 
 def _from_model(model: Any, name: str) -> PSF:
@@ -118,7 +119,7 @@ def _analytic_stamp(model: Any, name: str) -> Array:
     dy, dx = np.mgrid[-_MODEL_RADIUS : _MODEL_RADIUS + 1, -_MODEL_RADIUS : _MODEL_RADIUS + 1]
     try:
         values = model(dx + _model_centre(model, "x"), dy + _model_centre(model, "y"))
-    except (ValueError, TypeError) as error:
+    except (ValueError, TypeError, u.UnitsError) as error:
         raise InputError(
             f"The PSF model of {name} cannot be evaluated on pixels ({error}). Give its "
             "parameters as plain numbers, in pixels."

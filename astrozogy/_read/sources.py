@@ -45,9 +45,9 @@ def read_image(source: Any, *, hdu: HDUKey | None = None, role: str = "the image
     if hasattr(source, "is_image"):
         with reading(role):
             return _from_hdus([source], None, role, loaded_pixels)
-    if isinstance(source, Image):
-        return source
-    return _from_object(source, role)
+    # An `Exposure` has been read already.
+    image = getattr(source, "_image", source)
+    return image if isinstance(image, Image) else _from_object(source, role)
 
 
 def _from_object(source: Any, name: str) -> Image:
@@ -90,11 +90,11 @@ def _from_hdus(
     header = merged(chosen.hdu.header, hdus[0].header if inherits and chosen.index else None)
     data, unit = pixels(chosen.hdu, name), _unit_of(header, name)
     wcs = read_wcs(header, chosen.hdu.shape, hdus if isinstance(hdus, fits.HDUList) else None)
-    image = Image(name, data, unit, header, wcs, blank_pixels(data, header))
+    image = Image(name, data, unit, header, wcs)
     others = companions(extensions, chosen)
     if marks := others.get("mask") or ("ZOGYFMT" not in header and others.get("flags")):
         bad = bad_pixels(pixels(marks.hdu, name), data, merged(marks.hdu.header, header), name)
-        image = replace(image, mask=either(image.mask, bad))
+        image = replace(image, mask=bad)
     if "flags" in others and "ZOGYFMT" in header:
         image = replace(image, flags=_own_flags(pixels(others["flags"].hdu, name), image))
     noise = Noise()
@@ -153,10 +153,10 @@ def _linear(unit: Any, name: str) -> u.UnitBase:
 
 def _completed(image: Image, noise: Noise) -> Image:
     """Add the stated noise, and what the header says about the detector."""
-    header, unit = image.header, image.unit
+    data, header, unit = image.data, image.header, image.unit
     return replace(
         image,
-        mask=either(image.mask, overscan(image.data, header)),
+        mask=either(image.mask, either(blank_pixels(data, header), overscan(data, header))),
         uncertainty=noise.values,
         uncertainty_power=noise.power,
         uncertainty_is_weight=noise.is_weight,

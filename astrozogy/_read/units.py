@@ -24,7 +24,7 @@ _SPELLINGS = {
     r"(micro-?|u|mu)(jy|janskys?)": "uJy",
     r"(nano-?|n)(jy|janskys?)": "nJy",
     r"milli-?(jy|janskys?)": "mJy",
-    r"mjy(?= ?/ ?s(te)?r)": "MJy",
+    r"(?-i:MJY|mjy)(?= ?/ ?s(te)?r)": "MJy",
     r"sr|ster|steradians?": "sr",
     r"beam": "beam",
     r"arcsec": "arcsec",

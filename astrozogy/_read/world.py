@@ -62,7 +62,7 @@ def _wcs_cards(header: Header) -> list[Card]:
     # Drizzling removes the distortion and the suffix, but may leave the coefficients.
     leftover = projection.endswith("TPV") or "NDRIZIM" in header
     has_sip = "A_ORDER" in header and (projection.endswith("-SIP") or not leftover)
-    cards = {}
+    cards: dict[str, Card] = {}
     for card in header.cards:
         keyword = card.keyword
         if not WCS_CARD.fullmatch(keyword) or _ALTERNATE.fullmatch(keyword):
