@@ -1,0 +1,1 @@
+"""Proper coaddition: measure and place each frame, weigh it, clean it and add it."""

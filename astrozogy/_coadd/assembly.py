@@ -1,0 +1,91 @@
+"""The steps of a coadd, in order."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+from astrozogy._coadd.borrowing import borrow_psfs
+from astrozogy._coadd.grid import Grid, make_grid
+from astrozogy._coadd.inputs import Entry, Placed
+from astrozogy._coadd.layers import Layer, make_layer
+from astrozogy._coadd.measuring import measure_all
+from astrozogy._coadd.options import Options
+from astrozogy._coadd.placing import place
+from astrozogy._coadd.scales import flux_scales
+from astrozogy._coadd.skies import level_skies
+from astrozogy._coadd.stacking import Stack, Stacker
+from astrozogy._coadd.store import Store
+from astrozogy._coadd.weighting import Weighting
+from astrozogy._common.errors import InputError, warn
+from astrozogy._common.progress import Progress
+
+#: An error quotes the reasons of at most this many frames.
+QUOTED = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Assembly:
+    """A finished coadd, and what went into it."""
+
+    entries: list[Entry]
+    #: The frame whose unit, flux scale and header the coadd has.
+    first: Placed
+    #: F_j, with that of the first frame as one.
+    scales: dict[Placed, float]
+    grid: Grid
+    weighting: Weighting
+    stack: Stack
+
+
+def assemble(sources: Iterable[Any], options: Options) -> Assembly:
+    """Measure, place, weigh, clean and add the frames."""
+    store = Store()
+    entries, anchor = measure_all(sources, options, store)
+    frames = place(entries, anchor, options.hooks)
+    borrow_psfs(frames)
+    _require_some(entries)
+    scales = flux_scales([placed for placed in frames if not placed.entry.reason])
+    first = next(iter(scales))
+    scales = {placed: scale / scales[first] for placed, scale in scales.items()}
+    grid = make_grid(list(scales), options)
+    layers = _layers(scales, grid, store, options)
+    _require_some(entries)
+    _report(entries)
+    level_skies(layers, grid.shape)
+    weighting = Weighting(layers, grid.shape)
+    return Assembly(entries, first, scales, grid, weighting, Stacker(weighting, options).run())
+
+
+def _layers(scales: dict[Placed, float], grid: Grid, store: Store, options: Options) -> list[Layer]:
+    unit = next(iter(scales)).frame.scale
+    layers = []
+    with Progress("Aligning frames", len(scales), shown=options.progress) as progress:
+        for placed, scale in scales.items():
+            if layer := make_layer(placed, grid, placed.frame.scale / scale / unit, store):
+                layers.append(layer)
+            else:
+                placed.entry.reason = "It has no data on the grid. Pass grid='union' to keep it."
+            progress.advance()
+    return layers
+
+
+def _require_some(entries: list[Entry]) -> None:
+    if not entries:
+        raise InputError(
+            "There are no images to coadd. Check the list, or the collection's filter."
+        )
+    if all(entry.reason for entry in entries):
+        reasons = "".join(f"\n{entry.name}: {entry.reason}" for entry in entries[:QUOTED])
+        rest = f"\n... and {len(entries) - QUOTED} more." * (len(entries) > QUOTED)
+        raise InputError(f"None of the frames can be coadded.{reasons}{rest}")
+
+
+def _report(entries: list[Entry]) -> None:
+    """Warn of each frame that is left out, and pass on what was remarked of the others."""
+    for entry in entries:
+        if entry.reason:
+            entry.measured = None
+            warn(f"{entry.name} is left out of the coadd. {entry.reason}")
+        else:
+            for remark in (*entry.remarks, *entry.registration_remarks):
+                warn(remark)

@@ -1,0 +1,143 @@
+"""The layers as they are on one tile, and their plain weighted mean."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from astrozogy._coadd.layers import Layer
+from astrozogy._common.arrays import Array, Box, Shape
+from astrozogy._common.flags import Flag, bits
+from astrozogy._common.threads import compiled
+
+#: Marks, in a cut's flags, what this coadd rejects. No `Flag` has this bit.
+OUTLIER = np.uint8(128)
+#: A pixel with any of these bits is a hole, which takes its value from the other frames.
+HOLE = OUTLIER | bits(
+    Flag.BAD_PIXEL | Flag.SATURATED | Flag.NO_DATA | Flag.INTERPOLATED | Flag.UNUSABLE
+)
+_NO_DATA, _SATURATED = bits(Flag.NO_DATA), bits(Flag.SATURATED)
+
+
+def _trusts() -> Array:
+    """Return the weight of a pixel by its flags. A hole counts only if there is nothing better."""
+    flags = np.arange(256, dtype=np.uint8)
+    spoiled = OUTLIER | bits(Flag.SATURATED | Flag.UNUSABLE)
+    kinds = [flags & _NO_DATA > 0, flags & spoiled > 0, flags & HOLE > 0]
+    return np.select(kinds, [0, 1e-8, 1e-4], 1).astype(np.float32)
+
+
+TRUST = _trusts()
+
+
+@dataclass(frozen=True, eq=False)
+class Cut:
+    """Copies of a layer's arrays in a box, which cleaning changes."""
+
+    layer: Layer
+    box: Box
+    #: The layer's share of the weight: a number, or one for each pixel.
+    share: Any
+    pixels: Array
+    variance: Array
+    flags: Array
+
+    @classmethod
+    def of(cls, layer: Layer, box: Box, share: Any) -> "Cut":
+        """Cut a layer."""
+        return cls(layer, box, share, *layer.cut(box))
+
+    def holes(self) -> Array:
+        """Return which pixels have no value of their own."""
+        return self.flags & HOLE > 0
+
+    def fill(self, values: Array) -> None:
+        """Copy values into the holes."""
+        np.copyto(self.pixels, values, where=self.holes())
+
+
+class Totals:
+    """Sums over cuts, pixel by pixel, that leave out the holes."""
+
+    def __init__(self, shape: Shape, cuts: Iterable[Cut] = ()) -> None:
+        self._sums = np.zeros((7, *shape), np.float32)
+        self.weight, self._light, self.noise, self.saturated = self._sums[:4]
+        self._highest, self._highest_weight, self.count = self._sums[4:]
+        self._highest.fill(-np.inf)
+        #: The bits of all the cuts that have data.
+        self.flags = np.zeros(shape, np.uint8)
+        for cut in cuts:
+            self.add(cut)
+
+    def add(self, cut: Cut) -> None:
+        """Add a cut."""
+        shares = (
+            np.full((1, cut.pixels.shape[1]), cut.share) if np.ndim(cut.share) == 0 else cut.share
+        )
+        _add(cut.pixels, cut.variance, cut.flags, shares, TRUST, self._sums, self.flags)
+
+    def joined(self, other: "Totals") -> "Totals":
+        """Add the sums over other cuts, after which `lower_mean` no longer holds."""
+        self._sums[:4] += other._sums[:4]
+        self.count += other.count
+        self.flags |= other.flags
+        return self
+
+    def mean(self) -> Array:
+        """Return the weighted mean, which is zero where there are no data."""
+        return _ratio(self._light, self.weight)
+
+    def variance(self) -> Array:
+        """Return the variance of that mean."""
+        return _ratio(self.noise, self.weight**2)
+
+    def lower_mean(self) -> Array:
+        """Return the mean without the highest value, which no one bright outlier can raise."""
+        several = self.count > 1
+        weight = self._highest_weight * several
+        return _ratio(
+            self._light - weight * np.where(several, self._highest, 0), self.weight - weight
+        )
+
+
+def _ratio(numerator: Array, denominator: Array) -> Array:
+    return np.divide(numerator, denominator, np.zeros_like(numerator), where=denominator > 0)
+
+
+@compiled
+def _add(
+    pixels: Array,
+    variance: Array,
+    flags: Array,
+    shares: Array,
+    trust: Array,
+    sums: Array,
+    seen: Array,
+) -> None:
+    """Add to the planes of `Totals`. Each loop is kept so plain that it vectorises."""
+    weights = np.empty(pixels.shape[1], np.float32)
+    for row in range(pixels.shape[0]):
+        values, marks, share = pixels[row], flags[row], shares[min(row, len(shares) - 1)]
+        total, light, noise, saturated = sums[0, row], sums[1, row], sums[2, row], sums[3, row]
+        highest, highest_weight, count = sums[4, row], sums[5, row], sums[6, row]
+        marked = 0
+        for i in range(len(values)):
+            weights[i] = share[i]
+            marked |= marks[i]
+        if marked:
+            for i in range(len(values)):
+                if marks[i]:
+                    weights[i] *= trust[marks[i]]
+                    seen[row, i] |= 0 if marks[i] & _NO_DATA else marks[i]
+                    saturated[i] += share[i] if marks[i] & _SATURATED else 0
+        for i in range(len(values)):
+            total[i] += weights[i]
+            light[i] += weights[i] * values[i]
+        for i in range(len(values)):
+            noise[i] += weights[i] * weights[i] * variance[row, i]
+            count[i] += np.float32(1) if weights[i] == share[i] else np.float32(0)
+        for i in range(len(values)):
+            higher = (weights[i] == share[i]) & (values[i] > highest[i])
+            highest_weight[i] = weights[i] if higher else highest_weight[i]
+            highest[i] = values[i] if higher else highest[i]

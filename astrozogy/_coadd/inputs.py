@@ -1,0 +1,149 @@
+"""The inputs of a coadd, and the little that is remembered of each once it has been measured."""
+
+import os
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+from astropy.nddata import NDData
+
+from astrozogy._coadd.earlier import Earlier
+from astrozogy._coadd.store import InMemory, Stored
+from astrozogy._common.arrays import Array, Shape
+from astrozogy._common.errors import InputTypeError, NoStarsError
+from astrozogy._common.flags import MASKED
+from astrozogy._common.frame import Frame, Sources
+from astrozogy._common.hooks import Hooks
+from astrozogy._common.psf import PSF
+from astrozogy._measure.exposure import Exposure, as_exposure
+from astrozogy._read.image import Image
+from astrozogy._read.psfs import as_psf
+from astrozogy._register.registration import Registration
+from astrozogy._subtract.pair import SHARPEST_FWHM
+
+#: So many of each frame's sources are remembered, to compare flux scales on.
+KEPT_SOURCES = 400
+
+
+@dataclass(eq=False)
+class Measured:
+    """A frame on its own grid."""
+
+    #: The image's name, header and calibration, without its arrays.
+    image: Image
+    stored: Stored
+    shape: Shape
+    psf: PSF
+    fwhm: float
+    #: The image's own units per unit of the stored pixels.
+    scale: float
+    #: The sky's typical standard deviation, in the image's own units.
+    noise: float
+    #: The brightest of its sources.
+    sources: Sources
+    #: What the caller stated.
+    flux_scale: float | None
+    has_given_sky: bool
+    #: Why it has no PSF of its own, if so.
+    starless: str
+    #: What went into it, if it is a coadd itself.
+    earlier: Earlier | None
+
+    def frame(self) -> Frame:
+        """Return the frame."""
+        return Frame(self.image.name, *self.stored.planes, self.psf, self.scale)
+
+    def exposure(self) -> Exposure:
+        """Return an exposure that stands in for the input, which may be gone, in registration."""
+        pixels, _, flags = self.stored.planes
+        image = replace(self.image, data=pixels, mask=flags & MASKED != 0, flags=flags)
+        return Exposure(replace(image, gain=None, saturation=None), psf=self.psf)
+
+
+@dataclass(eq=False)
+class Entry:
+    """One input, and what has become of it so far."""
+
+    name: str
+    measured: Measured | None = None
+    #: The map to its pixels from those of the anchor, the frame that others are registered with.
+    registration: Registration | None = None
+    #: Why it is left out. Empty while it is in.
+    reason: str = ""
+    #: Warnings that its measurement gave, and that its registration gave.
+    remarks: list[str] = field(default_factory=list)
+    registration_remarks: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True, eq=False)
+class Placed:
+    """An input that is in, so far, and where it lies."""
+
+    entry: Entry
+    frame: Measured
+    #: From the anchor's pixels to its own.
+    registration: Registration
+
+
+def is_path(source: Any) -> bool:
+    """Return whether an input names a file."""
+    return isinstance(source, str | bytes | os.PathLike)
+
+
+def sources_of(images: Any) -> Iterable[Any]:
+    """Return the inputs that the argument stands for. An iterator is left unread."""
+    if hasattr(images, "files_filtered"):
+        paths = [str(path) for path in images.files_filtered(include_path=True)]
+        key = ",".join(map(str, images.ext)) if isinstance(images.ext, tuple) else images.ext
+        return [f"{path}[{key}]" for path in paths] if key else paths
+    is_plane = isinstance(images, np.ndarray) and images.ndim == 2
+    is_object = isinstance(images, NDData | Exposure | fits.HDUList) or hasattr(images, "is_image")
+    if is_path(images) or is_plane or is_object:
+        return [images]
+    if not isinstance(images, Iterable):
+        raise InputTypeError(
+            f"The images to coadd cannot be a {type(images).__name__}. Pass a list of images or "
+            "paths, any other iterable of them, or an ImageFileCollection."
+        )
+    return list(images) if hasattr(images, "__len__") else images
+
+
+def exposure_of(source: Any, role: str) -> Exposure:
+    """Return the exposure of any input, a coadd included."""
+    return source._exposure() if hasattr(source, "_shares") else as_exposure(source, role)
+
+
+def measure(exposure: Exposure, name: str, source: Any, hooks: Hooks, repair: bool) -> Measured:
+    """Measure an exposure. If it has no stars, its PSF is left to be found later."""
+    starless = ""
+    try:
+        frame = exposure._frame(hooks, repair=repair)
+    except NoStarsError as error:
+        starless = str(error)
+        frame = exposure._frame_with(as_psf(SHARPEST_FWHM, name=name), repair=repair)
+    image = exposure._image
+    thin = frame.variance[:: frame.shape[0] // 100 + 1, :: frame.shape[1] // 100 + 1]
+    return Measured(
+        replace(image, name=name, data=np.empty((0, 0)), **dict.fromkeys(_ARRAYS)),
+        InMemory((frame.pixels, frame.variance, frame.flags)),
+        frame.shape,
+        frame.psf,
+        frame.fwhm,
+        frame.scale,
+        frame.scale * float(np.median(thin)) ** 0.5,
+        _brightest(exposure._sources),
+        exposure.flux_scale,
+        exposure._options.background is not None,
+        starless,
+        Earlier.of(image, source),
+    )
+
+
+_ARRAYS = ("mask", "flags", "uncertainty", "psf")
+
+
+def _brightest(sources: Sources) -> Sources:
+    columns: dict[str, Array] = vars(sources)
+    return Sources(**{name: values[:KEPT_SOURCES].copy() for name, values in columns.items()})

@@ -1,0 +1,232 @@
+"""A frame on the coadd's grid and flux scale."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from astrozogy._coadd.grid import Grid
+from astrozogy._coadd.inputs import Placed
+from astrozogy._coadd.store import InMemory, Store, Stored
+from astrozogy._common.arrays import Array, Box, Shape, bands, clip, cut, within
+from astrozogy._common.errors import InputError
+from astrozogy._common.flags import Flag, bits
+from astrozogy._common.frame import Frame
+from astrozogy._common.psf import PSF, fwhm_of
+from astrozogy._common.threads import thread_map
+from astrozogy._core.fourier import frequencies
+from astrozogy._core.subtraction import transform_floor
+from astrozogy._filter.smoothing import enlarged
+from astrozogy._match.model import MEASURED_FLOOR
+from astrozogy._register import lanczos
+from astrozogy._register.alignment import align
+from astrozogy._register.geometry import chained, footprint, jacobian, overlap
+from astrozogy._register.registration import Registration, translation
+
+#: The sky's level and noise are followed on cells of this side, counted from the grid's corner.
+CELL = 32
+#: A cell's noise is the median of the variance at every so many pixels.
+NOISE_STRIDE = 8
+#: Noise is not whitened beyond this share of its power: what is left there is mostly aliasing.
+LEAST_NOISE_POWER = 0.25
+#: Resampling only drains the finest noise while the pixels are this nearly of one size.
+SIMILAR_PIXELS = 1.25
+
+OUTSIDE = Flag.NO_DATA | Flag.UNUSABLE
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """A layer in coarse, on the coadd's flux scale."""
+
+    #: The mean of the pixels. NaN unless the layer covers the whole cell.
+    light: Array
+    #: One over the sky's variance.
+    weight: Array
+    #: The share of the pixels that have data.
+    covered: Array
+
+
+@dataclass(eq=False)
+class Layer:
+    """One frame, resampled onto the part of the grid that it touches."""
+
+    placed: Placed
+    #: From the grid's pixels to the frame's own.
+    registration: Registration
+    #: That part, which starts at the corner of a cell.
+    box: Box
+    stored: Stored
+    #: Over the box.
+    psf: PSF
+    #: Brings the stored pixels to the coadd's flux scale.
+    factor: float
+    cells: Cells
+    #: What its sky has beyond that of the other frames, by cell.
+    excess_sky: Array | None = None
+    #: The rows and columns of its outliers, on the grid, tile by tile.
+    rejected: list[Array] = field(default_factory=list)
+
+    @property
+    def cell_box(self) -> Box:
+        """Where its cells lie among those of the grid."""
+        rows, columns = (slice(side.start // CELL, -(-side.stop // CELL)) for side in self.box)
+        return rows, columns
+
+    @cached_property
+    def weight(self) -> float:
+        """Its typical F^2 / sigma^2."""
+        return float(np.median(self.cells.weight[self.cells.covered > 0]))
+
+    @cached_property
+    def central_psf(self) -> Array:
+        """The PSF in the middle of its box."""
+        y, x = ((side.stop - side.start - 1) / 2 for side in self.box)
+        return self.psf.at(x, y)
+
+    @cached_property
+    def fwhm(self) -> float:
+        """That PSF's width."""
+        return fwhm_of(self.central_psf)
+
+    @cached_property
+    def floor(self) -> float:
+        """The level down to which its PSF's transform can be trusted."""
+        return max(transform_floor(self.central_psf), MEASURED_FLOOR if self.psf.error else 0)
+
+    def psf_at(self, x: float, y: float) -> Array:
+        """Return the PSF near a position on the grid."""
+        if not self.psf.varies:
+            return self.central_psf
+        y, x = (
+            min(max(place, side.start), side.stop - 1) - side.start
+            for place, side in zip((y, x), self.box, strict=True)
+        )
+        return self.psf.at(x, y)
+
+    def touches(self, box: Box) -> bool:
+        """Return whether it has data in any cell that a box of the grid reaches."""
+        rows, columns = (slice(s.start // CELL, -(-s.stop // CELL)) for s in within(box, self.box))
+        return bool(self.cells.covered[clip((rows, columns), self.cells.covered.shape)].any())
+
+    def cut(self, box: Box) -> tuple[Array, Array, Array]:
+        """Return copies of the pixels, variance and flags in a box of the grid."""
+        local = within(box, self.box)
+        stored = self.stored.planes
+        pixels, variance = (cut(plane, local) for plane in stored[:2])
+        pixels *= np.float32(self.factor)
+        variance *= np.float32(self.factor**2)
+        if self.excess_sky is not None:
+            rows, columns = ((np.arange(s.start, s.stop) + 0.5) / CELL - 0.5 for s in local)
+            pixels -= enlarged(self.excess_sky, rows, columns)
+        return pixels, variance, cut(stored[2], local, OUTSIDE)
+
+    def noise_amplitude(self, grid: Shape) -> Array | float:
+        """Return the amplitude spectrum that resampling has given to white noise."""
+        if self._noise_powers is None:
+            return 1.0
+        to_own, knots, along_x, along_y = self._noise_powers
+        f_x, f_y = frequencies(grid)
+        own_x, own_y = (abs(row[0] * f_x + row[1] * f_y) for row in to_own)
+        power = np.interp(own_x, knots, along_x) * np.interp(own_y, knots, along_y)
+        return np.sqrt(LEAST_NOISE_POWER + (1 - LEAST_NOISE_POWER) * power).astype(np.float32)
+
+    @cached_property
+    def _noise_powers(self) -> tuple[Array, Array, Array, Array] | None:
+        """The map to the frame's own frequencies, and the power that is left along its axes."""
+        rows, columns = self.box
+        # Irrational steps meet every phase, whatever the map.
+        down, across = np.outer([0.7548777, 0.5698403], np.arange(1, 33)) % 1
+        y, x = (
+            np.floor(s.start + t * (s.stop - s.start)) for s, t in ((rows, down), (columns, across))
+        )
+        phases = np.array(self.registration(x, y))
+        known = np.isfinite(phases).all(axis=0)
+        if not known.any() or self.registration.resampling == "adaptive":
+            return None
+        matrix = jacobian(self.registration, x[known][:1], y[known][:1])[0]
+        if not 1 / SIMILAR_PIXELS**2 < abs(np.linalg.det(matrix)) < SIMILAR_PIXELS**2:
+            return None
+        knots = np.linspace(0, 0.5, 26)
+        along_x, along_y = (
+            np.mean([abs(lanczos.transfer(knots, phase)) ** 2 for phase in axis], axis=0)
+            for axis in phases[:, known]
+        )
+        return np.linalg.inv(matrix).T, knots, along_x, along_y
+
+
+def make_layer(placed: Placed, grid: Grid, factor: float, store: Store) -> Layer | None:
+    """Resample a frame, and let go of the original. Return None if it has no data on the grid."""
+    registration = grid.to_frame(placed)
+    box = _bounds(registration, placed.frame.shape, grid.shape)
+    rows, columns = box
+    shape = rows.stop - rows.start, columns.stop - columns.start
+    if not (min(shape) and overlap(registration, placed.frame.shape, grid.shape)[0].size):
+        return None
+    original = placed.frame.frame()
+    try:
+        frame = align(
+            original, chained(translation(columns.start, rows.start), registration), shape
+        )
+    except InputError:
+        return None
+    cells = _cells(frame, factor)
+    if not cells.covered.any():
+        return None
+    stored = placed.frame.stored
+    if frame is not original:
+        stored = store.keep(frame, in_memory=isinstance(stored, InMemory))
+    placed.frame.stored = stored
+    return Layer(placed, registration, box, stored, frame.psf, factor, cells)
+
+
+def _bounds(registration: Registration, frame: Shape, grid: Shape) -> Box:
+    """Return a box of whole cells that holds all of a frame that is on the grid."""
+    x, y = footprint(registration, frame, grid)
+    if len(x) < 81:
+        return slice(0, grid[0]), slice(0, grid[1])
+    rows, columns = (
+        slice(CELL * int((side.min() - 2) // CELL), CELL * int((side.max() + 2) // CELL + 1))
+        for side in (y, x)
+    )
+    return clip((rows, columns), grid)
+
+
+def _cells(frame: Frame, factor: float) -> Cells:
+    starts = np.arange(0, frame.shape[1], CELL)
+    widths = np.diff(starts, append=frame.shape[1])
+
+    def means(values: Array) -> Array:
+        return np.add.reduceat(values.sum(axis=0, dtype=np.float32), starts) / widths / len(values)
+
+    def strip(rows: slice) -> Array:
+        flags = frame.flags[rows]
+        missing = flags & bits(Flag.NO_DATA)
+        covered = 1 - means(missing > 0) if missing.any() else np.ones(len(starts))
+        return np.array([means(frame.pixels[rows]), covered])
+
+    strips = bands(frame.shape, CELL * frame.shape[1])
+    light, covered = np.swapaxes(thread_map(strip, strips), 0, 1)
+    variance = _sky_variance(frame, light.shape) * factor**2
+    return Cells(
+        *np.array(
+            [np.where(covered == 1, light * factor, np.nan), 1 / variance, covered], np.float32
+        )
+    )
+
+
+def _sky_variance(frame: Frame, shape: Shape) -> Array:
+    """Return the median variance of each cell, or the frame's where a cell shows none."""
+    thin = np.s_[::NOISE_STRIDE, ::NOISE_STRIDE]
+    side = CELL // NOISE_STRIDE
+    values = np.where(frame.flags[thin] & bits(OUTSIDE), np.inf, frame.variance[thin])
+    padded = cut(values, (slice(0, side * shape[0]), slice(0, side * shape[1])), np.inf)
+    cells = np.sort(
+        padded.reshape(shape[0], side, shape[1], side).swapaxes(1, 2).reshape(*shape, -1)
+    )
+    middle = np.isfinite(cells).sum(axis=-1, keepdims=True) // 2
+    medians = np.take_along_axis(cells, middle, axis=-1)[..., 0].astype(float)
+    known = np.isfinite(medians)
+    return np.where(
+        known, medians, np.median(medians[known] if known.any() else frame.variance[thin])
+    )

@@ -1,0 +1,60 @@
+"""The options of a coadd, checked."""
+
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+from astrozogy._common.arrays import Shape
+from astrozogy._common.errors import InputError
+from astrozogy._common.hooks import Hooks
+from astrozogy._common.threads import check_workers
+from astrozogy._read.world import usable
+
+
+@dataclass(frozen=True, eq=False)
+class Options:
+    """The keyword arguments of `ProperCoadd`."""
+
+    hooks: Hooks
+    #: "first", "union", or a celestial WCS with a shape.
+    grid: Any
+    reject: bool
+    tile_size: int | None
+    workers: int | None
+    executor: Executor | None
+    progress: bool
+
+    def __post_init__(self) -> None:
+        check_workers(self.workers)
+        object.__setattr__(self, "grid", _checked_grid(self.grid))
+        if self.tile_size is not None and not _is_count(self.tile_size):
+            raise InputError(
+                f"tile_size={self.tile_size!r} is not a number of pixels. Pass an integer, or None."
+            )
+
+
+def _checked_grid(grid: Any) -> Any:
+    if isinstance(grid, str) and grid in ("first", "union"):
+        return grid
+    if isinstance(grid, tuple | list) and len(grid) == 2:
+        wcs, shape = usable(grid[0]), _as_shape(grid[1])
+        if wcs is not None and shape is not None:
+            return wcs.deepcopy(), shape
+    shown = repr(grid) if isinstance(grid, str) else f"a {type(grid).__name__} of that kind"
+    raise InputError(
+        f"The grid cannot be {shown}. Pass 'first', 'union', or a celestial WCS and a shape "
+        "as (wcs, (rows, columns))."
+    )
+
+
+def _as_shape(value: Any) -> Shape | None:
+    try:
+        rows, columns = value
+    except (TypeError, ValueError):
+        return None
+    return (int(rows), int(columns)) if _is_count(rows) and _is_count(columns) else None
+
+
+def _is_count(value: Any) -> bool:
+    return isinstance(value, Integral) and int(value) >= 1

@@ -1,0 +1,144 @@
+"""Settle where every frame lies, for those that could not be registered at first sight."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from astrozogy._coadd.inputs import Entry, Measured, Placed
+from astrozogy._coadd.measuring import ENOUGH_SOURCES, register
+from astrozogy._common.arrays import Array, Shape
+from astrozogy._common.hooks import Hooks
+from astrozogy._register.celestial import (
+    directions,
+    pixel_angle,
+    rotation_to_icrs,
+    wcs_registration,
+)
+from astrozogy._register.geometry import chained, overlap, to_target
+from astrozogy._register.registration import Registration, translation
+
+#: A frame is tried with at most this many others, each time that more of them have been placed.
+NEIGHBOURS = 3
+#: A frame that touches no other belongs to the field if its WCS puts it within so many of its
+#: diagonals of one, as it does the chips of a mosaic camera.
+GREATEST_GAP = 2.0
+
+Candidate = tuple[Entry, Measured]
+
+
+@dataclass(frozen=True, eq=False)
+class _Inverse:
+    forward: Registration
+    shape: Shape
+
+    def __call__(self, x: Array, y: Array) -> tuple[Array, Array]:
+        return to_target(self.forward, x, y, self.shape)
+
+
+def inverse(placed: Placed) -> Registration:
+    """Return the map from a frame's pixels to the anchor's."""
+    if placed.registration.method == "anchor":
+        return placed.registration
+    return Registration(_Inverse(placed.registration, placed.frame.shape))
+
+
+def place(entries: list[Entry], anchor: Entry | None, hooks: Hooks) -> list[Placed]:
+    """Return the frames of the field that most of them show, and give the rest their reasons."""
+    measured = [(entry, entry.measured) for entry in entries if entry.measured]
+    best = [Placed(e, frame, e.registration) for e, frame in measured if e.registration]
+    waiting = [(entry, frame) for entry, frame in measured if not entry.registration]
+    # Those that came after the anchor have already been tried with it.
+    tried = {(entry, anchor) for entry, _ in waiting if entry.reason}
+    _grow(best, waiting, tried, hooks)
+    while len(waiting) > len(best):
+        entry, frame = max(waiting, key=lambda each: _merit(each[1]))
+        if best and _merit(frame) < (True, ENOUGH_SOURCES):
+            break
+        waiting.remove((entry, frame))
+        rival = [Placed(entry, frame, translation(method="anchor"))]
+        _grow(rival, waiting, tried, hooks)
+        best = max(best, rival, key=len)
+
+    chosen = {placed.entry: placed for placed in best}
+    for entry, frame in measured:
+        if entry in chosen:
+            entry.reason = ""
+        elif frame.starless or entry.registration or not entry.reason:
+            entry.reason = frame.starless or "It does not show the field that most frames show."
+    return [chosen[entry] for entry in entries if entry in chosen]
+
+
+def _merit(frame: Measured) -> tuple[bool, int]:
+    return not frame.starless, min(len(frame.sources), ENOUGH_SOURCES)
+
+
+def _grow(group: list[Placed], waiting: list[Candidate], tried: set, hooks: Hooks) -> None:
+    """Move to a group the waiting frames that touch any of it, then those that lie beside it."""
+    size = 0
+    while size < len(group):
+        size = len(group)
+        for entry, frame in list(waiting):
+            for neighbour in _neighbours(entry, frame, group, tried):
+                tried.add((entry, neighbour.entry))
+                entry.registration = None
+                register(entry, frame.exposure(), neighbour.frame.exposure(), hooks)
+                if entry.registration:
+                    group.append(_through(neighbour, entry, frame, entry.registration))
+                    waiting.remove((entry, frame))
+                    break
+        if size == len(group):
+            _add_one_by_wcs(group, waiting)
+
+
+def _through(neighbour: Placed, entry: Entry, frame: Measured, link: Registration) -> Placed:
+    direct = neighbour.registration.method == "anchor"
+    return Placed(entry, frame, link if direct else chained(neighbour.registration, link))
+
+
+def _neighbours(entry: Entry, frame: Measured, group: list[Placed], tried: set) -> list[Placed]:
+    """Return the frames of a group with which one is likeliest to register, the anchor first."""
+    if (entry, group[0].entry) not in tried and group[0].registration.method == "anchor":
+        return [group[0], *_neighbours(entry, frame, group[1:], tried)] if group[1:] else group[:1]
+    if not len(frame.sources):
+        return []
+
+    def remoteness(other: Placed) -> float:
+        if (gap := _gap(frame, other.frame)) < np.inf:
+            return gap
+        # With nothing to go by, try those that reach farthest from the anchor.
+        return -float(np.hypot(*np.subtract(other.registration(0, 0), 0)))
+
+    nearest = sorted(group, key=remoteness)[:NEIGHBOURS]
+    return [other for other in nearest if (entry, other.entry) not in tried]
+
+
+def _add_one_by_wcs(group: list[Placed], waiting: list[Candidate]) -> None:
+    for entry, frame in waiting:
+        nearest = min(group, key=lambda other: _gap(frame, other.frame))
+        if _gap(frame, nearest.frame) < GREATEST_GAP:
+            link = wcs_registration(frame.image.wcs, nearest.frame.image.wcs)
+            # A frame that overlaps much and still matched nothing is not where it says it is.
+            if not _overlaps_much(link, frame, nearest.frame):
+                entry.registration = replace(link, method="WCS")
+                entry.registration_remarks = []
+                group.append(_through(nearest, entry, frame, link))
+                waiting.remove((entry, frame))
+                return
+
+
+def _overlaps_much(link: Registration, frame: Measured, other: Measured) -> bool:
+    x, y = overlap(link, frame.shape, other.shape)
+    return bool(x.size) and np.ptp(x) * np.ptp(y) > 0.1 * other.shape[0] * other.shape[1]
+
+
+def _gap(frame: Measured, other: Measured) -> float:
+    """Return the distance between two frames' centres by their WCSs, in diagonals of the first."""
+    if frame.image.wcs is None or other.image.wcs is None:
+        return np.inf
+    centres = [
+        rotation_to_icrs(each.image.wcs)
+        @ directions(each.image.wcs, *np.divide(each.shape[::-1], 2))
+        for each in (frame, other)
+    ]
+    diagonal = np.hypot(*frame.shape) * pixel_angle(frame.image.wcs)
+    return float(np.linalg.norm(centres[0] - centres[1]) / diagonal)

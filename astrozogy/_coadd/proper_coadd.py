@@ -1,0 +1,225 @@
+"""The public face of a coadd."""
+
+import threading
+from collections.abc import Iterator, Sized
+from concurrent.futures import Executor
+from dataclasses import replace
+from functools import cached_property
+from os import PathLike
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+from astropy.nddata import CCDData
+
+from astrozogy._coadd.assembly import Assembly, assemble
+from astrozogy._coadd.earlier import COVERAGE
+from astrozogy._coadd.inputs import sources_of
+from astrozogy._coadd.options import Options
+from astrozogy._coadd.records import header_of, table_of
+from astrozogy._coadd.stacking import variance_share
+from astrozogy._common.arrays import Array
+from astrozogy._common.errors import InputError
+from astrozogy._common.executors import as_executor
+from astrozogy._common.frame import Frame
+from astrozogy._common.hooks import Hooks
+from astrozogy._common.threads import using_workers
+from astrozogy._measure.exposure import Exposure
+from astrozogy._measure.psf_plugin import StarPSF
+from astrozogy._read.pixels import by_bands
+from astrozogy._read.sources import read_image
+from astrozogy._register.plugin import StarRegistration
+from astrozogy._write.files import check_writable
+from astrozogy._write.multi_extension import write_product
+from astrozogy._write.products import product
+
+if TYPE_CHECKING:
+    from astropy.table import QTable
+
+
+class ProperCoadd:
+    """The deepest image that a set of frames can give (equations 22 to 24).
+
+    Each frame's registration, sky, noise, flux scale and PSF are measured, unless it is an
+    `Exposure` that states them. A frame that cannot be used is left out with a warning. The work
+    is done when a result is first asked for, and once.
+
+    Parameters
+    ----------
+    images : iterable of images, or ccdproc.ImageFileCollection
+        Anything that `Exposure` takes, and never changed. Paths and generators are read once, and
+        wait in scratch files. An earlier coadd, or its file, stands for all of its frames.
+    registration : {"auto", "wcs", "stars", "none"}, optional
+        How to align the frames, as in `ProperSubtraction`.
+    grid : "first", "union" or (WCS, (rows, columns)), optional
+        The pixels of the result: those of the first frame that is used, a mosaic of all, or given.
+    reject : bool, optional
+        Whether to leave out what only one frame shows: cosmic rays, hot pixels, satellite trails
+        and passing asteroids.
+    plugins : sequence, optional
+        Objects that implement hooks, or the names of installed plugins.
+    tile_size : int, optional
+        The longest side of the tiles that are added, in pixels.
+    workers : int, optional
+        The number of threads. The default is one for each core that the process may use.
+    executor : concurrent.futures.Executor or distributed.Client, optional
+        Where to read, measure and register the frames.
+    progress : bool, optional
+        Whether to show progress on a terminal.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from astrozogy import Exposure, ProperCoadd
+    >>> skies = np.random.default_rng(0).normal(100, 10, (4, 200, 200))
+    >>> frames = [Exposure(sky, psf=3.0, flux_scale=1) for sky in skies]
+    >>> coadd = ProperCoadd(frames, registration="none").combine()
+    >>> print(f"{coadd.data.std():.0f} {np.median(coadd.uncertainty.array):.0f}")
+    5 5
+    """
+
+    def __init__(
+        self,
+        images: Any,
+        *,
+        registration: Literal["auto", "wcs", "stars", "none"] = "auto",
+        grid: Any = "first",
+        reject: bool = True,
+        plugins: Any = (),
+        tile_size: int | None = None,
+        workers: int | None = None,
+        executor: Executor | None = None,
+        progress: bool = False,
+    ) -> None:
+        hooks = Hooks(plugins, [StarPSF(), StarRegistration(registration)])
+        self._options = Options(
+            hooks, grid, bool(reject), tile_size, workers, as_executor(executor), progress
+        )
+        self._sources = sources_of(images)
+        self._result: Assembly | None = None
+        self._lock = threading.RLock()
+
+    def __repr__(self) -> str:
+        if self._result is None:
+            count = f"{len(self._sources)} " if isinstance(self._sources, Sized) else ""
+            return f"<ProperCoadd of {count}frames, not yet combined>"
+        rows, columns = self._result.grid.shape
+        return f"<ProperCoadd, {columns} x {rows} pixels>\n{self.frames}"
+
+    def __getstate__(self) -> dict[str, Any]:
+        options = replace(self._options, executor=None)
+        return {"_options": options, "_sources": [], "_result": self._assembly}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state, _lock=threading.RLock())
+
+    def combine(self) -> CCDData:
+        """Return the coadd.
+
+        Returns
+        -------
+        astropy.nddata.CCDData
+            Without sky, in the unit and flux scale of the first frame that is used. It has an
+            ``uncertainty`` with source noise, a ``mask``, ``flags`` (see `Flag`), P_R at the centre
+            as ``psf``, a ``wcs`` and a header. Each call returns new arrays.
+        """
+        assembly = self._assembly
+        stack, first = assembly.stack, assembly.first.frame
+        scale = np.float32(1) if first.scale == 1 else np.float64(first.scale)
+        # No reader is troubled by a finite error under the mask.
+        blank = np.float32(1 / min(layer.weight for layer in assembly.weighting.layers))
+
+        def error(rows: slice) -> Array:
+            variance = stack.variance[rows]
+            return np.sqrt(np.where(variance > 0, variance, blank)) * scale
+
+        return product(
+            by_bands(assembly.grid.shape, lambda rows: stack.pixels[rows] * scale),
+            unit=first.image.unit,
+            header=header_of(assembly, self._options),
+            wcs=assembly.grid.wcs,
+            error=by_bands(assembly.grid.shape, error),
+            flags=by_bands(assembly.grid.shape, stack.flags.__getitem__),
+            psf=assembly.weighting.psf,
+        )
+
+    @property
+    def frames(self) -> "QTable":
+        """A row for each input, in order.
+
+        ``name``; whether it is ``used``; its ``fwhm`` in its own pixels; its ``flux_scale``, the
+        first frame's being one; its sky ``noise`` in its own unit; its share of the ``weight``;
+        the number of its pixels ``rejected`` by the comparison; and the ``reason`` if it is left
+        out.
+        """
+        return table_of(self._assembly)
+
+    @property
+    def coverage(self) -> Array:
+        """The number of frames that contribute to each pixel, read-only."""
+        view = self._assembly.stack.coverage.view()
+        view.flags.writeable = False
+        return view
+
+    def write(self, path: str | PathLike[str], overwrite: bool = False) -> None:
+        """Write the coadd to one FITS file, whole or not at all.
+
+        ``CCDData.read(path)`` opens it. Given as a path to this package, it also brings its
+        varying PSF. The extensions ``COVERAGE`` and ``FRAMES`` hold `coverage` and `frames`.
+
+        Parameters
+        ----------
+        path : path-like
+            The file.
+        overwrite : bool, optional
+            Whether to replace it if it exists.
+        """
+        check_writable(path, overwrite)
+        frames = self.frames
+        for name in ("name", "reason"):
+            frames[name] = np.char.encode(np.asarray(frames[name]), "ascii", "backslashreplace")
+        write_product(path, self.combine(), {COVERAGE: self.coverage, "FRAMES": frames}, overwrite)
+
+    @property
+    def _assembly(self) -> Assembly:
+        with self._lock:
+            if self._result is None:
+                sources = self._sources
+                if not isinstance(sources, Sized):
+                    # What is left of an iterator after a failure would give a coadd of only some.
+                    self._sources = _Spent()
+                with using_workers(self._options.workers):
+                    self._result = assemble(sources, self._options)
+                self._sources = []
+            return self._result
+
+    @cached_property
+    def _own_exposure(self) -> Exposure:
+        assembly = self._assembly
+        return Exposure(
+            read_image(self.combine(), role="the coadd"),
+            psf=assembly.weighting.psf,
+            flux_scale=assembly.first.frame.flux_scale,
+        )
+
+    def _exposure(self) -> Exposure:
+        """Return the coadd as an exposure, which keeps what is measured of it."""
+        with self._lock:
+            return self._own_exposure
+
+    def _shares(self) -> Iterator[Frame]:
+        """Give each frame's kernel as a PSF, with the variance that it carries (Appendix C)."""
+        assembly = self._assembly
+        weighting, stack = assembly.weighting, assembly.stack
+        scale = self._exposure()._calibration().scale
+        for layer in weighting.layers:
+            variance = variance_share(layer, weighting, stack)
+            variance *= np.float32((assembly.first.frame.scale / scale) ** 2)
+            name = layer.placed.entry.name
+            yield Frame(name, stack.pixels, variance, stack.flags, weighting.kernels(layer), scale)
+
+
+class _Spent:
+    def __iter__(self) -> Iterator[Any]:
+        raise InputError(
+            "An earlier attempt used up the iterator of images. Make a new ProperCoadd."
+        )

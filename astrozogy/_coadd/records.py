@@ -1,0 +1,76 @@
+"""What a coadd says of its frames: in its header, and in a table."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from astropy.io.fits import Header
+
+from astrozogy._coadd.assembly import Assembly
+from astrozogy._coadd.earlier import KIND, input_card
+from astrozogy._coadd.inputs import Entry
+from astrozogy._coadd.layers import Layer
+from astrozogy._coadd.options import Options
+from astrozogy._read.dates import middle_mjd
+from astrozogy._write.products import provenance
+
+if TYPE_CHECKING:
+    from astropy.table import QTable
+
+
+def header_of(assembly: Assembly, options: Options) -> Header:
+    """Return the first frame's header, with what holds of the coadd in place of what does not."""
+    weighting = assembly.weighting
+    frames = [layer.placed.frame for layer in weighting.layers]
+    names = [n for f in frames for n in (f.earlier.names if f.earlier else [f.image.name])]
+    cards: dict[str, Any] = {
+        "NCOMBINE": (sum(f.earlier.frames if f.earlier else 1 for f in frames), "Frames coadded"),
+        "ZOGYREJ": (options.reject, "Whether outliers were rejected"),
+    }
+    if exposures := [f.image.exposure_time for f in frames if f.image.exposure_time]:
+        cards["EXPTIME"] = sum(exposures), "[s] Total; fluxes are as in the first frame"
+    dated = [
+        (mjd, weighting.share(layer) * len(weighting.layers))
+        for layer, frame in zip(weighting.layers, frames, strict=True)
+        if (mjd := middle_mjd(frame.image.header, frame.image.wcs)) is not None
+    ]
+    if dated:
+        times, weights = zip(*dated, strict=True)
+        cards["MJD-AVG"] = float(np.average(times, weights=weights)), "Weighted mean time, UTC"
+    cards |= {f"ZOGYPL{n}": (name, "Plugin") for n, name in enumerate(options.hooks.names, 1)}
+    cards |= {input_card(number): name for number, name in enumerate(names, 1)}
+
+    image = assembly.first.frame.image
+    header = provenance(image, KIND, cards)
+    for stale in [key for key in header if key.startswith("IMCMB") and key not in cards]:
+        header.remove(stale, ignore_missing=True, remove_all=True)
+    return header
+
+
+def table_of(assembly: Assembly) -> "QTable":
+    """Return a row for each input."""
+    from astropy.table import QTable
+
+    layers = {layer.placed.entry: layer for layer in assembly.weighting.layers}
+    rows = [_row(entry, layers.get(entry), assembly) for entry in assembly.entries]
+    names = ("name", "used", "fwhm", "flux_scale", "noise", "weight", "rejected", "reason")
+    table = QTable(rows=rows, names=names)
+    for name in ("fwhm", "flux_scale", "noise", "weight"):
+        table[name].info.format = ".3g"
+    return table
+
+
+def _row(entry: Entry, layer: Layer | None, assembly: Assembly) -> tuple[Any, ...]:
+    if layer is None:
+        return entry.name, False, np.nan, np.nan, np.nan, 0.0, 0, entry.reason
+    frame, scale = layer.placed.frame, assembly.scales[layer.placed]
+    rejected = sum(map(len, layer.rejected))
+    return (
+        entry.name,
+        True,
+        frame.fwhm,
+        scale,
+        frame.noise,
+        assembly.weighting.share(layer),
+        rejected,
+        "",
+    )

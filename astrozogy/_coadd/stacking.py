@@ -1,0 +1,226 @@
+"""Clean and add the layers, tile by tile."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from scipy import fft, ndimage
+
+from astrozogy._coadd.cuts import HOLE, OUTLIER, TRUST, Cut, Totals
+from astrozogy._coadd.filling import Filler
+from astrozogy._coadd.layers import OUTSIDE, Layer
+from astrozogy._coadd.options import Options
+from astrozogy._coadd.rejection import reject
+from astrozogy._coadd.weighting import Node, Tile, Weighting
+from astrozogy._common.arrays import Array, Box, bands, frame_array, grow, within
+from astrozogy._common.flags import Flag, bits
+from astrozogy._common.progress import Progress
+from astrozogy._common.threads import thread_map
+from astrozogy._core.fourier import transform
+
+#: Frames are compared in groups of at most this many, which bounds the memory. Twice as many would
+#: lower the noise of a comparison by only 3%.
+GROUP = 10
+#: The error of a filled pixel, as a share of its light, through those of the PSFs.
+FILL_ERROR = 0.05
+#: A pixel is masked if frames with more than this share of the weight are saturated there,
+SATURATED_SHARE = 0.75
+#: and so are those within this many FWHM of one that is saturated in all, which the kernels reach.
+SATURATED_REACH = 0.75
+
+
+@dataclass(frozen=True, eq=False)
+class Stack:
+    """The coadd's images, in the units of the layers."""
+
+    pixels: Array
+    variance: Array
+    flags: Array
+    #: The number of frames that have a value at each pixel.
+    coverage: Array
+    #: The variance over the sum of the frames' own, each times its share squared.
+    boost: Array
+
+
+class Stacker:
+    """Adds up the layers of a weighting."""
+
+    def __init__(self, weighting: Weighting, options: Options) -> None:
+        self._weighting, self._options = weighting, options
+        self._tiles = weighting.tiles(options.tile_size)
+        self._grid = tuple(
+            fft.next_fast_len(
+                max(s.stop - s.start for s in sides) + 2 * weighting.radius, real=True
+            )
+            for sides in zip(*(tile.box for tile in self._tiles), strict=True)
+        )
+        # An order that does not depend on that of the inputs, and gives every group sharp frames.
+        self._layers = sorted(weighting.layers, key=lambda layer: layer.placed.frame.fwhm)
+        self._fwhm = sum(weighting.share(layer) * layer.fwhm for layer in self._layers)
+        self._kernel = lru_cache(GROUP)(self._kernel_spectrum)
+        self._psf = lru_cache(GROUP)(self._psf_spectrum)
+
+    def run(self) -> Stack:
+        """Return the coadd, and leave with each layer what was rejected of it."""
+        shape = self._weighting.shape
+        types = np.float32, np.float32, np.uint8, np.int32, np.float32
+        stack = Stack(*(frame_array(shape, dtype) for dtype in types))
+        with Progress("Adding tiles", len(self._tiles), shown=self._options.progress) as progress:
+
+            def work(tile: Tile) -> None:
+                self._add_tile(tile, stack)
+                progress.advance()
+
+            thread_map(work, self._tiles)
+        self._kernel.cache_clear()
+        self._psf.cache_clear()
+        return stack
+
+    def _kernel_spectrum(self, layer: Layer, node: Node) -> Array:
+        kernel = self._weighting.kernel(layer, node) * self._weighting.share(layer, node)
+        return transform(kernel, self._grid)
+
+    def _psf_spectrum(self, layer: Layer, x: float, y: float) -> Array:
+        return transform(layer.psf_at(x, y).astype(np.float32), self._grid)
+
+    def _add_tile(self, tile: Tile, stack: Stack) -> None:
+        rows, columns = (
+            slice(side.start, side.start + size)
+            for side, size in zip(grow(tile.box, self._weighting.radius), self._grid, strict=True)
+        )
+        padded, core = (rows, columns), within(tile.box, (rows, columns))
+        layers = [
+            layer
+            for layer in self._layers
+            if any(self._weighting.share(layer, node) for node in tile.nodes)
+        ]
+        if not any(layer.touches(tile.box) for layer in layers):
+            stack.flags[tile.box], stack.variance[tile.box] = OUTSIDE, np.nan
+            return
+        groups = _Groups(layers, padded, self._weighting)
+        totals = self._cleaned(groups, tile)
+        filler = Filler(totals, 1 / sum(layer.weight for layer in layers), self._fwhm, core)
+        spectra = dict.fromkeys(tile.nodes, np.complex64(0))
+        extra_frames = 0
+        for cuts in groups:
+            filler.fill(cuts)
+            for cut in cuts:
+                self._add_cut(cut, spectra)
+                extra_frames += _extra_frames(cut, core)
+        for node, spectrum in spectra.items():
+            if np.ndim(spectrum):
+                image = fft.irfft2(spectrum, self._grid, overwrite_x=True)[core]
+                stack.pixels[tile.box] += self._weighting.blend(node, tile.box) * image
+        stack.coverage[tile.box] = totals.count[core] + extra_frames
+        self._finish(tile.box, core, totals, stack)
+
+    def _cleaned(self, groups: "_Groups", tile: Tile) -> Totals:
+        """Reject the outliers, and return the totals of what is left."""
+        y, x = ((side.start + side.stop) / 2 for side in tile.box)
+
+        def psf_of(layer: Layer) -> Array:
+            return self._psf(layer, x, y) if layer.psf.varies else self._psf(layer, 0, 0)
+
+        whole = None
+        for cuts in groups:
+            totals = Totals(self._grid, cuts)
+            if self._options.reject:
+                totals = reject(cuts, totals, psf_of)
+                groups.remember(cuts, tile.box)
+            whole = totals if whole is None else whole.joined(totals)
+        assert whole is not None
+        return whole
+
+    def _add_cut(self, cut: Cut, spectra: dict[Node, Array]) -> None:
+        spectrum = fft.rfft2(cut.pixels)
+        for node in spectra:
+            if self._weighting.share(cut.layer, node):
+                spectra[node] += spectrum * self._kernel(cut.layer, node)
+
+    def _finish(self, box: Box, core: Box, totals: Totals, stack: Stack) -> None:
+        """Work out a tile's variance and flags."""
+        weight, noise = totals.weight[core], totals.noise[core]
+        empty = weight == 0
+        stack.pixels[box][empty] = 0
+        filled = np.where(totals.count[core] > 0, np.maximum(1 - weight, 0), np.float32(0))
+        with np.errstate(invalid="ignore", divide="ignore"):
+            static = np.maximum(stack.pixels[box] ** 2 - 9 * noise / weight**2, 0)
+            stack.variance[box] = noise / weight**2 + (FILL_ERROR * filled) ** 2 * static
+            stack.boost[box] = np.where(noise > 0, stack.variance[box] / noise, 0)
+        stack.flags[box] = self._flags(totals)[core]
+
+    def _flags(self, totals: Totals) -> Array:
+        seen, present = totals.flags, totals.count > 0
+        rejected = seen & (OUTLIER | bits(Flag.COSMIC_RAY | Flag.REJECTED)) > 0
+        flags = np.where(present, rejected * bits(Flag.REJECTED), seen & ~OUTLIER)
+        flags[~present & (seen & OUTLIER > 0)] |= bits(Flag.REJECTED | Flag.UNUSABLE)
+        if totals.saturated.any():
+            clipped = totals.saturated > SATURATED_SHARE * (totals.saturated + totals.weight)
+            if len(self._layers) > 1:
+                side = 2 * round(SATURATED_REACH * self._fwhm) + 1
+                near = ndimage.maximum_filter(clipped & ~present, side)
+                flags[near] |= bits(Flag.UNUSABLE)
+            flags[clipped] |= bits(Flag.SATURATED | Flag.UNUSABLE)
+        flags[totals.weight == 0] = OUTSIDE
+        return flags
+
+
+class _Groups:
+    """A tile's cuts, a group at a time. If there are several groups, each is read twice."""
+
+    def __init__(self, layers: list[Layer], box: Box, weighting: Weighting) -> None:
+        count = -(-len(layers) // GROUP)
+        self._groups = [layers[first::count] for first in range(count)]
+        self._box, self._weighting = box, weighting
+        self._outliers: dict[Layer, Array] = {}
+        self._only = [[self._cut(layer) for layer in layers]] if count == 1 else None
+
+    def __iter__(self) -> Iterator[list[Cut]]:
+        return iter(self._only or ([self._cut(layer) for layer in group] for group in self._groups))
+
+    def _cut(self, layer: Layer) -> Cut:
+        cut = Cut.of(layer, self._box, self._weighting.shares(layer, self._box))
+        if layer in self._outliers:
+            cut.flags.ravel()[self._outliers[layer]] |= OUTLIER
+        return cut
+
+    def remember(self, cuts: list[Cut], box: Box) -> None:
+        """Note the cuts' outliers for the next reading, and those in a box for good."""
+        for cut in cuts:
+            if cut.flags.max() >= OUTLIER:
+                self._outliers[cut.layer] = np.flatnonzero(cut.flags >= OUTLIER)
+                inside = np.argwhere(cut.flags[within(box, self._box)] >= OUTLIER)
+                cut.layer.rejected.append(
+                    np.add(inside, [side.start for side in box]).astype(np.int32)
+                )
+
+
+def _extra_frames(cut: Cut, core: Box) -> Array | int:
+    """Return how many frames beyond one a cut stands for, as that of an earlier coadd does."""
+    earlier = cut.layer.placed.frame.earlier
+    if earlier is None:
+        return 0
+    y, x = (
+        np.arange(s.start, s.stop) + origin.start for s, origin in zip(core, cut.box, strict=True)
+    )
+    frames = earlier.frames_at(*cut.layer.registration(x, y[:, None]))
+    return np.maximum(frames - 1, 0) * (cut.flags[core] & HOLE == 0)
+
+
+def variance_share(layer: Layer, weighting: Weighting, stack: Stack) -> Array:
+    """Return the part of the coadd's variance that comes from one layer, before its kernel."""
+    shape = weighting.shape
+    result, outliers = frame_array(shape), frame_array(shape, np.uint8)
+    for pixels in layer.rejected:
+        outliers[*pixels.T] = OUTLIER
+
+    def work(rows: slice) -> None:
+        box = rows, slice(0, shape[1])
+        if layer.touches(box):
+            _, variance, flags = layer.cut(box)
+            weight = weighting.shares(layer, box) * TRUST[flags | outliers[box]]
+            result[box] = weight**2 * variance * stack.boost[box]
+
+    thread_map(work, bands(shape))
+    return result

@@ -1,0 +1,227 @@
+"""Each frame's weight and kernel over the field, and the PSF that they give to the coadd.
+
+Signal-to-noise is flat about its optimum, so one set of kernels usually serves the whole field.
+Otherwise they are built at the nodes of a grid and blended. Either way the coadd's PSF is worked
+out from the kernels that are really used.
+"""
+
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from scipy import fft
+
+from astrozogy._coadd.layers import CELL, Layer
+from astrozogy._common.arrays import Array, Box, Shape
+from astrozogy._common.psf import PSF, ConstantPSF
+from astrozogy._core import coaddition
+from astrozogy._core.fourier import mean_over_frequencies, to_stamp, transform
+from astrozogy._filter.field import LEAST_CELLS, NARROWEST_CELL, TRANSFORM_SIDE
+from astrozogy._match.model import GREATEST_REACH
+from astrozogy._read.psf_grid import GridPSF
+
+#: The kernels reach as far as the PSFs' stamps, and at least this many FWHM.
+LEAST_REACH = 4.0
+#: One set of kernels is used if nowhere it loses more than this share of the information, which
+#: is twice the share of the signal-to-noise ratio.
+TOLERATED_LOSS = 0.03
+
+#: The row and column of a node, or None for the kernels of the whole field.
+Node = tuple[int, int] | None
+
+
+@dataclass(frozen=True)
+class Tile:
+    """A part of the grid, and the nodes whose kernels are blended on it."""
+
+    box: Box
+    nodes: tuple[Node, ...]
+
+
+class Weighting:
+    """The weights and kernels of some layers."""
+
+    def __init__(self, layers: list[Layer], shape: Shape) -> None:
+        self.layers, self.shape = layers, shape
+        self.radius = _radius(layers)
+        self._grid = (2 * self.radius + 1,) * 2
+        self._widest = max(TRANSFORM_SIDE - 2 * self.radius, NARROWEST_CELL * self.radius)
+        self._rows, self._columns = (self._nodes(side) for side in shape)
+        self._weights = {layer: self._node_weights(layer) for layer in layers}
+        self._total = sum(self._weights.values())
+        self._mean_total = sum(weights.mean() for weights in self._weights.values())
+        self._mean_psfs: dict[Layer, Array] = {}
+
+        sums = _Sums((*self._total.shape, self._grid[0], self.radius + 1))
+        for layer in layers:
+            self._add(layer, sums)
+        local_total = np.where(self._total > 0, self._total, 1)[..., None, None]
+        self._local_psf = coaddition.coadd_psf(sums.local_power, local_total)
+        self._mean_psf = coaddition.coadd_psf(sums.mean_power, self._mean_total)
+        kept = mean_over_frequencies(abs(sums.overlap) ** 2 / self._mean_psf**2) / self._mean_total
+        self.varies = len(layers) > 1 and bool(
+            np.any(kept < (1 - TOLERATED_LOSS) * mean_over_frequencies(sums.local_power))
+        )
+        psfs = sums.mean_response / (self._mean_total * self._mean_psf)
+        if self.varies:
+            local = sums.local_response / (local_total * self._local_psf)
+            psfs = np.where(self._total[..., None, None] > 0, local, psfs)
+        self.psf = self._field_of(to_stamp(psfs).astype(float))
+
+    def share(self, layer: Layer, node: Node = None) -> float:
+        """Return a layer's share of the weight."""
+        if node is None:
+            return float(self._weights[layer].mean() / self._mean_total)
+        return float(self._weights[layer][node] / (self._total[node] or 1))
+
+    def shares(self, layer: Layer, box: Box) -> Any:
+        """Return that share at each pixel of a box, as a number if it is the same at all."""
+        if not self.varies:
+            return np.float32(self.share(layer))
+        down, across = self._hats(box)
+        at_nodes = self._weights[layer] / np.where(self._total > 0, self._total, 1)
+        return down @ at_nodes.astype(np.float32) @ across.T
+
+    def blend(self, node: Node, box: Box) -> Any:
+        """Return the weight of a node's result at each pixel of a box."""
+        if node is None:
+            return np.float32(1)
+        down, across = self._hats(box)
+        return np.outer(down[:, node[0]], across[:, node[1]])
+
+    def kernel(self, layer: Layer, node: Node = None, *, for_white_noise: bool = False) -> Array:
+        """Return a layer's kernel as a stamp of unit sum.
+
+        It also undoes the smoothing of the layer's noise, unless it is to be for white noise.
+        """
+        if len(self.layers) == 1:
+            return to_stamp(np.ones_like(self._mean_psf)).astype(np.float32)
+        amplitude = layer.noise_amplitude(self._grid)
+        if node is None:
+            psf, p_r = self._mean_psfs[layer], self._mean_psf
+        else:
+            psf, p_r = (
+                layer.psf_at(self._columns[node[1]], self._rows[node[0]]),
+                self._local_psf[node],
+            )
+        p_j = coaddition.held(transform(psf, self._grid), layer.floor) / amplitude
+        kernel = to_stamp(coaddition.kernel(p_j, p_r) / (1 if for_white_noise else amplitude))
+        return (kernel / kernel.sum()).astype(np.float32)
+
+    def kernels(self, layer: Layer) -> PSF:
+        """Return, over the field, the kernel through which white noise of a layer would pass."""
+        mean = self.kernel(layer, for_white_noise=True).astype(float)
+        if not self.varies:
+            return ConstantPSF(mean)
+        stamps = np.broadcast_to(mean, (*self._total.shape, *mean.shape)).copy()
+        for row, column in np.argwhere(self._weights[layer]):
+            stamps[row, column] = self.kernel(layer, (row, column), for_white_noise=True)
+        return GridPSF(stamps, self._columns - 0.5, self._rows - 0.5)
+
+    def tiles(self, tile_size: int | None) -> list[Tile]:
+        """Divide the grid into tiles, none of which straddles a line of nodes that matters."""
+        lines = (self._rows, self._columns) if self.varies else [(0, side) for side in self.shape]
+        rows, columns = (
+            [
+                (index, slice(start, stop))
+                for index, (low, high) in enumerate(pairwise(edges))
+                for start, stop in pairwise(_split(low, high, tile_size or self._widest))
+            ]
+            for edges in lines
+        )
+        return [Tile((ys, xs), self._corners(i, j)) for i, ys in rows for j, xs in columns]
+
+    def _corners(self, row: int, column: int) -> tuple[Node, ...]:
+        if not self.varies:
+            return (None,)
+        return tuple((row + i, column + j) for i in (0, 1) for j in (0, 1))
+
+    def _nodes(self, side: int) -> Array:
+        """Return the places of the nodes along an axis, which are corners of cells."""
+        fine = min(LEAST_CELLS, side // (NARROWEST_CELL * self.radius))
+        count = max(fine, -(-side // max(self._widest - CELL, CELL)))
+        inner = CELL * np.round(np.linspace(0, side, count + 1)[1:-1] / CELL).astype(int)
+        return np.unique([0, *inner[inner < side], side])
+
+    def _hats(self, box: Box) -> tuple[Array, Array]:
+        down, across = (
+            _hats(np.arange(side.start, side.stop) + 0.5, nodes)
+            for side, nodes in zip(box, (self._rows, self._columns), strict=True)
+        )
+        return down, across
+
+    def _node_weights(self, layer: Layer) -> Array:
+        """Return a layer's mean weight about each node, counting zero where it has no data."""
+        hats = []
+        for side, nodes, cells in zip(
+            self.shape, (self._rows, self._columns), layer.cell_box, strict=True
+        ):
+            edges = np.append(np.arange(0, side, CELL), side)
+            areas = _hats((edges[1:] + edges[:-1]) / 2, nodes) * np.diff(edges)[:, None]
+            hats.append((areas / areas.sum(axis=0))[cells])
+        return hats[0].T @ (layer.cells.weight * layer.cells.covered) @ hats[1]
+
+    def _add(self, layer: Layer, sums: "_Sums") -> None:
+        """Add a layer's terms, with the kernels of each node and with those of the whole field."""
+        weights = self._weights[layer].astype(np.float32)[..., None, None]
+        stamps = self._stamps(layer)
+        mean = self._mean_psfs[layer] = np.sum(weights * stamps, axis=(0, 1)) / weights.sum()
+        amplitude = layer.noise_amplitude(self._grid)
+        psfs = transform(stamps, self._grid) / amplitude
+        local, whole = (
+            coaddition.held(transform(each, self._grid), layer.floor) / amplitude
+            for each in (stamps, mean)
+        )
+        sums.local_power += coaddition.power(local, weights)
+        sums.mean_power += coaddition.power(whole, weights.mean())
+        sums.local_response += weights * (local.conj() * psfs)
+        sums.mean_response += weights.mean() * (whole.conj() * psfs)
+        sums.overlap += np.sqrt(weights * weights.mean()) * (whole.conj() * local)
+
+    def _stamps(self, layer: Layer) -> Array:
+        """Return a layer's PSF at each node, or just once if it does not vary."""
+        places = (self._rows - 0.5, self._columns - 0.5) if layer.psf.varies else ([0], [0])
+        return np.array([[layer.psf_at(x, y) for x in places[1]] for y in places[0]], np.float32)
+
+    def _field_of(self, stamps: Array) -> PSF:
+        """Return the coadd's PSF from its stamps at the nodes."""
+        if len(self.layers) == 1:
+            stamps = self._stamps(self.layers[0]).astype(float)
+        stamps = stamps / stamps.sum(axis=(2, 3), keepdims=True)
+        error = float(
+            np.sqrt(sum((self.share(each) * each.psf.error) ** 2 for each in self.layers))
+        )
+        if self.varies or any(layer.psf.varies for layer in self.layers):
+            return GridPSF(stamps, self._columns - 0.5, self._rows - 0.5, error)
+        return ConstantPSF(stamps[0, 0], error)
+
+
+class _Sums:
+    """Sums over the layers, by node and frequency.
+
+    "Local" terms use the PSFs and weights at each node, and "mean" ones those of the whole field.
+    A response is the numerator of equation 22 for a point source.
+    """
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        self.local_power, self.mean_power = np.zeros(shape), np.zeros(shape[2:])
+        self.local_response, self.mean_response, self.overlap = np.zeros((3, *shape), complex)
+
+
+def _radius(layers: list[Layer]) -> int:
+    stamps = min(max(len(layer.central_psf) // 2 for layer in layers), GREATEST_REACH)
+    size = 2 * int(max(stamps, LEAST_REACH * max(layer.fwhm for layer in layers))) + 1
+    while fft.next_fast_len(size) != size:
+        size += 2
+    return size // 2
+
+
+def _split(low: int, high: int, longest: int) -> list[int]:
+    return np.linspace(low, high, -(-(high - low) // longest) + 1).round().astype(int).tolist()
+
+
+def _hats(positions: Array, nodes: Array) -> Array:
+    """Return each node's weight at each position, in linear interpolation."""
+    place = np.interp(positions, nodes, np.arange(len(nodes)))
+    return np.maximum(0, 1 - abs(place[:, None] - np.arange(len(nodes)))).astype(np.float32)
