@@ -1,11 +1,11 @@
 """Judge candidates by their surroundings, and by what the two images show there."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from astrozogy._common.arrays import box_around, cut
+from astrozogy._common.arrays import Array, Box, box_around, cut
 from astrozogy._common.flags import Flag, bits
 from astrozogy._detect.leftover import Leftover
 from astrozogy._detect.patch import distances
@@ -18,35 +18,84 @@ INNER, OUTER = 1.5, 5.0
 RESTLESS = 1.45
 #: The image that should hold a source must show this share of its flux.
 SHOWN_SHARE = 0.35
-#: Within so many FWHM of saturation, a change below this share of the static light is a residual.
-GLARE_RADIUS, GLARE_SHARE = 2.5, 0.5
+#: Within so many FWHM of saturation, or so many of another hole, a change below this share of the
+#: static light is a residual.
+GLARE_RADIUS, HOLE_RADIUS, GLARE_SHARE = 2.5, 1.0, 0.15
+#: Within so many FWHM of a repaired hit, a peak below so many times the threshold is its remnant.
+REMNANT_RADIUS, REMNANT_THRESHOLD = 0.45, 1.4
+
+
+@dataclass(frozen=True, eq=False)
+class Surroundings:
+    """The maps on a box about a candidate."""
+
+    box: Box
+    #: From the candidate, in FWHM.
+    distance: Array
+    flags: Array
+    #: The flux of a point source in each image alone.
+    new: Array
+    reference: Array
+
+    @property
+    def middle(self) -> tuple[int, int]:
+        """The candidate's pixel."""
+        return len(self.flags) // 2, len(self.flags) // 2
+
+    @property
+    def ring(self) -> Array:
+        """The pixels that are near the candidate but free of it."""
+        return (self.distance > INNER) & (self.distance < OUTER) & (self.flags & BLIND == 0)
+
+    def has(self, flag: Flag, radius: float) -> bool:
+        """Return whether a flag is set within so many FWHM."""
+        return bool(np.any(self.flags[self.distance < radius] & bits(flag)))
 
 
 def vet(leftover: Leftover, row: Candidate, threshold: float) -> Candidate:
-    """Return a row with the evidence of its surroundings, as an artifact if they condemn it."""
+    """Return a row with the evidence of its surroundings, and another kind if they call for it."""
+    if row.kind is Kind.COSMIC_RAY:
+        return row
+    near = _surroundings(leftover, row)
+    if _is_glare(near, row):
+        return replace(row, kind=Kind.ARTIFACT)
+    if row.kind is not Kind.POINT_SOURCE or not near.ring.any():
+        return row
+
+    # Residuals swing both ways, and a real neighbour only one.
+    left = np.sort(leftover.significance(near.box)[near.ring])
+    one_sigma = round(0.159 * len(left))
+    scatter = max(float(min(-left[one_sigma], left[-1 - one_sigma])), 0.0)
+    row = replace(row, local_scatter=scatter)
+    restless = scatter > RESTLESS and abs(row.significance) < threshold * scatter
+    if restless or _is_unseen(near, row):
+        return replace(row, kind=Kind.ARTIFACT)
+    if near.has(Flag.COSMIC_RAY, REMNANT_RADIUS) and (
+        abs(row.significance) < REMNANT_THRESHOLD * threshold or row.cosmic_ray_chi2 > 0
+    ):
+        return replace(row, kind=Kind.COSMIC_RAY)
+    return row
+
+
+def _surroundings(leftover: Leftover, row: Candidate) -> Surroundings:
     maps = leftover.maps
     box = box_around(row.x, row.y, math.ceil(OUTER * maps.fwhm))
-    distance = distances(box, row.x, row.y) / maps.fwhm
-    flags = cut(maps.flags, box, Flag.NO_DATA)
-    ring = (distance > INNER) & (distance < OUTER) & (flags & BLIND == 0)
     reference = cut(maps.reference_flux, box)
-    new = reference + cut(maps.flux, box)
-    middle = (len(distance) // 2,) * 2
+    distance, flags = distances(box, row.x, row.y) / maps.fwhm, cut(maps.flags, box, Flag.NO_DATA)
+    return Surroundings(box, distance, flags, reference + cut(maps.flux, box), reference)
 
-    near = distance < GLARE_RADIUS
-    static = np.minimum(reference, new)[near].max()
-    glare = np.any(flags[near] & bits(Flag.SATURATED)) and abs(row.flux) < GLARE_SHARE * static
-    if row.kind is not Kind.POINT_SOURCE or not ring.any():
-        return replace(row, kind=Kind.ARTIFACT) if glare and row.kind is not Kind.STREAK else row
 
-    low, high = np.percentile(leftover.significance(box)[ring], [15.9, 84.1])
-    # Residuals swing both ways, and a real neighbour only one.
-    scatter = float(max(min(high, -low), 0))
-    restless = scatter > RESTLESS and abs(row.significance) < threshold * scatter
+def _is_glare(near: Surroundings, row: Candidate) -> bool:
+    """Return whether it is a small part of a static star that is saturated or half hidden."""
+    static = min(near.new[near.middle], near.reference[near.middle])
+    hidden = bool(near.flags[near.middle] & BLIND)
+    spoiled = near.has(Flag.SATURATED, GLARE_RADIUS) or near.has(Flag.UNUSABLE, HOLE_RADIUS)
+    return bool(abs(row.flux) < static * (1 if hidden else GLARE_SHARE)) and (hidden or spoiled)
 
-    # In a crowded field the darkest spots lie below the sky that was removed.
-    holder = new if row.flux > 0 else reference
-    shown = holder[middle] - min(np.percentile(holder[ring], 25), 0)
-    unseen = shown < SHOWN_SHARE * abs(row.flux)
-    kind = Kind.ARTIFACT if glare or restless or unseen else row.kind
-    return replace(row, kind=kind, local_scatter=scatter)
+
+def _is_unseen(near: Surroundings, row: Candidate) -> bool:
+    """Return whether it is a hole in one image rather than a source in the other."""
+    holder = near.new if row.flux > 0 else near.reference
+    # In a crowded field the true sky lies below the one that was removed.
+    shown = holder[near.middle] - min(holder[near.ring].min(), 0)
+    return bool(shown < SHOWN_SHARE * abs(row.flux))

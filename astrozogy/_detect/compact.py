@@ -26,12 +26,14 @@ MOTION_CHI2, MOTION_SHARE = 9.0, 0.25
 MOTION_FLUX_RATIO = 2.5
 #: A glow or line must gain this chi-square, and this share, as at 1.55 times the PSF's width.
 SPREAD_CHI2, SPREAD_SHARE = 6.0, 0.2
-#: A peak is too narrow above this sharpness, at 0.55 times the PSF's width, if it also exceeds
-#: 1 by so many times the flux's relative error.
-NARROW, NARROW_SIGMAS = 1.54, 5.5
+#: A peak is too narrow above this sharpness, at 0.6 times the PSF's width, by so many times the
+#: flux's relative error.
+NARROW, NARROW_SIGMAS = 1.47, 6.0
 #: The error of a point source's model, as a share of its flux: at the least, per unit of
 #: departure in sharpness, and at the most, which is also that of the other models.
 LEAST_ERROR, ERROR_PER_SHARPNESS, MOST_ERROR = 0.04, 0.6, 0.3
+#: A star that failed to cancel is known only to this share of its whole flux.
+STAR_ERROR = 0.01
 #: The share of the threshold by which a peak must exceed the errors of its neighbours' models.
 CLEARANCE = 0.6
 #: How often taking a source away may uncover another, and that one yet another.
@@ -53,7 +55,7 @@ def resolve_peaks(leftover: Leftover, threshold: float) -> list[Source]:
     sources = []
     while pending:
         x, y, generation = pending.popleft()
-        if source := take_source(leftover, x, y, threshold):
+        if source := take_source(leftover, x, y, threshold, settled=False):
             sources.append(source)
             if source.imprint and generation < GENERATIONS:
                 hidden = _uncovered(leftover, source.row, threshold)
@@ -63,9 +65,18 @@ def resolve_peaks(leftover: Leftover, threshold: float) -> list[Source]:
 
 
 def take_source(
-    leftover: Leftover, x: float, y: float, threshold: float, backdrop: Array | float = 0.0
+    leftover: Leftover,
+    x: float,
+    y: float,
+    threshold: float,
+    *,
+    settled: bool = True,
+    backdrop: Array | float = 0.0,
 ) -> Source | None:
-    """Fit the source at a peak of what is left, if it is significant, and take it away."""
+    """Fit the source at a peak of what is left, if it is significant, and take it away.
+
+    Until its neighbours are settled, a peak may look broad because one of them is still there.
+    """
     saturated = bool(is_saturated_alone(leftover.maps, np.array(x), np.array(y)))
     point = fit_point(leftover.patch(x, y, saturated=saturated).minus(backdrop), x, y)
     if point is None or abs(point.significance) < threshold:
@@ -73,13 +84,13 @@ def take_source(
     slack = leftover.models(box_around(point.x, point.y, 0))[2].item()
     if abs(point.flux) - slack < CLEARANCE * threshold * point.flux_err:
         return None
-    row, imprint = _interpret(point)
+    row, imprint = _interpret(point, settled)
     if imprint:
         leftover.subtract(imprint)
     return Source(row, imprint, saturated)
 
 
-def _interpret(point: Point) -> tuple[Candidate, Imprint | None]:
+def _interpret(point: Point, settled: bool) -> tuple[Candidate, Imprint | None]:
     """Choose among the hypotheses for a peak."""
     hit, motion = fit_hit(point), fit_star(point.patch, point.x, point.y)
     spread, second_point = fit_spread(point)
@@ -94,13 +105,14 @@ def _interpret(point: Point) -> tuple[Candidate, Imprint | None]:
         x_err, y_err = new.position_errors
         row = replace(row, x=new.x, y=new.y, x_err=x_err, y_err=y_err, kind=Kind.MOVING)
         row = replace(row, flux=motion.flux, reference_flux=motion.old_flux)
-        return row, Imprint.of(point, box, model, MOST_ERROR)
+        error = MOST_ERROR + STAR_ERROR * motion.old_flux / abs(point.flux)
+        return row, Imprint.of(point, box, model, error)
     if hit.preference > HIT_CHI2 + HIT_SHARE * hit.contrast * point.significance**2:
         imprint = Imprint.of(point, point.patch.box, hit.model, MOST_ERROR)
         return replace(row, kind=Kind.COSMIC_RAY), imprint
-    if row.extended_chi2 > max(SPREAD_CHI2 + SPREAD_SHARE * point.significance**2, second_point - 6):
+    if _is_spread(row) and (settled or row.extended_chi2 > second_point - SPREAD_CHI2):
         return replace(row, kind=Kind.EXTENDED), None
-    if greatest > max(NARROW, 1 + NARROW_SIGMAS / abs(point.significance)):
+    if greatest > NARROW + NARROW_SIGMAS / abs(point.significance):
         row = replace(row, kind=Kind.COSMIC_RAY)
     error = min(LEAST_ERROR + ERROR_PER_SHARPNESS * max(1 - least, greatest - 1), MOST_ERROR)
     return row, Imprint.of(point, box, point.flux * placed(psf, box, point.x, point.y)[0], error)
@@ -131,6 +143,10 @@ def _describe(point: Point, hit: Hit, motion: Motion | None) -> Candidate:
     return replace(row, motion_chi2=gain, translient=motion.translient, dx=dx, dy=dy)
 
 
+def _is_spread(row: Candidate) -> bool:
+    return row.extended_chi2 > SPREAD_CHI2 + SPREAD_SHARE * row.significance**2
+
+
 def _moved(row: Candidate, motion: Motion) -> bool:
     chi_square = row.significance**2
     return (
@@ -154,7 +170,9 @@ def _refit_among_neighbours(leftover: Leftover, source: Source, threshold: float
     """Fit a source again now that its fainter neighbours are gone too."""
     row = source.row
     near = leftover.touching(box_around(row.x, row.y, 0))
-    if all(imprint is source.imprint for imprint in near) or row.kind is Kind.MOVING:
+    alone = all(imprint is source.imprint for imprint in near)
+    excused = row.kind is Kind.POINT_SOURCE and _is_spread(row)
+    if (alone and not excused) or row.kind is Kind.MOVING:
         return source
     if source.imprint:
         leftover.restore(source.imprint)

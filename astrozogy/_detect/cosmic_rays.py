@@ -16,6 +16,9 @@ REACH = 2
 SIDE = 2 * REACH + 1
 #: The chi-square charged for a shape of several pixels, which noise has hundreds to choose from.
 TRACK_PENALTY = 8.0
+#: The chi-square that the best shape takes from pixels that are rough anyway, as on an
+#: undersampled star, per unit of their excess variance.
+ROUGHNESS_PENALTY = 12.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,15 +49,18 @@ def _fit_through(response: Array, point: Point) -> Hit:
     shapes = _shapes()
     overlaps = shapes @ (pixels @ patch.values.ravel())
     norms = np.sum((shapes @ (pixels @ pixels.T)) * shapes, axis=1) + 1e-14
+    variance = patch.variance_at(point.x, point.y)
     amplitudes = np.where(overlaps * point.flux > 0, overlaps / norms, 0)
-    gains = amplitudes * overlaps / patch.variance_at(point.x, point.y)
+    gains = amplitudes * overlaps / variance
     gains -= TRACK_PENALTY * (shapes.sum(axis=1) > 1)
     best = np.argmax(gains)
 
     psf = patch.responses.psf
     likeness = np.vdot(response, psf) ** 2 / (np.vdot(response, response) * np.vdot(psf, psf))
     model = amplitudes[best] * (shapes[best] @ pixels).reshape(size, size)
-    return Hit(float(gains[best] - point.significance**2), float(1 - likeness), model)
+    excess = max(np.mean(resized(patch.values - model, REACH + 1) ** 2) / variance - 1, 0)
+    preference = gains[best] - point.significance**2 - ROUGHNESS_PENALTY * excess
+    return Hit(float(preference), float(1 - likeness), model)
 
 
 @cache

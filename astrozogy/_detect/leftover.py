@@ -48,7 +48,7 @@ class Imprint:
         filtered = fft.irfft2(fft.rfft2(model, grid) * transform(psf, grid).conj(), grid)
         flux = filtered[: len(model), : len(model)] / np.vdot(psf, psf)
         squared = (distances(box, point.x, point.y) / (SLACK_RADIUS * point.patch.maps.fwhm)) ** 2
-        slack = error * abs(point.flux) / (1 + squared**2)
+        slack = error * max(abs(point.flux), abs(flux).max()) / (1 + squared**2)
         slack += WING_ERROR * abs(flux) * (squared > 1)
         return cls(box, np.stack([model, flux, slack], dtype=np.float32))
 

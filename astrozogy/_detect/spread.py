@@ -5,7 +5,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import fft
 
-from astrozogy._common.arrays import Array
+from astrozogy._common.arrays import Array, cut
 from astrozogy._core.fourier import frequencies
 from astrozogy._detect.patch import Point
 
@@ -26,7 +26,10 @@ def fit_spread(point: Point) -> tuple[float, float]:
     shape = patch.values.shape
     variance = patch.variance_at(point.x, point.y)
     psf = point.basis[0].reshape(shape)
-    values, response = fft.rfft2(np.stack([patch.values, psf]))
+    # A bright star nearby is noisier than the peak, and what it leaves must count for less.
+    noise = cut(patch.maps.flux_error, patch.box, np.inf) / point.flux_err
+    damped = point.model + (patch.values - point.model) / np.maximum(noise, 1) ** 2
+    values, response = fft.rfft2(np.stack([damped, psf]))
     cross, power = values * response.conj(), abs(response) ** 2
 
     shapes, squared_shapes = _shapes(len(psf), patch.maps.fwhm)

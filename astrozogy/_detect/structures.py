@@ -19,6 +19,8 @@ FOOT = 2.0
 #: On a structure, a source of its own is prominent by this share of its height, and by this
 #: share of the threshold: noise alone lifts the highest way out by a sigma.
 OWN_SHARE, OWN_THRESHOLD = 0.25, 0.9
+#: Or else it fits a point better than any glow or line by this chi-square.
+POINTLIKE_CHI2 = 12.0
 #: A peak so prominent, at so many times the threshold, is not a knot of anything.
 FREE_SHARE, FREE_THRESHOLD = 0.75, 1.5
 #: A structure below this share of a source on it is that source's halo.
@@ -35,6 +37,7 @@ def gather_structures(
     x, y = np.array([(source.row.x, source.row.y) for source in sources]).reshape(-1, 2).T
     share, sigmas = _prominence(maps, x, y)
     own = (share > OWN_SHARE) & (sigmas > OWN_THRESHOLD * threshold)
+    own |= np.array([source.row.extended_chi2 < -POINTLIKE_CHI2 for source in sources], bool)
     free = (share > FREE_SHARE) & (sigmas > FREE_THRESHOLD * threshold)
 
     unexplained = np.array([s.imprint is None or s.saturated for s in sources], bool)
@@ -112,7 +115,7 @@ def _lifted_off(
         backdrop = structure.backdrop(patch.box)
     elif np.any(ring := patch.good & (abs(distance - FOOT) < 0.5)):
         backdrop = float(np.median(patch.values[ring]))
-    lifted = take_source(leftover, row.x, row.y, threshold, backdrop)
+    lifted = take_source(leftover, row.x, row.y, threshold, backdrop=backdrop)
     if lifted is None or lifted.imprint is None:
         return None
     if source.imprint is None and lifted.row.extended_chi2 > 0.05 * lifted.row.significance**2:
