@@ -17,9 +17,20 @@ MOST_VOTERS = 400
 #: The fractional spread in size and shape within which sources vote for each other.
 LIKENESS = 0.05
 #: The narrowest cluster is the locus if it has this share of the votes of the densest.
-QUORUM = 0.25
+#: If that cluster proves to be of galaxies, the second share is tried.
+QUORUMS = (0.25, 0.05)
+#: Fewer sources than this cannot show that they are alike.
+FEWEST = 3
 #: Cosmic rays reach the first of these minor axes, in pixels, and hardly ever the second.
 DOUBTFUL_WIDTHS = (1.3, 1.9)
+#: Narrow sources are cosmic rays if this share of them is stretched by so much, in any direction.
+TRACK_SHARE, TRACK_STRETCH = 0.25, 0.15
+#: A member's three traits miss the locus by less than this chi-square.
+MEMBER = 12
+#: A source this much narrower than the locus, in the logarithm, is no part of the sky.
+TOO_SHARP = 0.25
+#: A cluster with less than this share of the sources, and more than this scatter, is of galaxies.
+MINORITY, LOOSE = 0.35, 0.025
 #: Stars scatter about the locus by at least the first fraction and at most the second.
 SPREADS = (0.012, 0.05)
 #: It takes this many stars to fit each term of a variation over the field,
@@ -42,47 +53,74 @@ class Locus:
 
 def find_locus(moments: Moments, shape: Shape) -> Locus:
     """Find the narrowest well-filled cluster in size and shape, and follow it over the field."""
-    minor, major = moments.axes
-    clean = (moments.snr > LEAST_SNR) & ~moments.has(Flag.UNUSABLE) & (minor > DOUBTFUL_WIDTHS[0])
-    nobody = np.zeros(len(clean), bool)
+    minor = moments.axes[0]
+    traits, errors = _traits(moments), 1.2 / moments.snr
+    measured = (moments.snr > LEAST_SNR) & ~moments.has(Flag.UNUSABLE)
+    too_sharp = minor < _width_of_cosmic_rays(minor[measured], traits[measured])
+    clean = measured & ~too_sharp & (minor > DOUBTFUL_WIDTHS[0])
     if not clean.any():
-        return Locus(nobody, nobody)
-    # The logarithm of the size, and two components of the logarithm of the axis ratio.
-    direction = np.arctan2(2 * moments.xy, moments.xx - moments.yy)
-    stretch = np.log(major / minor) / 2
-    traits = np.column_stack(
-        [np.log(moments.fwhm), stretch * np.cos(direction), stretch * np.sin(direction)]
-    )
-    errors = 1.2 / moments.snr
+        return Locus(clean, too_sharp)
 
     voters = np.flatnonzero(clean)[:MOST_VOTERS]
-    trust = np.interp(minor, DOUBTFUL_WIDTHS, (0.05, 1)) * LIKENESS**2 / (LIKENESS**2 + errors**2)
-    expected = _densest(traits[voters], trust[voters]) + np.zeros_like(traits)
-    spread, degree = np.full(3, LIKENESS), 0
+    trust = np.interp(minor, DOUBTFUL_WIDTHS, (0.05, 1)) / (1 + (errors / LIKENESS) ** 2)
     terms = field_terms(moments.x, moments.y, shape, HIGHEST_DEGREE)
+    for attempt, quorum in enumerate(QUORUMS):
+        centre = _densest(traits[voters], trust[voters], quorum)
+        members, expected, degree = _grown(centre, traits, errors, terms, clean)
+        credible = members.sum() >= (FEWEST if attempt else 1)
+        if credible and not _is_by_chance(
+            (traits - expected)[members], errors[members], clean.sum()
+        ):
+            narrowest = expected[:, 0] - np.hypot(expected[:, 1], expected[:, 2])
+            too_sharp |= np.log(minor) < narrowest - np.hypot(TOO_SHARP, 3 * errors)
+            return Locus(members, too_sharp, degree)
+    return Locus(np.zeros_like(clean), too_sharp)
+
+
+def _grown(
+    centre: Array, traits: Array, errors: Array, terms: Array, clean: Array
+) -> tuple[Array, Array, int]:
+    """Follow a cluster over the field: return its members, its traits everywhere and their degree."""
+    expected, spread, degree = centre + np.zeros_like(traits), np.full(3, LIKENESS), 0
+    members = np.zeros_like(clean)
     for _ in range(8):
-        misses = (traits - expected) ** 2 / (spread**2 + errors[:, None] ** 2)
-        members = clean & (misses.sum(axis=1) < 12)
-        if not members.any():
-            return Locus(nobody, nobody)
+        misses = np.sum((traits - expected) ** 2 / (spread**2 + errors[:, None] ** 2), axis=1)
+        members, before = clean & (misses < MEMBER), members
+        if not members.any() or np.sum(members != before) < 0.01 * members.sum():
+            break
         weights = 1 / (spread.mean() ** 2 + errors[members] ** 2)
         fit, degree = _follow(terms[members], traits[members], weights)
         expected = terms[:, : len(fit)] @ fit
-        sharpest = np.flatnonzero(members)[: max(members.sum() // 3, 10)]
-        scatter = MAD_TO_SIGMA * np.median(abs(traits - expected)[sharpest], axis=0)
+        brightest = np.flatnonzero(members)[: max(members.sum() // 3, 10)]
+        scatter = MAD_TO_SIGMA * np.median(abs(traits - expected)[brightest], axis=0)
         # A handful of stars cannot show how closely they agree.
         spread = np.clip(np.hypot(scatter, 2 * LIKENESS / members.sum()), *SPREADS)
-
-    narrowest = expected[:, 0] - np.hypot(expected[:, 1], expected[:, 2])
-    too_sharp = np.log(minor) < narrowest - np.hypot(0.25, 3 * errors)
-    return Locus(members if _is_stellar(members, clean, errors) else nobody, too_sharp, degree)
+    return members, expected, degree
 
 
-def _densest(traits: Array, trust: Array) -> Array:
+def _traits(moments: Moments) -> Array:
+    """Return the logarithm of the size, and two components of that of the axes' ratio."""
+    minor, major = moments.axes
+    direction = np.arctan2(2 * moments.xy, moments.xx - moments.yy)
+    stretch = np.log(major / minor) / 2 * np.exp(1j * direction)
+    return np.column_stack([np.log(moments.fwhm), stretch.real, stretch.imag])
+
+
+def _width_of_cosmic_rays(minor: Array, traits: Array) -> float:
+    """Return the width below which sources are mostly tracks in all directions, or else zero."""
+    narrow = minor < DOUBTFUL_WIDTHS[1]
+    if narrow.sum() < 2 * STARS_PER_TERM:
+        return 0.0
+    shapes = traits[narrow, 1:]
+    tracks = np.hypot(*(shapes - np.median(shapes, axis=0)).T) > TRACK_STRETCH
+    return 1.15 * float(np.median(minor[narrow][tracks])) if tracks.mean() > TRACK_SHARE else 0.0
+
+
+def _densest(traits: Array, trust: Array, quorum: float) -> Array:
     """Return the centre of the narrowest cluster that has a quorum."""
     squares = np.sum(traits**2, axis=1)
     votes = np.exp((traits @ traits.T - (squares[:, None] + squares) / 2) / LIKENESS**2) @ trust
-    quorate = np.flatnonzero(votes >= QUORUM * votes.max())
+    quorate = np.flatnonzero(votes >= quorum * votes.max())
     centre = traits[quorate[traits[quorate, 0].argmin()]]
     for _ in range(10):
         weights = trust * np.exp(-np.sum((traits - centre) ** 2, axis=1) / (2 * LIKENESS**2))
@@ -108,6 +146,9 @@ def _follow(terms: Array, traits: Array, weights: Array) -> tuple[Array, int]:
     return best[1:]
 
 
-def _is_stellar(members: Array, clean: Array, errors: Array) -> bool:
-    """Among many well-measured sources, a cluster that holds hardly any is a chance one."""
-    return bool(members.sum() >= 0.06 * clean.sum() or members.sum() >= 30)
+def _is_by_chance(misses: Array, errors: Array, candidates: int) -> bool:
+    """Return whether a cluster is as loose and as poor as the smallest of many galaxies make one."""
+    if len(misses) < FEWEST or len(misses) > MINORITY * candidates:
+        return False
+    allowed = LOOSE**2 + errors**2
+    return bool(np.median(np.mean(misses**2, axis=1) / allowed) > 1)

@@ -1,7 +1,7 @@
 """Smooth maps over a frame, kept as one value per cell."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -69,16 +69,20 @@ class PixelMap:
 Surface = Mesh | PixelMap
 
 
+@lru_cache(maxsize=4)
 def _weights(pixels: int, cells: int) -> Array:
     """Return the Catmull-Rom weight of each cell at each pixel along one axis."""
     if cells == 1:
         return np.ones((pixels, 1))
     extended = np.pad(np.eye(cells), ((2, 2), (0, 0)), "reflect", reflect_type="odd")
     place = (np.arange(pixels) + 0.5) * cells / pixels - 0.5
-    distance = abs(place[:, None] - np.arange(-2, cells + 2))
+    nearest = np.floor(place).astype(int)[:, None] + np.arange(-1, 3)
+    distance = abs(place[:, None] - nearest)
     inner = 1 + distance**2 * (1.5 * distance - 2.5)
     outer = -0.5 * (distance - 1) * (distance - 2) ** 2
-    return np.where(distance < 1, inner, outer * (distance < 2)) @ extended
+    weights = np.zeros((pixels, cells + 4))
+    np.put_along_axis(weights, nearest + 2, np.where(distance < 1, inner, outer), axis=1)
+    return weights @ extended
 
 
 def smoothed(cells: Array, error: float) -> Array:

@@ -8,6 +8,8 @@ from astrozogy._common.arrays import Array
 
 #: Wings fall at least as fast as this power, so that the flux is finite.
 LOWEST_POWER = 1.3
+#: Faint stars leave the power near its usual value, give or take this much in its inverse.
+USUAL_POWER, POWER_SPREAD = 3.0, 0.1
 #: No real PSF follows the profile to better than this fraction, however small its noise.
 TOLERANCE = 0.03
 #: Beyond its core, a large stamp is thinned to about this many pixels for the fit.
@@ -64,7 +66,8 @@ def fit_moffat(stamp: Array, variance: Array | float = 0.0, start: Moffat | None
 
     def misses(parameters: Array, weights: Array) -> Array:
         trial = unpack(parameters)
-        return (trial(dx, dy) + trial.pedestal - values) * weights
+        prior = (1 / trial.power - 1 / USUAL_POWER) / POWER_SPREAD
+        return np.append((trial(dx, dy) + trial.pedestal - values) * weights, prior)
 
     angle = np.arcsin(np.sqrt(np.clip(LOWEST_POWER / profile.power - 0.01, 0.02, 0.95)))
     # The fit's steps are relative, so no parameter may start at exactly zero.
@@ -99,4 +102,4 @@ def _guess(stamp: Array, dx: Array, dy: Array) -> Moffat:
     )
     # A filled ellipse ends at four times its covariance, where q is 0.78 for a power of 3.
     root = np.linalg.cholesky(0.78 * np.linalg.inv(4 * np.array([[xx, xy], [xy, yy]])))
-    return Moffat(peak, 0.0, 0.0, root[0, 0], root[1, 0], root[1, 1], 3.0)
+    return Moffat(peak, 0.0, 0.0, root[0, 0], root[1, 0], root[1, 1], USUAL_POWER)

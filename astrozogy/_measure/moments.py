@@ -86,12 +86,19 @@ def measure_moments(planes: Planes, starts: Array) -> Moments:
 def _peaks(pixels: Array, variance: Array, start: int, stop: int, peaks: Array) -> int:
     """List the pixels that nothing exceeds before the light has fallen to half, on eight rays."""
     height, width = pixels.shape
-    count = 0
+    count, high = 0, np.empty(width, np.bool_)
     for y in range(max(start, 1), min(stop, height - 1)):
         row, noise = pixels[y], variance[y]
+        # Two loops that can be vectorised are quicker than one that cannot.
+        for x in range(width):
+            high[x] = row[x] * abs(row[x]) > np.float32(PIXEL_SIGMAS**2) * noise[x]
+        for x in range(width - 2):
+            high[x + 1] &= (row[x + 1] > row[x]) & (row[x + 1] >= row[x + 2])
         for x in range(1, width - 1):
+            if not high[np.uint64(x)]:
+                continue
             top = row[x]
-            if top * abs(top) < np.float32(PIXEL_SIGMAS**2) * noise[x] or count == len(peaks):
+            if top <= pixels[y - 1, x] or top < pixels[y + 1, x] or count == len(peaks):
                 continue
             total, total_variance = 0.0, 0.0
             for i in range(y - 1, y + 2):

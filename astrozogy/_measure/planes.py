@@ -11,6 +11,7 @@ from astrozogy._measure.borders import Borders
 from astrozogy._measure.calibration import Calibration
 from astrozogy._measure.columns import flag_lines
 from astrozogy._measure.holes import fill_holes
+from astrozogy._measure.saturation import flag_bleeding
 from astrozogy._read.image import Image
 
 #: A value this many times the noise is a marker of missing data, and its square would overflow.
@@ -44,6 +45,8 @@ def make_planes(image: Image, calibration: Calibration) -> Planes:
 
     thread_map(fill, bands(shape, BAND))
     if calibration.repair and image.flags is None:
+        if calibration.saturation is not None:
+            flag_bleeding(planes.pixels, planes.flags)
         flag_lines(planes.pixels, planes.variance, planes.flags)
     fill_holes(planes.pixels, planes.variance, planes.flags)
     return planes

@@ -1,16 +1,17 @@
 """Measuring the PSF: a robust regression of the stars' stamps on their positions."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import numpy as np
 from scipy import ndimage
 
 from astrozogy._common.arrays import Array
-from astrozogy._common.errors import NoStarsError
+from astrozogy._common.errors import NoStarsError, warn
 from astrozogy._common.polynomials import term_count
 from astrozogy._common.psf import PSF
 from astrozogy._core.fourier import resized
-from astrozogy._measure.moffat import Moffat, fit_moffat
+from astrozogy._measure.locus import FEWEST
+from astrozogy._measure.moffat import TOLERANCE, Moffat, fit_moffat
 from astrozogy._measure.planes import Planes
 from astrozogy._measure.psf_denoise import denoised
 from astrozogy._measure.psf_model import Basis, MeasuredPSF
@@ -53,6 +54,15 @@ def measure_psf(planes: Planes, catalogue: Catalogue, name: str) -> PSF:
         raise NoStarsError(
             f"No stars were found in {name} from which to measure its PSF. "
             "Pass it as Exposure(image, psf=...): a stamp, a model or a FWHM in pixels."
+        )
+    if (
+        len(moments.x)
+        < FEWEST
+        <= np.sum(catalogue.moments.snr > moments.snr.min()) - len(moments.x)
+    ):
+        warn(
+            f"The PSF of {name} rests on its {len(moments.x)} narrowest of several unlike sources, "
+            "which may be galaxies. Look at Exposure.stars, and pass psf= if they are."
         )
     minor, major = np.median(moments.axes[:, :50], axis=1)
     fwhm, shape = float(np.sqrt(minor * major)), planes.pixels.shape
@@ -127,9 +137,11 @@ def _cleaned(model: _Model, clutter: float, fwhm: float) -> Array:
 
 
 def _error(model: _Model) -> float:
-    """Return the noise of the core over its norm."""
-    core = model.images[0] > 0.02 * model.images[0].max()
-    return float(np.sqrt(model.variances[:, core].sum() / np.sum(model.images[0] ** 2)))
+    """Return the noise of the core over its norm, or less where the profile has taken over."""
+    mean, core = model.images[0], model.images[0] > 0.02 * model.images[0].max()
+    noise = np.sqrt(model.variances[:, core].sum() / np.sum(mean**2))
+    of_profile = np.sqrt(len(fields(Moffat)) / np.sum(mean**2 / model.variances[0]))
+    return float(min(noise, np.hypot(of_profile, TOLERANCE)))
 
 
 def _needed_radius(image: Array, faintest: float) -> int:

@@ -3,7 +3,9 @@
 import numpy as np
 
 from astrozogy._common.arrays import Array, bands, stamps
+from astrozogy._common.flags import Flag, bits
 from astrozogy._common.threads import thread_map
+from astrozogy._measure.mesh import finite_median
 from astrozogy._measure.patches import Patches
 from astrozogy._read.image import Image
 
@@ -19,6 +21,12 @@ TOP = 0.1
 FLAT_SHARE = 0.33
 #: and more pixels than the four that symmetry can make equal.
 FLAT_PIXELS = 6
+#: It has this many times the area of fainter stars, or if there are none, less than this many pixels.
+WIDER, FILLED = 1.4, 300
+#: A flat field raises no plateau by more than this factor above another.
+UNEVEN = 1.3
+#: A bleed trail holds this share of the saturation level for at least so many pixels.
+TRAIL_LEVEL, TRAIL_LENGTH = 0.5, 6
 
 
 def find_saturation(image: Image, patches: Patches) -> float | None:
@@ -38,17 +46,52 @@ def find_saturation(image: Image, patches: Patches) -> float | None:
     return min((level for level in levels if level is not None), default=None)
 
 
+def flag_bleeding(light: Array, flags: Array) -> None:
+    """Flag, in place, trails that run on from saturated pixels below their level, and end abruptly."""
+    saturated = bits(Flag.SATURATED)
+    places = [
+        np.flatnonzero(flags[rows] & saturated != 0) + rows.start * flags.shape[1]
+        for rows in bands(flags.shape)
+        if flags[rows].any()
+    ]
+    if not places:
+        return
+    starts = np.divmod(np.concatenate(places), flags.shape[1])
+    for turn in (np.asarray, np.transpose):
+        values, marks = turn(light), turn(flags)
+        along, across = starts if turn is np.asarray else starts[::-1]
+        for step in (1, -1):
+            for y, x in _trail_starts(values, marks, along, across, step):
+                line = values[y::step, x]
+                length = int(np.argmin(line > TRAIL_LEVEL * line[0]))
+                # Its last pixel is only partly filled. The light of a star would fade gently.
+                if length and line[length : length + 2][-1] < TRAIL_LEVEL * line[length - 1] / 2:
+                    marks[y::step, x][: length + 1] = Flag.SATURATED | Flag.UNUSABLE
+
+
+def _trail_starts(light: Array, flags: Array, y: Array, x: Array, step: int) -> Array:
+    """Return the last saturated pixels of columns that stay bright beyond them."""
+    ahead = y[:, None] + step * np.arange(1, TRAIL_LENGTH + 1)
+    last = (ahead[:, -1] >= 0) & (ahead[:, -1] < len(light))
+    last[last] = flags[ahead[last, 0], x[last]] & bits(Flag.SATURATED) == 0
+    y, x, ahead = y[last], x[last], ahead[last]
+    bright = light[ahead, x[:, None]].min(axis=1) > TRAIL_LEVEL * light[y, x]
+    return np.column_stack([y[bright], x[bright]])
+
+
 def _peaks(image: Image, floor: float) -> Array:
     """Return stamps of the highest peaks above a floor, highest first, with -inf where bad."""
 
     def strongest(rows: slice) -> Array:
         values = image.data[rows]
-        if image.mask is not None:
-            values = np.where(image.mask[rows], floor, values)
-        tops = np.fmax.reduce(values, axis=0)
-        tops = np.pad(np.where(tops < np.inf, tops, floor), (0, -len(tops) % BLOCK), "minimum")
+        if image.mask is not None and image.mask[rows].any():
+            values = np.where(image.mask[rows], -np.inf, values)
+        tops = values.max(axis=0)
+        if np.isnan(tops).any():
+            tops = np.fmax.reduce(values, axis=0)
+        tops = np.append(np.where(tops < np.inf, tops, floor), np.full(-len(tops) % BLOCK, floor))
         x = tops.reshape(-1, BLOCK).argmax(axis=1) + np.arange(0, len(tops), BLOCK)
-        x = x[(tops[x] > floor) & (x < values.shape[1])]
+        x = x[tops[x] > floor]
         return np.array([x, rows.start + (values[:, x] == tops[x]).argmax(axis=0), tops[x]], float)
 
     shape = image.data.shape
@@ -86,24 +129,16 @@ def _soft_limit(peaks: Array, sky: float, hard: float | None) -> float | None:
     relative = (peaks - sky) / heights[:, None, None]
     top, half = (np.sum(relative > level, axis=(1, 2)) for level in (1 - TOP, 0.5))
     resolved = half >= FLAT_PIXELS
-    flat = (
-        (top >= FLAT_PIXELS)
-        & (top > FLAT_SHARE * half)
-        & (heights > heights[resolved].max(initial=0) / 2)
-    )
+    high = heights > heights[resolved].max(initial=0) / 2
+    flat = high & (top >= FLAT_PIXELS) & (top > FLAT_SHARE * half)
+    # Defocused stars are flat at any brightness, but only saturation makes the brightest wider.
+    fainter = resolved & ~high
+    flat &= half > WIDER * np.quantile(half[fainter], 0.3) if fainter.any() else half < FILLED
     if not flat.any():
         return None
-    # Defocused and trailed stars are flat at any brightness.
-    fainter = resolved & (heights < heights[flat].min() / 2) & (half < relative[0].size / 2)
-    flat &= top > 2 * half * (np.median(top[fainter] / half[fainter]) if fainter.any() else 0)
-    if not flat.any():
-        return None
-    plateaus = [
-        np.median(peak[share > 1 - TOP])
-        for peak, share in zip(peaks[flat], relative[flat], strict=True)
-    ]
-    plateau = float(np.quantile(plateaus, 0.1))
-    if plateau == hard or _contradicted(peaks[~flat], plateau, sky + 1.3 * (plateau - sky)):
+    plateaus = np.where(relative[flat] > 1 - TOP, peaks[flat], np.nan).reshape(flat.sum(), -1)
+    plateau = float(np.quantile(finite_median(plateaus), 0.1))
+    if plateau == hard or _contradicted(peaks[~flat], plateau, sky + UNEVEN * (plateau - sky)):
         return None
     return sky + (1 - TOP) * (plateau - sky)
 

@@ -16,11 +16,11 @@ from astrozogy._measure.planes import Planes
 #: Sources down to this fraction of the PSF's width are left alone.
 MARGIN = 0.72
 #: A pixel is examined if it is so many sigmas from the mean of its four neighbours.
-SUSPECT = 3.3
+SUSPECT = 3.8
 #: It is flagged if it breaks the rule by so many sigmas, or by so many beside a flagged one.
-SIGMAS, SIGMAS_BESIDE = 4.7, 2.5
-#: A pixel is cold if it lies so many sigmas below its neighbours.
-COLD = 5.5
+SIGMAS, SIGMAS_BESIDE = 4.8, 2.7
+#: A pixel is cold if it lies so many sigmas below the ends of nearly every line.
+COLD = 4.0
 #: Diffraction rings and resampling ripples stay below this share of the brightest pixel nearby.
 RIPPLE = 0.02
 #: The line's ends are sought up to this many steps away, past flagged pixels.
@@ -60,29 +60,22 @@ def flag_sharp(planes: Planes, psf: PSF, narrowing: float) -> None:
 
 
 def _least_shares(stars: list[Array], narrowing: float) -> Array:
-    """Return the least share of a pixel that the ends of a line hold, by direction and steps."""
-    radii = np.linspace(0, 4 * REACH / narrowing, 200)
-    # The profile along the sharpest direction, Gaussian between its samples.
-    logarithms = np.zeros_like(radii)
-    for star in stars:
-        star = np.pad(star, 1)
-        y, x = np.unravel_index(star.argmax(), star.shape)
-        steps = np.arange(min(y, x, len(star) - 1 - max(y, x)) + 1)
-        for dy, dx in DIRECTIONS:
-            ends = star[y + dy * steps, x + dx * steps] * star[y - dy * steps, x - dx * steps]
-            falls = np.log(np.maximum(ends / ends[0], 1e-20)) / 2
-            logarithms = np.minimum(
-                logarithms, np.interp(radii**2, steps**2 * (dx**2 + dy**2), falls)
-            )
-    profile = np.exp(np.minimum.accumulate(logarithms))
+    """Return the least share of a pixel that the ends of a line hold, by direction and steps.
 
-    lengths = np.hypot(*DIRECTIONS.T)[:, None] * np.arange(REACH + 1)
-    before, after = lengths[:, :, None, None], lengths[:, None, :, None]
-    star = np.linspace(-0.5, 0.5, 5)
-    first, middle, last = (
-        np.interp(abs(d - star) / narrowing, radii, profile) for d in (-before, 0, after)
-    )
-    return np.min((after * first + before * last) / np.maximum(before + after, 1) / middle, axis=-1)
+    The sharpest direction speaks for all, since a trailed image may hold a source that is not.
+    """
+    steps = np.arange(1, REACH + 1)
+    before, after = steps[:, None, None, None], steps[:, None, None]
+    squares = np.sum(DIRECTIONS**2, axis=1)
+    curvature = np.zeros((REACH, REACH))
+    for star in stars:
+        padded = np.pad(star, REACH)
+        bright = np.flatnonzero(padded > 0.1 * star.max())
+        strides, values = (DIRECTIONS @ [len(padded), 1])[:, None], padded.ravel()
+        ends = after * values[bright - before * strides] + before * values[bright + after * strides]
+        share = np.min(ends / (before + after) / values[bright], axis=-1).clip(1e-6, 1)
+        curvature = np.maximum(curvature, np.max(-np.log(share) / squares, axis=-1))
+    return np.exp(-np.maximum(curvature, curvature.T) * squares[:, None, None] / narrowing**2)
 
 
 @compiled
@@ -90,7 +83,7 @@ def _mark_suspects(pixels: Array, variance: Array, start: int, marks: Array) -> 
     height, width = pixels.shape
     for y in range(start, start + len(marks)):
         row, noise, marked = pixels[y], variance[y], marks[y - start]
-        below, above = pixels[abs(y - 1) % height], pixels[y + 1 if y + 1 < height else y - 1]
+        below, above = pixels[max(y - 1, 0)], pixels[min(y + 1, height - 1)]
         for x in range(width - 2):
             excess = row[x + 1] - np.float32(0.25) * (
                 row[x] + row[x + 2] + below[x + 1] + above[x + 1]
@@ -111,57 +104,44 @@ def _examine(
     found: Array,
 ) -> None:
     """Test pixels on lines in four directions, each on its own and all together."""
-    height, width = pixels.shape
     for k in range(len(indices)):
-        y, x = indices[k] // width, indices[k] % width
+        y, x = indices[k] // pixels.shape[1], indices[k] % pixels.shape[1]
         if flags[y, x] & _MISSING:
             continue
+        value, own = float(pixels[y, x]), float(variance[y, x])
         # The light of a galaxy beneath is no licence to be sharp, so count from the local floor.
-        floor, brightest = np.inf, 0.0
-        for ray in range(8):
-            dy, dx = (
-                DIRECTIONS[ray >> 1, 0] * (1 - 2 * (ray & 1)),
-                DIRECTIONS[ray >> 1, 1] * (1 - 2 * (ray & 1)),
-            )
-            floor = min(
-                floor,
-                pixels[
-                    min(max(y + ring * dy, 0), height - 1), min(max(x + ring * dx, 0), width - 1)
-                ],
-            )
-            for step in range(1, REACH + 1):
-                brightest = max(
-                    brightest,
-                    pixels[
-                        min(max(y + step * dy, 0), height - 1),
-                        min(max(x + step * dx, 0), width - 1),
-                    ],
-                )
-        value, own, ripple = float(pixels[y, x]), float(variance[y, x]), RIPPLE * brightest
-        above = max(value - floor, 0.0)
+        floor = _extremes(pixels, y, x, ring)[0]
+        ripple = RIPPLE * max(_extremes(pixels, y, x, REACH)[1], 0.0)
         for nearest in range(1, 3):
-            lines, excesses, noises, share_sum, dips = 0, 0.0, 0.0, 0.0, 0
-            for line in range(4):
+            lines, dips, excesses, noises, total_share = 0, 0, 0.0, 0.0, 0.0
+            for line in range(len(DIRECTIONS)):
                 dy, dx = DIRECTIONS[line, 0], DIRECTIONS[line, 1]
                 a, b = _steps(flags, y, x, -dy, -dx, nearest), _steps(flags, y, x, dy, dx, nearest)
                 if a == 0 or b == 0:
                     continue
-                ends = (b * pixels[y - a * dy, x - a * dx] + a * pixels[y + b * dy, x + b * dx]) / (
-                    a + b
-                )
-                noise = (
-                    b * b * variance[y - a * dy, x - a * dx]
-                    + a * a * variance[y + b * dy, x + b * dx]
-                ) / (a + b) ** 2
-                share = shares[line, a, b]
-                excess = value - ends - (1 - share) * above - ripple
-                found[k] |= excess > (sigmas + 0.3) * np.sqrt(noise + share * share * own)
-                lines, excesses, noises = lines + 1, excesses + excess, noises + noise
-                share_sum += share
-                dip = ends - value - max(ends - floor, 0.0) / 2 - ripple
-                dips += dip > (COLD - 1.5) * np.sqrt(3 * noise) and value < floor
-            found[k] |= excesses > sigmas * np.sqrt(noises + share_sum * share_sum * own)
+                first, last, part = (y - a * dy, x - a * dx), (y + b * dy, x + b * dx), b / (a + b)
+                ends = part * pixels[first] + (1 - part) * pixels[last]
+                noise = part**2 * variance[first] + (1 - part) ** 2 * variance[last]
+                share = shares[line, a - 1, b - 1]
+                excess = value - ends - (1 - share) * max(value - floor, 0.0) - ripple
+                found[k] |= excess > sigmas * np.sqrt(noise + share**2 * own)
+                lines, total_share = lines + 1, total_share + share
+                excesses, noises = excesses + excess, noises + noise
+                dip = (ends + min(floor, ends)) / 2 - value - ripple
+                dips += value < floor and dip > COLD * np.sqrt(3 * noise)
+            found[k] |= excesses > sigmas * np.sqrt(noises + total_share**2 * own)
             found[k] |= nearest == 1 and dips >= max(lines - 1, 1)
+
+
+@compiled
+def _extremes(pixels: Array, y: int, x: int, steps: int) -> tuple[float, float]:
+    """Return the least and the greatest of the eight pixels so many steps away."""
+    least, greatest = np.inf, -np.inf
+    for i in (max(y - steps, 0), y, min(y + steps, pixels.shape[0] - 1)):
+        for j in (max(x - steps, 0), x, min(x + steps, pixels.shape[1] - 1)):
+            if i != y or j != x:
+                least, greatest = min(least, pixels[i, j]), max(greatest, pixels[i, j])
+    return least, greatest
 
 
 @compiled
