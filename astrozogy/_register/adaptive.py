@@ -37,12 +37,13 @@ def align(frame: Frame, mesh: Mesh, shape: Shape, jacobians: Array) -> Frame:
     margin = int(np.ceil(REACH * widths.max()))
     psf = resampled_psf(frame.psf, frame.shape, mesh, jacobians, (along_x, along_y), margin)
     stamp = frame.psf.at((frame.shape[1] - 1) / 2, (frame.shape[0] - 1) / 2)
+    mirrored = bool(np.linalg.det(typical) < 0)
     noise_share = _noise_share(stamp, SIGMA * widths)
 
     pixels, variance, flags = frame_array(shape), frame_array(shape), frame_array(shape, np.uint8)
 
     def fill(box: Box) -> None:
-        pixels[box], tile_variance, flags[box] = _resample(frame, mesh, box, widths, margin + 2)
+        pixels[box], tile_variance, flags[box] = _resample(frame, mesh, box, widths, mirrored)
         variance[box] = noise_share * tile_variance
 
     side = max(16, int(TILE / widths.max()))
@@ -64,7 +65,7 @@ def _noise_share(stamp: Array, sigmas: Array) -> float:
 
 
 def _resample(
-    frame: Frame, mesh: Mesh, box: Box, widths: Array, margin: int
+    frame: Frame, mesh: Mesh, box: Box, widths: Array, mirrored: bool
 ) -> tuple[Array, Array, Array]:
     """Return the pixels, the variance at low frequencies and the flags of one tile."""
     rows, columns = (np.arange(side.start, side.stop, dtype=float) for side in box)
@@ -77,6 +78,7 @@ def _resample(
     pixels, variance = np.zeros(x.shape), frame.variance[row, column]
     flags = frame.flags[row, column]
     if inside.any():
+        margin = int(REACH * widths.max()) + 3
         top, left = (max(index[inside].min() - margin, 0) for index in (row, column))
         source = np.s_[top : row[inside].max() + margin, left : column[inside].max() + margin]
 
@@ -89,7 +91,7 @@ def _resample(
         kinds = [flag for flag in Flag if flag & int(present) and flag != Flag.NO_DATA]
         marks = [frame.flags[source] & bits(flag) > 0 for flag in kinds]
         planes = np.array([frame.pixels[source], frame.variance[source], *marks], float)
-        averages = _reproject(planes, transform, x.shape)
+        averages = _reproject(planes, transform, x.shape, mirrored)
         inside &= np.isfinite(averages[0])
         pixels, variance = averages[0], np.where(inside, averages[1], variance)
         flags |= _spread_flags(dict(zip(kinds, averages[2:], strict=True)), widths.prod())
@@ -128,11 +130,16 @@ class _Warped(BaseWCSWrapper):
         raise NotImplementedError("Only the way from the target to the exposure is known.")
 
 
-def _reproject(planes: Array, transform: Transform, shape: tuple[int, ...]) -> Array:
+def _reproject(
+    planes: Array, transform: Transform, shape: tuple[int, ...], mirrored: bool
+) -> Array:
     from reproject import reproject_adaptive
 
     flat = WCS(naxis=2)
     flat.wcs.crpix = [1, 1]
+    if mirrored:
+        # Through a mirror, reproject widens its kernel along one axis only. So flip the input.
+        planes, flat.wcs.crpix[0], flat.wcs.cdelt[0] = planes[..., ::-1], planes.shape[-1], -1
     return reproject_adaptive(
         (planes, flat),
         HighLevelWCSWrapper(_Warped(flat, transform)),

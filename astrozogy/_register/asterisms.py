@@ -44,7 +44,7 @@ def shifts(first: Array, second: Array, radius: float) -> list[Similarity]:
     close = KDTree(plane(offsets)).query_pairs(radius, output_type="ndarray")
     votes = np.bincount(close.ravel(), minlength=offsets.size)
     ranked = offsets[np.lexsort([np.abs(offsets), -votes])]
-    found = []
+    found: list[Similarity] = []
     while ranked.size and len(found) < GUESSES // 3:
         shared = ranked[np.abs(ranked - ranked[0]) <= radius]
         found.append(Similarity(shift=complex(np.median(shared.real), np.median(shared.imag))))

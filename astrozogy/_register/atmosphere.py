@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 #: The wavelength, in nanometres, at which refraction is taken. It is 2% off at most from 400 on.
 WAVELENGTH = 600.0
-#: A cubic follows the bending over any field on which the flat atmosphere holds.
+#: A cubic follows the bending over a field several degrees wide.
 DEGREE = 3
 #: Terms that move no source by this many pixels are not worth trying.
 NEGLIGIBLE_PIXELS = 0.02

@@ -9,8 +9,8 @@ from astrozogy._common.flags import Flag, bits
 from astrozogy._common.frame import Frame
 from astrozogy._common.threads import compiled, thread_map
 from astrozogy._register.mesh import Mesh
+from astrozogy._register.vector import TAPS, weighted_square
 
-TAPS = 8
 #: Where the taps lie, from the pixel at or before the position.
 OFFSETS = np.arange(TAPS) - (TAPS // 2 - 1)
 #: Rounding a position to one of so many phases moves it by 0.0005 pixels at most.
@@ -87,7 +87,7 @@ def _source(pixels: Array, variance: Array, flags: Array) -> list[Array]:
     """Return the arrays that the pass reads, in the one form for which it is compiled."""
     # Each block says whether a set of taps that starts in it may meet a spoiling pixel.
     blocks = np.zeros([size // TAPS + 2 for size in flags.shape], np.uint8)
-    if flags.max() >= _SATURATED:
+    if np.bitwise_or.reduce(flags, axis=None) & _SPOILING:
         starts = np.arange(0, flags.shape[1], TAPS)
         for row in range(0, flags.shape[0], TAPS):
             strip = np.bitwise_or.reduce(flags[row : row + 2 * TAPS]) & _SPOILING
@@ -148,21 +148,15 @@ def _resample(
             fine_x, fine_y = int((x + 1) * PHASES + 0.5), int((y + 1) * PHASES + 0.5)
             phase_x, phase_y = np.uintp(fine_x % PHASES), np.uintp(fine_y % PHASES)
             first_x, first_y = fine_x // PHASES - TAPS // 2, fine_y // PHASES - TAPS // 2
-            total = np.float32(0)
             if (
                 0 <= first_x <= last_x + 1 - TAPS
                 and 0 <= first_y <= last_y + 1 - TAPS
                 and not blocks[np.uintp(first_y // TAPS), np.uintp(first_x // TAPS)]
             ):
-                for j in range(TAPS):
-                    partial = np.float32(0)
-                    for i in range(TAPS):
-                        value = pixels[np.uintp(first_y + j), np.uintp(first_x + i)]
-                        partial += table[phase_x, i] * value
-                    total += table[phase_y, j] * partial
+                total = weighted_square(pixels, first_y, first_x, table, phase_y, phase_x)
             else:
                 # Beyond the edge the last pixel repeats, so that there is no step to ring.
-                saturated = unusable = 0.0
+                total, saturated, unusable = np.float32(0), 0.0, 0.0
                 for j in range(TAPS):
                     tap_y = np.uintp(min(max(first_y + j, 0), last_y))
                     for i in range(TAPS):

@@ -15,6 +15,8 @@ from astrozogy._register.registration import Registration, translation
 
 #: The chance allowed to a match of a handful of sources, if it also explains most of them.
 PLAUSIBLE = np.log(1e-3)
+#: To confirm a WCS it need explain only this share, as the rest may be cosmic rays or transients.
+CONFIRMING = 0.2
 #: Offsets are voted on by so many of the brightest sources, and triangles made of so many.
 VOTERS, TRIANGLE_DEPTHS = 60, (40, 320, 2560)
 #: Sources that move by under `STILL` pixels, and are no wider than a few hot pixels together, are
@@ -87,7 +89,7 @@ def _search(
     for match, solution in _attempts(target, exposure[: 4 * MOST_SOURCES], guess, depths):
         if match.chance < CERTAIN:
             return solution
-        if _explains_most(solution, target, exposure):
+        if _explains(solution, target, exposure, CONFIRMING if solution.guess is wcs else 0.5):
             doubtful.append((match.chance, solution))
     return min(doubtful, key=lambda each: each[0])[1] if doubtful else None
 
@@ -106,12 +108,9 @@ def _attempts(
 ) -> Iterator[tuple[Coincidence, Solution]]:
     """Yield plausible matches, cheapest first: a shift of the guess, then triangles."""
     judge, predicted = Judge(exposure), moved(guess, target.z)
-    voters = predicted[exposure.covers(predicted)][:VOTERS]
-    if voters.size:
-        near = _near(exposure.z, predicted[np.isfinite(predicted)], exposure)
-        match = judge.best(predicted, asterisms.shifts(voters, near[:VOTERS], exposure.width / 2))
-        if match and match.chance < PLAUSIBLE:
-            yield match, _from_guess(guess, match, target, exposure)
+    match = judge.best(predicted, _shifts(predicted[np.isfinite(predicted)], exposure))
+    if match and match.chance < PLAUSIBLE:
+        yield match, _from_guess(guess, match, target, exposure)
     for depth in depths:
         guesses = asterisms.similarities(target.z[:depth], exposure.z[:depth])
         match = judge.best(target.z, guesses)
@@ -126,15 +125,18 @@ def _attempts(
             break
 
 
-def _near(z: Array, predicted: Array, exposure: Points) -> Array:
-    """Return the positions that lie in or near the rectangle that the target should cover."""
-    if len(z) <= VOTERS:
-        return z
-    margin = 0.2 * max(np.ptp(predicted.real), np.ptp(predicted.imag)) + 10 * exposure.width
-    keep = np.ones(len(z), bool)
-    for ours, theirs in ((z.real, predicted.real), (z.imag, predicted.imag)):
-        keep &= (ours > theirs.min() - margin) & (ours < theirs.max() + margin)
-    return z[keep] if keep.any() else z
+def _shifts(predicted: Array, exposure: Points) -> list[asterisms.Similarity]:
+    """Return the offsets voted for where the images should overlap, or else anywhere."""
+    ours, theirs = predicted[exposure.covers(predicted)], exposure.z
+    if len(ours) < VOTERS // 4:
+        ours = predicted
+    elif len(theirs) > VOTERS:
+        margin = 0.2 * max(np.ptp(ours.real), np.ptp(ours.imag)) + 10 * exposure.width
+        low, high = plane(ours).min(axis=0) - margin, plane(ours).max(axis=0) + margin
+        theirs = theirs[((plane(theirs) > low) & (plane(theirs) < high)).all(axis=1)]
+    if not (len(ours) and len(theirs)):
+        return []
+    return asterisms.shifts(ours[:VOTERS], theirs[:VOTERS], exposure.width / 2)
 
 
 def _from_guess(
@@ -157,11 +159,11 @@ def _better(solutions: list[Solution]) -> Solution:
     return min(full, key=_cost)
 
 
-def _explains_most(solution: Solution, target: Points, exposure: Points) -> bool:
-    """Return whether most of the solid sources of the shallower image have found a partner."""
-    needed = min(len(solution.residuals), FEWEST_WITNESSES)
+def _explains(solution: Solution, target: Points, exposure: Points, share: float) -> bool:
+    """Return whether a share of the solid sources of the shallower image have found a partner."""
     count = witnesses(solution.registration(), target, exposure)
-    return solution.convincing >= max(needed, count // 2 + 1)
+    needed = np.clip(len(solution.residuals), 1 + (count >= FEWEST_WITNESSES), FEWEST_WITNESSES)
+    return bool(solution.convincing >= needed and solution.convincing > share * count)
 
 
 def witnesses(registration: Registration, target: Points, exposure: Points) -> int:
@@ -174,7 +176,7 @@ def witnesses(registration: Registration, target: Points, exposure: Points) -> i
 
 
 def _lone_source(target: Points, exposure: Points, wcs: Registration | None) -> Solution | None:
-    """Return the shift of one or two sources that lie on their partners, if that is all there is."""
+    """Return the shift of one or two sources that lie on their partners, if there are no more."""
     guess = wcs or translation(method="stars")
     if not (len(target) and len(exposure)):
         return None

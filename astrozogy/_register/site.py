@@ -22,6 +22,8 @@ SITE_CARDS = (
 )
 #: Metres over which the pressure of the air falls by a factor of e.
 SCALE_HEIGHT = 8400.0
+#: The ratio of refraction's terms in the cube and the first power of tan z, on a round Earth.
+CURVATURE = 1.15e-3
 #: Below an altitude of 10 degrees the law of refraction fails, and a header is likely wrong.
 LOWEST_SINE = np.sin(np.radians(10))
 #: The Julian dates of 1900 and 2100, between which the Earth's motion is tabulated.
@@ -53,7 +55,8 @@ class Conditions:
     def toward_zenith(self, directions: Array) -> Array:
         """Return what refraction adds to directions, as three rows, per unit of refractivity."""
         sine = np.maximum(self.zenith @ directions, LOWEST_SINE / 2)
-        return self.pressure * (self.zenith[:, None] / sine - directions)
+        bending = self.pressure * (1 - CURVATURE * (1 / sine**2 - 1))
+        return bending * (self.zenith[:, None] / sine - directions)
 
 
 def conditions(

@@ -72,9 +72,8 @@ class ColourRefraction:
             ("rms", number(self.rms, 0), "a number of pixels, 0 or more"),
         ):
             if not right:
-                raise InputError(
-                    f"ColourRefraction cannot use {option}={getattr(self, option)!r}. Pass {remedy}."
-                )
+                value = getattr(self, option)
+                raise InputError(f"ColourRefraction cannot use {option}={value!r}. Pass {remedy}.")
 
     @hookimpl
     def astrozogy_noise_terms(self, new: Exposure, reference: Exposure) -> list[NoiseTerm]:

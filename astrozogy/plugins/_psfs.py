@@ -21,10 +21,8 @@ from astrozogy._measure.moffat import fit_moffat
 from astrozogy._read.psfex import read_psfex
 from astrozogy._read.psfs import as_psf
 
-#: The ePSF is built from so many stars at most, cut out to so many FWHM.
-EPSF_STARS, EPSF_REACH = 60, 4.0
-#: Below this FWHM, in pixels, it is oversampled, if there are so many stars to each subpixel.
-UNDERSAMPLED, STARS_PER_SUBPIXEL = 2.8, 5
+#: The ePSF is built from so many stars, times its oversampling, cut out to so many FWHM.
+EPSF_STARS, EPSF_REACH = 30, 4.0
 
 
 @dataclass(frozen=True)
@@ -56,16 +54,16 @@ class EPSF:
     Parameters
     ----------
     oversampling : int, optional
-        By default 2 for an undersampled image with enough stars, and otherwise 1.
+        Samples per pixel along each axis. Each subpixel needs several bright stars.
     iterations : int, optional
         The most rounds of building and recentring.
     """
 
-    oversampling: int | None = None
+    oversampling: int = 1
     iterations: int = 5
 
     def __post_init__(self) -> None:
-        for count in (1 if self.oversampling is None else self.oversampling, self.iterations):
+        for count in (self.oversampling, self.iterations):
             if not isinstance(count, Integral) or count < 1:
                 raise InputError(f"{self!r} cannot be used. Pass whole numbers, 1 or more.")
 
@@ -78,15 +76,14 @@ class EPSF:
         if not sources.is_star.any():
             return None
         fwhm = float(np.median(sources.fwhm[sources.is_star][:EPSF_STARS]))
-        stars = _cutouts(exposure, int(np.ceil(EPSF_REACH * fwhm)))
-        finer = fwhm < UNDERSAMPLED and len(stars) >= 4 * STARS_PER_SUBPIXEL
+        stars = _cutouts(exposure, EPSF_STARS * self.oversampling, int(np.ceil(EPSF_REACH * fwhm)))
         builder = EPSFBuilder(
-            oversampling=self.oversampling or 1 + finer,
+            oversampling=self.oversampling,
             maxiters=self.iterations,
             fit_shape=max(5, 2 * int(fwhm) + 1),
             recentering_boxsize=max(5, 2 * int(fwhm) + 1),
-            # The default kernel lowers the peak of a PSF that is not finely oversampled.
-            smoothing_kernel="quartic" if (self.oversampling or 1) > 2 else None,
+            # The default kernel lowers the peak of a PSF that is not oversampled.
+            smoothing_kernel="quartic" if self.oversampling > 1 else None,
             progress_bar=False,
         )
         with warnings.catch_warnings():
@@ -98,14 +95,14 @@ class EPSF:
         return ConstantPSF(as_psf(model, name=exposure.name).at(0, 0), float(error))
 
 
-def _cutouts(exposure: Exposure, radius: int) -> list[Any]:
+def _cutouts(exposure: Exposure, count: int, radius: int) -> list[Any]:
     """Return the brightest stars as photutils wants them."""
     from photutils.psf import EPSFStar
 
     sources, planes = exposure._sources, exposure._planes
-    x, y = (values[sources.is_star][:EPSF_STARS] for values in (sources.x, sources.y))
+    x, y = (values[sources.is_star][:count] for values in (sources.x, sources.y))
     images = stamps(planes.pixels, x, y, radius).astype(float)
-    usable = stamps(planes.flags, x, y, radius, fill=MASKED) & MASKED == 0
+    usable = stamps(planes.flags, x, y, radius, fill=int(MASKED)) & MASKED == 0
     centres = np.column_stack([x - np.rint(x), y - np.rint(y)]) + radius
     return [
         EPSFStar(image, weights=good.astype(float), cutout_center=centre)
