@@ -7,7 +7,7 @@ from typing import Any
 
 from astropy.io import fits
 
-from astrozogy._common.errors import InputError
+from astrozogy._common.errors import InputError, warn
 from astrozogy._read.files import HDUKey
 from astrozogy._read.headers import text, value_of
 from astrozogy._read.pixels import squeezed
@@ -124,22 +124,27 @@ def _advice(choices: list[Extension], name: str) -> str:
     )
 
 
-def companions(extensions: list[Extension], image: Extension) -> dict[str, Extension]:
-    """Return by role the extensions that share the image's group, or else that follow it."""
+def companions(extensions: list[Extension], image: Extension, name: str) -> dict[str, Extension]:
+    """Return by role the extensions that belong to an image and can be used with it."""
+    found: dict[str, Extension] = {}
+    for each in _belonging(extensions, image) if image.is_image else []:
+        if each.shape == image.shape or each.role in ("psf", "psf grid", "other"):
+            found.setdefault(each.role, each)
+        elif each.group == image.group:
+            warn(f"Extension {each} of {name} is ignored, as the image has shape {image.shape}.")
+    return found
+
+
+def _belonging(extensions: list[Extension], image: Extension) -> list[Extension]:
+    """Return the extensions that share the image's group, then those that merely follow it."""
     rivals = [each for each in extensions if each.is_image and each is not image]
-    others = [each for each in extensions if not each.is_image and each is not image]
-    if not image.is_image:
-        return {}
-    end = min((each.index for each in rivals if each.index > image.index), default=math.inf)
+    others = [each for each in extensions if not each.is_image]
     start = image.index if any(each.index < image.index for each in rivals) else -1
+    end = min((each.index for each in rivals if each.index > image.index), default=math.inf)
     following = [each for each in others if start < each.index < end]
-    if all(each.group != image.group for each in rivals):
-        claimed = {each.group for each in rivals}
-        following = [each for each in others if each.group == image.group] + [
-            each for each in following if each.group not in claimed
-        ]
-    return {
-        each.role: each
-        for each in reversed(following)
-        if each.shape == image.shape or each.role.startswith("psf")
-    }
+    claimed = {each.group for each in rivals}
+    if image.group in claimed:
+        return following
+    return [each for each in others if each.group == image.group] + [
+        each for each in following if each.group not in {*claimed, image.group}
+    ]

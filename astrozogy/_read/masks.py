@@ -49,11 +49,12 @@ def matching(values: Any, shape: tuple[int, ...], what: str) -> Array:
     return array.reshape(shape)
 
 
-def either(first: Array | None, second: Array | None) -> Array | None:
-    """Return the union of two masks."""
-    if first is None or second is None:
-        return second if first is None else first
-    return by_bands(first.shape, lambda rows: first[rows] | second[rows])
+def union(*masks: Array | None) -> Array | None:
+    """Return where any of the masks is set, without a copy if there is only one."""
+    given = [mask for mask in masks if mask is not None]
+    if len(given) < 2:
+        return given[0] if given else None
+    return by_bands(given[0].shape, lambda rows: np.any([mask[rows] for mask in given], axis=0))
 
 
 def bad_pixels(mask: Array, data: Array, header: Header, name: str) -> Array:

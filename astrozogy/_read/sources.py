@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from astropy import units as u
 from astropy.io import fits
-from astropy.nddata import NDData
+from astropy.nddata import Cutout2D, NDData
+from astropy.wcs import WCS
 
 from astrozogy._common.arrays import Array
 from astrozogy._common.errors import InputError, warn
@@ -18,9 +19,9 @@ from astrozogy._common.version import FORMAT_VERSION
 from astrozogy._read import calibration
 from astrozogy._read.extensions import Extension, choose, companions, extensions_of
 from astrozogy._read.files import HDUKey, check_size, open_fits, reading, split_extension
-from astrozogy._read.headers import as_header, merged, positive, text
+from astrozogy._read.headers import as_header, merged, positive, quietly, text
 from astrozogy._read.image import Image
-from astrozogy._read.masks import bad_pixels, either, matching
+from astrozogy._read.masks import bad_pixels, matching, union
 from astrozogy._read.overscan import overscan
 from astrozogy._read.pixels import as_plane, blank_pixels, loaded_pixels, stored_pixels
 from astrozogy._read.psf_grid import GridPSF, whole_field
@@ -45,6 +46,8 @@ def read_image(source: Any, *, hdu: HDUKey | None = None, role: str = "the image
     if hasattr(source, "is_image"):
         with reading(role):
             return _from_hdus([source], None, role, loaded_pixels)
+    if isinstance(source, Cutout2D):
+        return _from_object(NDData(source.data, wcs=source.wcs), role)
     # An `Exposure` has been read already.
     image = getattr(source, "_image", source)
     return image if isinstance(image, Image) else _from_object(source, role)
@@ -57,7 +60,7 @@ def _from_object(source: Any, name: str) -> Image:
     header = as_header(source.meta if is_nddata else None)
     _check_format(header, name)
     unit = getattr(source.data if np.ma.isMaskedArray(source) else source, "unit", None)
-    unit = _unit_of(header, name) if unit is None else _linear(unit, name)
+    unit = _unit_of(text(header, "BUNIT") if unit is None else unit, name)
     mask = getattr(source, "mask", None)
     if mask is None or mask is np.ma.nomask or callable(mask):
         mask = None
@@ -69,11 +72,20 @@ def _from_object(source: Any, name: str) -> Image:
     flags = getattr(source, "flags", None)
     image = replace(
         image,
-        wcs=usable(source.wcs),
+        wcs=_wcs_in(header, data.shape) if source.wcs is None else usable(source.wcs),
         flags=_own_flags(flags, image) if isinstance(flags, np.ndarray) else None,
         psf=whole_field(source.psf, data.shape) or _with_error(source.psf, image),
     )
     return _completed(image, object_noise(source.uncertainty, data.shape, unit, name))
+
+
+def _wcs_in(meta: fits.Header, shape: tuple[int, ...]) -> WCS | None:
+    """Return the WCS in an object's metadata, unless that shows that the pixels were cut since."""
+    sides = [positive(meta, [f"NAXIS{axis}"]) for axis in (2, 1)]
+    if "CTYPE1" not in meta or (any(sides) and tuple(sides) != shape):
+        return None
+    with quietly():
+        return read_wcs(merged(meta), shape, None)
 
 
 def _from_hdus(
@@ -88,10 +100,10 @@ def _from_hdus(
     # A primary header speaks for the extensions only if it has no image of its own.
     inherits = extensions[0].index > 0 or "ZOGYFMT" in hdus[0].header
     header = merged(chosen.hdu.header, hdus[0].header if inherits and chosen.index else None)
-    data, unit = pixels(chosen.hdu, name), _unit_of(header, name)
+    data, unit = pixels(chosen.hdu, name), _unit_of(text(header, "BUNIT"), name)
     wcs = read_wcs(header, chosen.hdu.shape, hdus if isinstance(hdus, fits.HDUList) else None)
     image = Image(name, data, unit, header, wcs)
-    others = companions(extensions, chosen)
+    others = companions(extensions, chosen, name)
     if marks := others.get("mask") or ("ZOGYFMT" not in header and others.get("flags")):
         bad = bad_pixels(pixels(marks.hdu, name), data, merged(marks.hdu.header, header), name)
         image = replace(image, mask=bad)
@@ -106,9 +118,8 @@ def _from_hdus(
 def _stored_psf(
     others: dict[str, Extension], image: Image, pixels: Callable[[Any, str], Array]
 ) -> Any:
-    if "psf grid" in others and (
-        grid := GridPSF.from_hdu(others["psf grid"].hdu, image.data.shape)
-    ):
+    grid = "psf grid" in others and GridPSF.from_hdu(others["psf grid"].hdu, image.data.shape)
+    if grid:
         return grid
     if "psf" in others and len(others["psf"].shape) == 2:
         return _with_error(pixels(others["psf"].hdu, image.name), image)
@@ -137,15 +148,14 @@ def _check_format(header: fits.Header, name: str) -> None:
         )
 
 
-def _unit_of(header: fits.Header, name: str) -> u.UnitBase:
-    spelling = text(header, "BUNIT")
-    unit = parse_unit(spelling) if spelling else u.adu
+def _unit_of(given: Any, name: str) -> u.UnitBase:
+    """Return the linear unit that an object has, or that a card spells."""
+    unit = given
+    if isinstance(given, str | u.UnrecognizedUnit):
+        unit = parse_unit(str(given)) if str(given) else u.adu
     if unit is None:
-        warn(f"BUNIT = {spelling!r} in {name} is not a known unit, so it is taken as adu.")
-    return u.adu if unit is None else _linear(unit, name)
-
-
-def _linear(unit: Any, name: str) -> u.UnitBase:
+        warn(f"The unit '{given}' of {name} is not known, so it is taken as adu.")
+        return u.adu
     if not isinstance(unit, u.UnitBase) or u.mag in unit.bases:
         raise InputError(f"{name} is in '{unit}', which is logarithmic. Convert it to a flux.")
     return unit
@@ -156,7 +166,9 @@ def _completed(image: Image, noise: Noise) -> Image:
     data, header, unit = image.data, image.header, image.unit
     return replace(
         image,
-        mask=either(image.mask, either(blank_pixels(data, header), overscan(data, header))),
+        mask=union(
+            image.mask, noise.weightless(), blank_pixels(data, header), overscan(data, header)
+        ),
         uncertainty=noise.values,
         uncertainty_power=noise.power,
         uncertainty_is_weight=noise.is_weight,

@@ -27,6 +27,13 @@ class Noise:
     power: int = 1
     is_weight: bool = False
 
+    def weightless(self) -> Array | None:
+        """Return where a weight or an inverse variance of zero says that there are no data."""
+        values = self.values
+        if values is None or self.power > 0:
+            return None
+        return by_bands(values.shape, lambda rows: values[rows] == 0)
+
 
 def object_noise(uncertainty: Any, shape: tuple[int, ...], unit: u.UnitBase, name: str) -> Noise:
     """Return the noise that an astropy uncertainty states."""

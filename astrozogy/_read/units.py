@@ -42,8 +42,7 @@ def parse_unit(spelling: str) -> u.UnitBase | None:
         spelling = re.sub(rf"(?i)(?<![\w.])(?:{pattern})(?![A-Za-z])", name, spelling)
     with quietly():
         unit = u.Unit(spelling, parse_strict="silent")
-    known = isinstance(unit, u.UnitBase) and not isinstance(unit, u.UnrecognizedUnit)
-    return unit if known else None
+    return None if isinstance(unit, u.UnrecognizedUnit) else unit
 
 
 @lru_cache

@@ -1,6 +1,7 @@
 """A celestial WCS from a header, if the header holds one that can be used."""
 
 import re
+from typing import Any
 
 import numpy as np
 from astropy.io.fits import Card, HDUList, Header
@@ -81,11 +82,12 @@ def _wcs_cards(header: Header) -> list[Card]:
     return list(cards.values())
 
 
-def usable(wcs: object) -> WCS | None:
+def usable(wcs: Any) -> WCS | None:
     """Return a WCS if it maps two pixel axes to the sky at a believable scale, else None."""
     if not isinstance(wcs, WCS):
         return None
     try:
+        wcs = wcs.sub([1, 2]) if wcs.naxis > 2 else wcs
         if not wcs.is_celestial:
             return None
         matrix = wcs.wcs.get_cdelt()[:, None] * wcs.wcs.get_pc()

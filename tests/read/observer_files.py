@@ -10,7 +10,7 @@ from functools import cache
 import numpy as np
 from astropy import units as u
 from astropy.io import fits
-from astropy.nddata import CCDData, NDData
+from astropy.nddata import CCDData, Cutout2D, NDData
 from astropy.utils.masked import Masked
 from astropy.wcs import WCS, DistortionLookupTable, Sip
 
@@ -182,6 +182,7 @@ OBJECT_KINDS = {
     "masked array": np.ma.array,
     "Quantity": lambda data: data << u.adu,
     "masked Quantity": lambda data: Masked(data << u.adu),
+    "Cutout2D": lambda data: Cutout2D(data, (74.5, 59.5), SHAPE),
     "NDData": NDData,
     "CCDData": lambda data: CCDData(data, unit="adu"),
     "PrimaryHDU": fits.PrimaryHDU,

@@ -22,7 +22,7 @@ from observer_files import (
     write,
 )
 
-from astrozogy import AstrozogyError
+from astrozogy import AstrozogyError, AstrozogyWarning
 from astrozogy._read.sources import read_image
 
 
@@ -113,6 +113,12 @@ def test_each_detector_gets_its_own_companions(path, hdus):
 def test_an_image_does_not_borrow_the_error_of_another(path):
     write(path, layer("SCI", ver=1), layer("SCI", ver=2), layer("ERR", ver=1))
     assert read_image(path, hdu=("SCI", 2)).uncertainty is None
+
+
+def test_a_companion_of_another_shape_is_ignored_with_a_warning(path):
+    write(path, layer("SCI"), fits.ImageHDU(np.ones((5, 5)), name="ERR"))
+    with pytest.warns(AstrozogyWarning, match=r"\[2\] ERR \(5, 5\) of frame.fits is ignored"):
+        assert read_image(path).uncertainty is None
 
 
 def test_the_primary_header_fills_in_what_the_extension_leaves_out(path):

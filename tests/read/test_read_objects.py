@@ -12,7 +12,7 @@ from astropy.nddata import (
 from astropy.utils.masked import Masked
 from astropy.wcs import WCS
 from numpy.testing import assert_allclose, assert_array_equal
-from observer_files import OBJECT_KINDS, SHAPE, field, sky_header
+from observer_files import OBJECT_KINDS, SHAPE, field, sky_error, sky_header
 
 from astrozogy import AstrozogyError, AstrozogyWarning
 from astrozogy._read.sources import read_image
@@ -97,6 +97,27 @@ def test_only_a_celestial_wcs_is_kept():
     wcs = WCS(sky_header())
     assert read_image(NDData(field(), wcs=wcs)).wcs is wcs
     assert read_image(NDData(field(), wcs=WCS(naxis=2))).wcs is None
+
+
+def test_a_wcs_is_found_in_the_metadata_unless_the_pixels_were_cut():
+    whole = CCDData(field(), unit="adu", meta=fits.PrimaryHDU(field(), sky_header()).header)
+    assert sky_error(read_image(whole).wcs, WCS(sky_header())) < 1e-6
+    assert read_image(whole[5:]).wcs is None
+
+
+def test_a_wcs_loses_its_extra_axis_with_the_pixels():
+    wcs = WCS(sky_header()).sub([1, 2, 0])
+    assert sky_error(read_image(NDData(field()[None], wcs=wcs)).wcs, WCS(sky_header())) < 1e-6
+
+
+def test_a_unit_that_astropy_did_not_recognise_is_read_as_text():
+    unit = u.Unit("e-/sec", parse_strict="silent")
+    assert read_image(CCDData(field(), unit=unit)).unit == u.electron / u.s
+
+
+def test_pixels_of_no_weight_are_masked():
+    image = read_image(NDData(field(), uncertainty=InverseVariance(1.0 * ~MASK), mask=MASK[::-1]))
+    assert_array_equal(image.mask, MASK | MASK[::-1])
 
 
 def test_the_flags_of_other_programs_are_not_taken_for_ours():

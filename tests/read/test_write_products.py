@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from observer_files import FILE_KINDS, SHAPE, field, hubble_wcs, sky_error, sky_header
 
-from astrozogy import AstrozogyError, Flag, __version__
+from astrozogy import AstrozogyError, AstrozogyWarning, Flag, __version__
 from astrozogy._common.psf import ConstantPSF
 from astrozogy._common.simulation import Moffat, draw
 from astrozogy._read.psfs import GridPSF, as_psf
@@ -179,7 +179,8 @@ def test_the_varying_psf_is_forgotten_when_the_stamp_or_the_shape_changes(path):
         assert not as_psf(read_image(image).psf, name="it").varies
     with fits.open(through_a_file(made(), path)) as hdus:
         hdus[0].data = hdus[0].data[:50]
-        assert not read_image(hdus).psf.varies
+        with pytest.warns(AstrozogyWarning, match="is ignored"):
+            assert not read_image(hdus).psf.varies
 
 
 def test_the_central_stamp_behaves_as_an_array():
