@@ -13,15 +13,60 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import fft
 
 from astrozogy._core.fourier import Array, frequencies, mean_over_frequencies, to_stamp
 
-#: Below this a PSF's transform is round-off or truncation ripple, however it was made.
-LEAST_TRUSTED_TRANSFORM = 1e-4
+#: Below the first a PSF's transform is round-off, however it was made. Above the second it shapes
+#: the core, and is used whatever the outskirts look like.
+FLOOR_RANGE = 1e-4, 1e-2
 #: A transform is trusted from this many times its noise.
 TRUSTED_SIGNAL_TO_NOISE = 3.0
 #: Frequencies beyond this share of the Nyquist limit, where only noise is left of a PSF's wings.
 HIGH_FREQUENCY = 0.5
+#: Where the PSFs' transforms are weaker than this, an error in the kernels barely reaches S.
+WEAK_TRANSFORM = 0.03
+#: From here up, in cycles per pixel, aliasing and resampling make a PSF depend on pixel phase.
+ALIASED_FREQUENCY = 0.3
+#: What the kernels hold at such frequencies reaches this many FWHM plus this many pixels.
+CORE_FWHM, CORE_PIXELS = 1.5, 4.0
+#: Whitening raises no frequency that has less than this share of the noise.
+LEAST_NOISE = 0.3
+
+
+@dataclass(frozen=True, eq=False)
+class Bounds:
+    """What keeps the kernels compact."""
+
+    #: The side of their square.
+    size: int
+    #: The width of the broader PSF.
+    fwhm: float
+    #: The level at which the PSFs' transforms stop meaning anything.
+    floor: float
+
+    @cached_property
+    def unaliased(self) -> Array:
+        """One at low frequencies, fading to zero at the Nyquist limit."""
+        f_x, f_y = frequencies((self.size, self.size))
+        return _fade(abs(f_x), ALIASED_FREQUENCY, 0.5) * _fade(abs(f_y), ALIASED_FREQUENCY, 0.5)
+
+    @cached_property
+    def _core(self) -> Array:
+        offsets = np.fft.fftfreq(self.size, 1 / self.size)
+        reach = CORE_FWHM * self.fwhm + CORE_PIXELS
+        return _fade(np.hypot(offsets, offsets[:, None]), reach / 2, reach)
+
+    def smoothed(self, spectra: Array, exact: Array) -> Array:
+        """Confine to the core what stamps hold at the frequencies that need not be exact."""
+        core = fft.rfft2(fft.irfft2(spectra, self._core.shape) * self._core)
+        return core + exact * (spectra - core)
+
+
+def _fade(values: Array, start: float, stop: float) -> Array:
+    """Fall smoothly from 1 to 0 between two values."""
+    angle = np.pi / 2 * np.clip((values - start) / (stop - start), 0, 1)
+    return np.cos(angle).astype(np.float32) ** 2
 
 
 @dataclass(frozen=True)
@@ -78,28 +123,40 @@ class Kernels:
 
 
 def kernels(
-    p_n: Array, p_r: Array, var_n: Any, var_r: Any, beta: Any, floor: float, colour: Any = 1.0
+    p_n: Array, p_r: Array, var_n: Any, var_r: Any, beta: Any, bounds: Bounds, colour: Any = 1.0
 ) -> Kernels:
     """Return the kernels for two PSFs and two sky variances (equations 14, 18 and 19).
 
-    `floor` is the level at which the PSFs' transforms stop meaning anything. `colour` is the
-    amplitude spectrum that the noise of D would have, 1 at zero frequency; it is divided out.
+    `colour` is the amplitude spectrum that the noise of D would have, 1 at zero frequency. It is
+    divided out.
     """
     new_share = var_n / (var_n + beta**2 * var_r)
 
     def power(of_n: Array, of_r: Array) -> Array:
-        return new_share * abs(of_n) ** 2 + (1 - new_share) * abs(of_r) ** 2 + floor**2 * 1e-12
+        return new_share * abs(of_n) ** 2 + (1 - new_share) * abs(of_r) ** 2
 
-    denominator = power(p_r, p_n)
-    p_dn, p_dr = p_r / np.sqrt(denominator), p_n / np.sqrt(denominator)
+    denominator = power(p_r, p_n) + (bounds.floor / 100) ** 2
+    pair = np.array([p_r, p_n]) / np.sqrt(denominator)
 
-    # Where both transforms sink into their noise their ratio is random, and the kernels would
-    # ring across the frame. Hold them there at the values that they had on the way down.
-    trust = 1 / (1 + (floor**2 / (denominator + 1e-6 * floor**2)) ** 2)
-    p_dn, p_dr = (trust * p + (1 - trust) * _limit(p, trust) for p in (p_dn, p_dr))
-    norm = np.sqrt(power(p_dn, p_dr)) * colour
-    p_dn, p_dr = p_dn / norm, p_dr / norm
-    return Kernels((p_dn * p_n + p_dr * p_r) / 2, p_dn, p_dr, beta, new_share)
+    # Where both transforms sink into their noise their ratio is random. Hold the kernels there at
+    # the values that they had on the way down.
+    trust = _step(denominator, bounds.floor)
+    pair = trust * pair + (1 - trust) * _limit(pair, trust)
+    pair /= np.sqrt(power(*pair) + 1e-12)
+
+    # Any kink in a kernel's transform rings along the whole kernel. Where there is little light to
+    # cancel, or only aliased light, smoothness matters more than the exact ratio.
+    exact = _step(denominator, WEAK_TRANSFORM) * bounds.unaliased
+    pair = bounds.smoothed(pair, exact)
+    noise = bounds.smoothed(power(*pair), exact).real
+    p_dn, p_dr = pair / (np.sqrt(np.maximum(noise, LEAST_NOISE)) * colour)
+    p_d = bounds.smoothed((p_dn * p_n + p_dr * p_r) / 2, bounds.unaliased)
+    return Kernels(p_d, p_dn, p_dr, beta, new_share)
+
+
+def _step(power: Array, amplitude: float) -> Array:
+    """Rise smoothly from 0 to 1 as a power passes the square of an amplitude."""
+    return power**2 / (power**2 + amplitude**4)
 
 
 def _limit(kernel: Array, trust: Array) -> Array:
@@ -119,7 +176,7 @@ def transform_floor(psf: Array) -> float:
     f_x, f_y = frequencies(psf.shape)
     sharp = abs(np.fft.rfft2(psf * outskirts))[np.hypot(f_x, f_y) > HIGH_FREQUENCY / 2]
     noise = np.median(sharp) / np.sqrt(np.mean(outskirts**2) * np.log(2)) if sharp.size else 0.0
-    return max(TRUSTED_SIGNAL_TO_NOISE * float(noise), LEAST_TRUSTED_TRANSFORM)
+    return float(np.clip(TRUSTED_SIGNAL_TO_NOISE * noise, *FLOOR_RANGE))
 
 
 def variance_kernel(kernel: Array) -> Array:

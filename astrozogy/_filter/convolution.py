@@ -3,11 +3,12 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from scipy import fft
 
-from astrozogy._common.arrays import Array, Box, clip, cut, frame_array, grow, within
+from astrozogy._common.arrays import Array, Box, cut, frame_array, grow, within
 from astrozogy._common.flags import Flag, bits
 from astrozogy._common.frame import Frame
 from astrozogy._common.progress import Progress
@@ -15,7 +16,7 @@ from astrozogy._common.threads import thread_map
 from astrozogy._core.fourier import to_stamp, transform
 from astrozogy._core.subtraction import Kernels, variance_kernel
 from astrozogy._filter.field import KernelField, Piece
-from astrozogy._filter.holes import fill_exactly, fill_roughly
+from astrozogy._filter.holes import fill
 
 #: A pixel is masked when more than this share of its kernel's weight falls on missing data.
 GREATEST_LOSS = 0.08
@@ -45,6 +46,7 @@ class Convolution:
         self, new: Frame, reference: Frame, field: KernelField, tile_size: int | None, repair: bool
     ) -> None:
         self._frames, self._field, self._repair = (new, reference), field, repair
+        self._to_fill = bits(Flag.UNUSABLE | Flag.INTERPOLATED if repair else Flag.UNUSABLE)
         self.pieces = field.pieces(tile_size)
         self._grid = field.transform_shape(self.pieces)
         self._colour = 1.0 if field.match.colour is None else field.match.colour
@@ -68,11 +70,14 @@ class Convolution:
                 [cut(f.flags, padded, Flag.NO_DATA | Flag.UNUSABLE) for f in self._frames]
             )
             weights = self._node_weights(piece)
-            pixels = fft.rfft2(self._filled(padded, flags), overwrite_x=True)
+            pixels, sky = np.array([cut(frame.pixels, padded) for frame in self._frames]), 0
+            if np.bitwise_or.reduce(flags, axis=None) & self._to_fill:
+                sky = fill(pixels, flags, padded, self._field, exactly=self._repair)
+            pixels = fft.rfft2(pixels, overwrite_x=True)
             self._signal(piece.box, pixels, [(signal_spectra(n), w) for n, w in weights], result)
             spectra = noise_spectra((piece.row, piece.column))
             self._noise(piece, spectra, result)
-            self._losses(piece.box, flags[0] | flags[1], spectra[-1], result)
+            self._losses(piece.box, flags[0] | flags[1], spectra[-1], sky, result)
             progress.advance()
 
         thread_map(work, self.pieces)
@@ -96,16 +101,6 @@ class Convolution:
 
     def _spectra(self, stamps: Array) -> Array:
         return transform(stamps.astype(np.float32), self._grid)
-
-    def _filled(self, padded: Box, flags: Array) -> Array:
-        pixels = np.array([cut(frame.pixels, padded) for frame in self._frames])
-        present = np.bitwise_or.reduce(flags, axis=None)
-        if present & bits(Flag.UNUSABLE):
-            y, x = ((side.start + side.stop) / 2 for side in clip(padded, self._field.shape))
-            fill_roughly(pixels, flags, float(self._field.match.beta(x, y)))
-        if self._repair and present & bits(Flag.UNUSABLE | Flag.INTERPOLATED):
-            fill_exactly(pixels, flags, padded, self._field)
-        return pixels
 
     def _node_weights(self, piece: Piece) -> list[tuple[tuple[int, int], Array | None]]:
         """Return the nodes about a tile, each with its weight at every pixel."""
@@ -195,7 +190,7 @@ class Convolution:
         weights = self._node_weights(piece)
         return sum(np.float32(variance(field.at_node(*node)) / middle) * w for node, w in weights)
 
-    def _losses(self, box: Box, flags: Array, weight: Array, result: Filtered) -> None:
+    def _losses(self, box: Box, flags: Array, weight: Array, sky: Any, result: Filtered) -> None:
         """Flag where too much is missing, and make up for the rest of the lost flux."""
         result.flags[box] = flags[within(box, self._padded(box))]
         holes = flags & bits(Flag.UNUSABLE) > 0
@@ -205,7 +200,9 @@ class Convolution:
         spoiled = loss > GREATEST_LOSS
         result.flags[box] |= spoiled * bits(Flag.UNUSABLE)
         kept = np.where(spoiled, np.float32(1), 1 - loss)
-        result.flux[box] /= kept
+        if np.ndim(sky):
+            sky = sky[within(box, self._padded(box))] / self._field.at_middle(box).sharpness.item()
+        result.flux[box] = sky + (result.flux[box] - sky) / kept
         result.flux_variance[box] /= kept**2
 
     def _add_share(self, side: int, part: Frame, result: Filtered) -> None:

@@ -4,6 +4,8 @@ A transform cannot skip a pixel. But giving it the value that makes the sum of D
 the same as leaving it out of the likelihood, and that value is what the other image predicts.
 """
 
+from typing import Any
+
 import numpy as np
 from scipy import fft, ndimage
 
@@ -12,6 +14,7 @@ from astrozogy._common.flags import Flag, bits
 from astrozogy._core.fourier import transform
 from astrozogy._core.subtraction import Kernels
 from astrozogy._filter.field import KernelField
+from astrozogy._filter.smoothing import enlarged, median_of_neighbours
 
 #: A rough fill leaves no visible residual unless the static sky is this many sigmas bright.
 BRIGHT_SIGMAS = 12.0
@@ -19,6 +22,8 @@ BRIGHT_SIGMAS = 12.0
 INTERPOLATED_SIGMAS = 40.0
 #: Holes are solved for within this many FWHM of bright light, on a cut that much larger again.
 LIGHT_REACH, CUT_REACH = 1.5, 4.0
+#: The sky is averaged in cells of this many FWHM, if there are enough for a median to mean much.
+SKY_CELL_FWHM, LEAST_SKY_CELLS = 6.0, 9
 #: Holes are grouped on blocks of this side.
 BLOCK = 8
 MOST_STEPS = 60
@@ -26,12 +31,47 @@ MOST_STEPS = 60
 SETTLED = 0.5
 
 
-def fill_roughly(pixels: Array, flags: Array, beta: float) -> None:
-    """Copy into each image's holes, in place, what the other shows there.
+def fill(pixels: Array, flags: Array, box: Box, field: KernelField, *, exactly: bool) -> Any:
+    """Fill the holes of a tile in place. Both arrays stack the new image and the reference.
 
-    Both arguments stack the new image and the reference. A saturated pixel is only ever raised.
+    Returns the sky level of the difference, which the fill continues so as to leave no step.
     """
+    y, x = (np.array([(side.start + side.stop) / 2]) for side in clip(box, field.shape))
+    beta = float(field.match.beta(x[0], y[0]))
     missing = flags & bits(Flag.UNUSABLE) > 0
+    level = (
+        _sky_difference(pixels, missing, beta, field.match.fwhm) if exactly and missing.any() else 0
+    )
+    pixels[0] -= level
+    _fill_roughly(pixels, missing, flags, beta)
+    if exactly:
+        var_n, var_r = (field.blend(variance, y, x).item() for variance in field.variances)
+        _fill_exactly(pixels, missing, flags, box, field, beta, var_n + beta**2 * var_r)
+    pixels[0] += level
+    return level
+
+
+def _sky_difference(pixels: Array, missing: Array, beta: float, fwhm: float) -> Any:
+    """Return a smooth map of N - beta R. Means, unlike medians, do not depend on the PSFs."""
+    present = ~(missing[0] | missing[1])
+    side = max(int(SKY_CELL_FWHM * fwhm), BLOCK)
+    down, across = (np.arange(size) // side for size in present.shape)
+    down, across = (
+        np.equal.outer(np.arange(i[-1] + 1), i).astype(np.float32) for i in (down, across)
+    )
+    totals = down @ (present * (pixels[0] - np.float32(beta) * pixels[1])) @ across.T
+    counts = down @ present.astype(np.float32) @ across.T
+    known = counts > side**2 / 3
+    if known.sum() < LEAST_SKY_CELLS:
+        return 0
+    cells = median_of_neighbours(totals / np.maximum(counts, 1), known)
+    return enlarged(cells, *((np.arange(size) + 0.5) / side - 0.5 for size in present.shape))
+
+
+def _fill_roughly(pixels: Array, missing: Array, flags: Array, beta: float) -> None:
+    """Copy into each image's holes what the other shows there, never lowering a saturated pixel."""
+    if not missing.any():
+        return
     saturated = flags & bits(Flag.SATURATED) > 0
     pixels[missing & ~saturated] = 0
     others = pixels[1][missing[0]] * beta, pixels[0][missing[1]] / beta
@@ -39,15 +79,18 @@ def fill_roughly(pixels: Array, flags: Array, beta: float) -> None:
         image[holes] = np.where(clipped[holes], np.maximum(image[holes], other), other)
 
 
-def fill_exactly(pixels: Array, flags: Array, box: Box, field: KernelField) -> None:
-    """Solve, in place, for the roughly filled pixels that lie on bright static light."""
-    y, x = (np.array([(side.start + side.stop) / 2]) for side in box)
-    var_n, var_r = (field.blend(variance, y, x).item() for variance in field.variances)
-    beta, fwhm = float(field.match.beta(x[0], y[0])), field.match.fwhm
-    variance = var_n + beta**2 * var_r
+def _fill_exactly(
+    pixels: Array,
+    missing: Array,
+    flags: Array,
+    box: Box,
+    field: KernelField,
+    beta: float,
+    variance: float,
+) -> None:
+    """Solve for the roughly filled pixels that lie on bright static light."""
+    fwhm = field.match.fwhm
     static = np.minimum(pixels[0], beta * pixels[1]) / np.float32(variance**0.5)
-
-    missing = flags & bits(Flag.UNUSABLE) > 0
     guessed = (flags & bits(Flag.INTERPOLATED) > 0) & (static > INTERPOLATED_SIGMAS)
     holes, bright = missing[0] | missing[1], static > BRIGHT_SIGMAS
     reach = int(LIGHT_REACH * fwhm) + 1

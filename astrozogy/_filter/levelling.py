@@ -4,138 +4,120 @@ Two images' own sky estimates disagree in crowded fields and on galaxies, but in
 static sky is gone. What is left is the paper's gamma (equation 36), here free to vary.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
 
 import numpy as np
-from scipy import ndimage
 
 from astrozogy._common.arrays import Array
 from astrozogy._common.flags import MASKED
 from astrozogy._common.statistics import robust_rms
 from astrozogy._filter.convolution import Filtered
 from astrozogy._filter.field import KernelField
-from astrozogy._filter.smoothing import (
-    apply_cells,
-    enlarged,
-    median_of_neighbours,
-    significant_part,
-)
+from astrozogy._filter.samples import CELL, Sampling, at_samples, cell_means, cell_medians
+from astrozogy._filter.smoothing import median_of_neighbours, significant_part
 from astrozogy._match.colour import NOISELESS
 
-#: The maps are sampled once per FWHM, and pooled in cells of this many samples a side. Changes
-#: up to about twice as wide as a cell stay in the difference.
-CELL = 8
-#: The samples are thinned further if there would be more than this many.
-MOST_SAMPLES = 4_000_000
 #: Samples within `CHANGE_REACH` of one that is this many sigmas off are not blank.
 CHANGE_SIGMAS, CHANGE_REACH = 4.0, 2
 #: Samples on static sources count for less, as if this share of their light were left over.
 STATIC_RESIDUAL = 0.02
-#: The score's noise is correlated over about this many FWHM squared.
-SCORE_AREA = 4.5
 #: The finest detail of the sky and of the noise, in cells.
 FINEST_SKY, FINEST_NOISE = 0.6, 1.5
+#: How far such detail must stand above its noise. Needless detail in the sky costs little, but in
+#: the noise it would make false candidates.
+SKY_SIGMAS, NOISE_SIGMAS = 1.5, 2.5
 #: The noise is never scaled down further than this.
 LEAST_NOISE_SCALE = 0.4
+#: A scatter is taken from about this many samples.
+SCATTER_SAMPLES = 50_000
 
 
-@dataclass(frozen=True)
-class Levels:
-    """What levelling changed, as medians over the field."""
+def level(
+    filtered: Filtered,
+    field: KernelField,
+    sampling: Sampling,
+    removed_sky: Callable[[Array, Array], Array],
+) -> float:
+    """Remove the leftover sky and scale the errors to the measured noise, in place.
 
-    background: float = 0.0
-    #: The measured noise over the predicted one, on the scale of the PSF.
-    noise_scale: float = 1.0
-
-
-def level(filtered: Filtered, field: KernelField, fwhm: float) -> Levels:
-    """Remove the leftover sky and scale the errors to the measured noise, in place."""
-    stride = max(round(fwhm), int(np.sqrt(filtered.flux.size / MOST_SAMPLES)) + 1)
-    thin = np.s_[stride // 2 :: stride, stride // 2 :: stride]
-    good = filtered.flags[thin] & MASKED == 0
+    `removed_sky` gives, at x and y, the difference of the skies that the images lost on their own.
+    Returns the measured noise of the score over the predicted one.
+    """
+    lattice = sampling.lattice
+    good = filtered.flags[lattice] & MASKED == 0
     if good.sum() < CELL**2 or min(good.shape) < CELL:
-        return Levels()
-    flux, variance = filtered.flux[thin].copy(), filtered.flux_variance[thin].copy()
-    # The reference alone would bias the choice, through its noise, towards one sign of the flux.
-    static = np.minimum(
-        abs(filtered.reference_flux[thin]), abs(filtered.reference_flux[thin] + flux)
+        return 1.0
+    flux, variance, reference = (
+        image[lattice].copy()
+        for image in (filtered.flux, filtered.flux_variance, filtered.reference_flux)
     )
+    # The reference alone would bias the choice, through its noise, towards one sign of the flux.
+    static = np.minimum(abs(reference), abs(reference + flux))
     trust = good * variance / (variance + (STATIC_RESIDUAL * static) ** 2)
-    redundancy = max(1.0, SCORE_AREA * (fwhm / stride) ** 2)
     error = np.sqrt(variance)
 
-    sky, blank, scatter = _sky(flux, error, trust, redundancy)
-    places = [(np.arange(side) - stride // 2) / stride for side in field.shape]
-    rows, columns = ((place + 0.5) / CELL - 0.5 for place in places)
-    centres = [(np.arange(side) * CELL + CELL / 2) * stride for side in sky.shape]
-    background = sky * field.blend(field.over_nodes("sharpness"), *centres)
-    apply_cells(np.subtract, filtered.flux, sky, rows, columns)
-    apply_cells(np.subtract, filtered.difference, background, rows, columns)
-    if scatter < NOISELESS:
-        return Levels(float(np.median(background)))
-
-    weights = blank * trust**4
-    of_flux = _variance_scale((flux - _at_samples(sky, flux)) / error, weights, redundancy / 2)
-    of_pixels = _variance_scale(
-        filtered.difference[thin] / filtered.difference_error[thin], weights, 1
-    )
-    apply_cells(np.multiply, filtered.flux_variance, of_flux, rows, columns)
-    apply_cells(np.multiply, filtered.difference_error, np.sqrt(of_pixels), rows, columns)
-    return Levels(float(np.median(background)), float(np.sqrt(np.median(of_flux))))
-
-
-def _sky(flux: Array, error: Array, trust: Array, redundancy: float) -> tuple[Array, Array, float]:
-    """Return the flux that the leftover sky gives in each cell, what is blank, and its scatter."""
-    good = trust > 0
-    cells = _by_cell(np.where(good, flux, np.float32(np.inf)), np.inf)
-    cells.sort(axis=-1)
-    count = np.isfinite(cells).sum(axis=-1, keepdims=True)
-    medians = np.take_along_axis(cells, count // 2, axis=-1)[..., 0]
-    sky = median_of_neighbours(medians, count[..., 0] > min(CELL, count.max() - 1))
+    medians, counts = cell_medians(flux, good)
+    known = counts > min(CELL, counts.max() - 1)
+    rows, columns = sampling.centres(medians)
+    sharpness = field.blend(field.over_nodes("sharpness"), rows, columns)
+    spurious = _spurious(medians, known, -removed_sky(*np.meshgrid(columns, rows)) / sharpness)
+    sky = spurious + median_of_neighbours(medians - spurious, known)
     for _ in range(2):
-        deviation = (flux - _at_samples(sky, flux)) / error
-        scatter = robust_rms(deviation[good][:: 1 + deviation.size // 50_000])
+        deviation = (flux - at_samples(sky, flux.shape)) / error
+        scatter = _scatter(deviation, good)
         changed = good & (abs(deviation) > CHANGE_SIGMAS * max(scatter, LEAST_NOISE_SCALE))
-        blank = good & ~_spread(changed)
-        means, weights = _cell_means(flux, blank * trust / error**2)
-        noise = redundancy * max(scatter, NOISELESS) ** 2
-        sky = significant_part(means, weights / noise, FINEST_SKY)
-    return sky, blank, scatter
+        weights = trust * ~_spread(changed)
+        means, totals = cell_means(deviation * error, weights / variance)
+        totals /= sampling.redundancy * max(scatter, NOISELESS) ** 2
+        sky = spurious + significant_part(means + sky - spurious, totals, FINEST_SKY, SKY_SIGMAS)
+    sampling.apply(np.subtract, filtered.flux, sky)
+    sampling.apply(np.subtract, filtered.difference, sky * sharpness)
+    if scatter < NOISELESS:
+        return 1.0
+
+    weights *= weights * weights
+    of_flux = _variance_scale(filtered.flux[lattice] / error, weights, sampling.redundancy / 2)
+    pixels = filtered.difference[lattice] / filtered.difference_error[lattice]
+    sampling.apply(np.multiply, filtered.flux_variance, of_flux)
+    sampling.apply(
+        np.multiply, filtered.difference_error, _variance_scale(pixels, weights, 1) ** 0.5
+    )
+    return float(np.sqrt(np.median(of_flux)))
+
+
+def _spurious(cells: Array, known: Array, pattern: Array) -> Array:
+    """Return the pattern that the images' own skies left, if the cells are smoother without it."""
+
+    def roughness(values: Array) -> float:
+        values = np.where(known, values, np.nan)
+        bends = [v[4:] - 2 * v[2:-2] + v[:-4] for v in (values, values.T)]
+        return float(sum(np.nansum(abs(bend)) for bend in bends))
+
+    return (
+        pattern - np.median(pattern)
+        if roughness(cells - pattern) < roughness(cells)
+        else 0 * pattern
+    )
 
 
 def _spread(marked: Array) -> Array:
-    return ndimage.maximum_filter(marked, 2 * CHANGE_REACH + 1)
+    """Mark the samples within `CHANGE_REACH` of a marked one."""
+    for _ in range(CHANGE_REACH):
+        for view in (marked, marked.T):
+            view[1:] |= view[:-1].copy(order="K")
+            view[:-1] |= view[1:].copy(order="K")
+    return marked
+
+
+def _scatter(deviations: Array, good: Array) -> float:
+    thin = slice(None, None, 1 + np.count_nonzero(good) // SCATTER_SAMPLES)
+    return robust_rms(deviations[good][thin]) if good.any() else 1.0
 
 
 def _variance_scale(deviations: Array, weights: Array, redundancy: float) -> Array:
     """Return each cell's measured variance over the predicted one."""
-    typical = (
-        robust_rms(deviations[weights > 0][:: 1 + deviations.size // 50_000])
-        if weights.any()
-        else 1
-    )
-    squares = np.minimum(deviations**2, (CHANGE_SIGMAS * typical) ** 2)
-    means, counts = _cell_means(squares, weights)
-    noise = 2 * max(redundancy, 1) * max(typical, LEAST_NOISE_SCALE) ** 4
-    excess = significant_part(means - 1, counts / noise, FINEST_NOISE)
+    typical = max(_scatter(deviations, weights > weights.max() / 2), LEAST_NOISE_SCALE)
+    means, counts = cell_means(np.minimum(deviations**2, (CHANGE_SIGMAS * typical) ** 2), weights)
+    noise = 2 * max(redundancy, 1) * typical**4
+    excess = significant_part(means - 1, counts / noise, FINEST_NOISE, NOISE_SIGMAS)
     return np.maximum(1 + excess, max(LEAST_NOISE_SCALE, typical / 2) ** 2)
-
-
-def _by_cell(samples: Array, fill: float) -> Array:
-    """Return each cell's samples along a last axis."""
-    padded = np.pad(samples, [(0, -side % CELL) for side in samples.shape], constant_values=fill)
-    rows, columns = (side // CELL for side in padded.shape)
-    return padded.reshape(rows, CELL, columns, CELL).swapaxes(1, 2).reshape(rows, columns, -1)
-
-
-def _cell_means(values: Array, weights: Array) -> tuple[Array, Array]:
-    """Return each cell's weighted mean, and its total weight."""
-    totals, sums = (
-        _by_cell(each, 0).sum(axis=-1).astype(float) for each in (weights, weights * values)
-    )
-    return np.divide(sums, totals, np.zeros_like(sums), where=totals > 0), totals
-
-
-def _at_samples(cells: Array, like: Array) -> Array:
-    rows, columns = ((np.arange(side) + 0.5) / CELL - 0.5 for side in like.shape)
-    return enlarged(cells.astype(np.float32), rows, columns)

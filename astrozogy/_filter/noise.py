@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from astrozogy._common.arrays import Array, Box, box_around, clip, frame_array, grow, within
+from astrozogy._common.arrays import Array, Box, bands, box_around, clip, frame_array, grow, within
 from astrozogy._common.errors import PluginError
-from astrozogy._common.flags import MASKED
+from astrozogy._common.flags import MASKED, Flag, bits
 from astrozogy._common.frame import Sources
 from astrozogy._common.hooks import NoiseTerm, blaming
 from astrozogy._common.plugin_loading import GROUP
@@ -150,5 +150,12 @@ def corrected(
 
     shares = np.sqrt(np.mean(thread_map(add_up, pieces), axis=0))
     significance = filtered.flux_variance
-    thread_map(lambda p: np.divide(filtered.flux[p.box], error[p.box], significance[p.box]), pieces)
+
+    def divide(band: slice) -> None:
+        np.divide(filtered.flux[band], error[band], out=significance[band])
+        absent = filtered.flags[band] & bits(Flag.NO_DATA)
+        if absent.any():
+            significance[band][absent > 0] = filtered.difference[band][absent > 0] = 0
+
+    thread_map(divide, bands(error.shape))
     return error, significance, {t.term.name: float(s) for t, s in zip(terms, shares, strict=True)}

@@ -10,7 +10,9 @@ from astrozogy._common.threads import thread_map
 DETAIL_SIGMAS = 2.5
 
 
-def significant_part(values: Array, weights: Array, finest: float) -> Array:
+def significant_part(
+    values: Array, weights: Array, finest: float, sigmas: float = DETAIL_SIGMAS
+) -> Array:
     """Return what is significant in a map of cells with the given inverse variances.
 
     Each scale, from the whole field down to `finest` cells, adds what the larger ones left.
@@ -25,12 +27,8 @@ def significant_part(values: Array, weights: Array, finest: float) -> Array:
         for _ in range(2):
             detail = down @ (weights * (values - model)) @ across.T / total
             power = down @ (detail**2 / (variance + np.finfo(float).tiny ** 0.5)) @ across.T
-            model += detail * _shrinkage(power)
+            model += detail * (1 - sigmas**2 / np.maximum(power, sigmas**2))
     return model
-
-
-def _shrinkage(power: Array) -> Array:
-    return 1 - DETAIL_SIGMAS**2 / np.maximum(power, DETAIL_SIGMAS**2)
 
 
 def _plane(values: Array, weights: Array) -> Array:

@@ -68,18 +68,19 @@ class ShapeScatter:
     """Each star's own change of shape, above all with pixel phase when undersampled (section 8.3).
 
     Aliasing lives in the highest frequencies, for which the score's curvature stands. The size is
-    about the fraction of the peak.
+    the fractional change of shape. It comes from the match, since in the score alone it could not
+    be told from the other terms.
     """
 
     fwhm: float
+    size: float
     name: ClassVar[str] = "pixel_phase"
-    _fitted: ClassVar[bool] = True
 
     def variance(self, tile: Tile) -> Array:
         """Return the sum of the static score's squared second derivatives."""
         along_x, along_y = tile.score_static_gradient
         curvature = slope(along_x, 1) ** 2 + slope(along_y, 0) ** 2 + 2 * slope(along_x, 0) ** 2
-        return curvature * (self.fwhm / 2) ** 4
+        return curvature * (self.size * (self.fwhm / 2) ** 2) ** 2
 
 
 @dataclass(frozen=True)
@@ -104,6 +105,7 @@ class StandardNoise:
     astrometric_rms: tuple[Any, Any] | None
     refine: bool
     fwhm: float
+    shape_scatter: float
 
     @hookimpl
     def astrozogy_noise_terms(self) -> list[Any]:
@@ -114,5 +116,7 @@ class StandardNoise:
         elif any(np.any(rms) for rms in self.astrometric_rms):
             terms.append(AstrometricNoise(self.astrometric_rms, static=self.refine))
         if self.refine:
-            terms += [FluxScatter(), ShapeScatter(self.fwhm), HaloScatter(self.fwhm)]
+            terms += [FluxScatter(), HaloScatter(self.fwhm)]
+        if self.shape_scatter:
+            terms.append(ShapeScatter(self.fwhm, self.shape_scatter))
         return terms

@@ -58,6 +58,7 @@ def fit_match(
     measured = float(np.median(match.beta(x, y)))
     if not refine:
         match = replace(Match.between(new, reference), flux_ratio=measured)
+        return Fit(match, int(pooled.used.sum()))
     if flux_ratio is not None:
         match = _with_ratio(match, flux_ratio)
         if abs(np.log(flux_ratio / measured)) < WRONG_RATIO:

@@ -30,7 +30,7 @@ FUNCTIONS = DETAIL.stop
 REACH_BEYOND_PSF, LEAST_REACH = 1.5, 6.0
 #: They stop at this many pixels or `LEAST_REACH`; farther wings are too smooth to matter.
 GREATEST_REACH = 52
-#: A measured PSF's transform is not trusted below this, whatever its stamp's outskirts suggest.
+#: A measured PSF's transform is trusted down to this. Its stamp is too smooth to tell.
 MEASURED_FLOOR = 1e-3
 #: The correction may change a transform by up to this many e-folds.
 GREATEST_CORRECTION = 4.0
@@ -70,8 +70,10 @@ class Match:
         size = 2 * int(max(reach, LEAST_REACH * fwhm)) + 1
         while fft.next_fast_len(size) != size:
             size += 2
-        floors = [subtraction.transform_floor(stamp) for stamp in stamps]
-        floors += [MEASURED_FLOOR for psf in psfs if psf.error]
+        floors = [
+            MEASURED_FLOOR if psf.error else subtraction.transform_floor(stamp)
+            for psf, stamp in zip(psfs, stamps, strict=True)
+        ]
         return cls(*psfs, new.shape, fwhm, size // 2, max(floors))
 
     @property
@@ -98,28 +100,57 @@ class Match:
         """Return the flux ratio at positions."""
         return self.flux_ratio * np.exp(self.correction(x, y)[..., 0])
 
-    def psf_transforms(self, x: float, y: float) -> tuple[Array, Array]:
-        """Return the transforms of the corrected P_n and P_r."""
-        p_n = transform(self.psf_new.at(x, y), self.grid)
-        p_r = transform(self.psf_reference.at(x, y), self.grid)
+    @cached_property
+    def bounds(self) -> subtraction.Bounds:
+        """What keeps the kernels compact."""
+        return subtraction.Bounds(self.grid[0], self.fwhm, self.floor)
+
+    def measured_transforms(self, x: float, y: float) -> Array:
+        """Return the transforms of P_n and P_r before the correction."""
+        psfs = self.psf_new, self.psf_reference
+        return np.array([transform(psf.at(x, y), self.grid) for psf in psfs])
+
+    def psf_transforms(self, x: Any, y: Any, measured: Array | None = None) -> tuple[Array, Array]:
+        """Return the transforms of the corrected P_n and P_r.
+
+        Positions may be arrays if `measured` holds the uncorrected transforms at them.
+        """
+        p_n, p_r = self.measured_transforms(x, y) if measured is None else measured
         if not self.coefficients.any():
             return p_n, p_r
-        correction = self.correction(x, y)
-        shift = np.tensordot(correction[SHIFT], self.functions[SHIFT], 1)
-        shape = np.tensordot(correction[WIDTH.start :], self.functions[WIDTH.start :], 1)
-        shape.real = shape.real.clip(-GREATEST_CORRECTION, GREATEST_CORRECTION)
+        correction, functions = (
+            self.correction(x, y).astype(p_n.dtype),
+            self.functions.astype(p_n.dtype),
+        )
+        shift = np.tensordot(correction[..., SHIFT], functions[SHIFT], 1)
+        shape = np.tensordot(correction[..., WIDTH.start :], functions[WIDTH.start :], 1)
         # The less certain PSF takes the blame. The new image's positions are left as they are.
         doubt_n, doubt_r = self.psf_new.error**2 + 1e-12, self.psf_reference.error**2 + 1e-12
-        blame = doubt_n / (doubt_n + doubt_r)
-        return p_n * np.exp(blame * shape), p_r * np.exp((blame - 1) * shape - shift)
+        blame = float(doubt_n / (doubt_n + doubt_r))
+        return p_n * _exp(blame * shape), p_r * _exp((blame - 1) * shape - shift)
 
-    def kernels(self, x: float, y: float, var_n: float, var_r: float) -> subtraction.Kernels:
-        """Return the kernels at a position that has the given sky variances."""
-        colour = 1.0 if self.colour is None else self.colour / self.colour[0, 0]
-        beta = float(self.beta(x, y))
-        return subtraction.kernels(
-            *self.psf_transforms(x, y), var_n, var_r, beta, self.floor, colour
+    def kernels(
+        self, x: Any, y: Any, var_n: Any, var_r: Any, measured: Array | None = None
+    ) -> subtraction.Kernels:
+        """Return the kernels at a position that has the given sky variances, or at several."""
+        p_n, p_r = self.psf_transforms(x, y, measured)
+        colour = (
+            1.0 if self.colour is None else (self.colour / self.colour[0, 0]).astype(p_n.real.dtype)
         )
+        # Only the ratio of the variances matters, and it is safe in single precision.
+        ratio, beta = (
+            np.asarray(value, p_n.real.dtype)[..., None, None] if np.ndim(x) else float(value)
+            for value in (var_n / var_r, self.beta(x, y))
+        )
+        return subtraction.kernels(p_n, p_r, ratio, 1.0, beta, self.bounds, colour)
+
+
+def _exp(exponent: Array) -> Array:
+    """Return a complex exponential of bounded size, through NumPy's much quicker real functions."""
+    size = np.exp(exponent.real.clip(-GREATEST_CORRECTION, GREATEST_CORRECTION))
+    phase, result = exponent.imag.copy(), np.empty_like(exponent)
+    result.real, result.imag = size * np.cos(phase), size * np.sin(phase)
+    return result
 
 
 def _functions(grid: Shape, sigma: float) -> Array:

@@ -33,6 +33,8 @@ class Patches:
     sky_variances: Array
     #: Which pixels of the window can be used.
     good: Array
+    #: The transforms of both PSFs at every patch, before the correction.
+    psfs: Array
 
     @classmethod
     def cut(cls, new: Frame, reference: Frame, match: Match, x: Array, y: Array) -> "Patches":
@@ -50,21 +52,20 @@ class Patches:
         variances = [stamps(f.variance, x, y, radius) for f in frames]
         sky = np.column_stack([_sky_variance(v, missing) for v in variances])
         new_f, reference_f, var_n, var_r = (fft.rfft2(a) for a in (*pixels, *variances))
-        return cls(x, y, new_f, reference_f, var_n, var_r, sky, ~resized(spoiled, window))
+        count = len(x) if new.psf.varies or reference.psf.varies else 1
+        psfs = np.stack([match.measured_transforms(x[k], y[k]) for k in range(count)], axis=1)
+        psfs = np.broadcast_to(psfs.astype(np.complex64), (2, *new_f.shape))
+        return cls(x, y, new_f, reference_f, var_n, var_r, sky, ~resized(spoiled, window), psfs)
 
     def __len__(self) -> int:
         return len(self.x)
 
     def kernels(self, match: Match) -> Kernels:
         """Return every patch's kernels, stacked in single precision."""
-        if match.varies:
-            places = zip(self.x, self.y, *self.sky_variances.T, strict=True)
-            each = [match.kernels(*place) for place in places]
-        else:
-            each = [match.kernels(0, 0, *np.median(self.sky_variances, axis=0))]
-        spectra = np.array([(k.p_d, k.p_dn, k.p_dr) for k in each], np.complex64).swapaxes(0, 1)
-        numbers = np.array([(k.beta, k.new_share) for k in each], np.float32).T[..., None, None]
-        return Kernels(*spectra, *numbers)
+        if not match.varies:
+            sky = np.median(self.sky_variances, axis=0)[:, None]
+            return match.kernels(self.x[:1], self.y[:1], *sky, self.psfs[:, :1])
+        return match.kernels(self.x, self.y, *self.sky_variances.T, self.psfs)
 
     def window(self, spectra: Array) -> Array:
         """Return the middle of the images that have these transforms."""

@@ -26,8 +26,12 @@ LEAST_GAIN, GAIN_SIGMAS = 6.0, 1.0
 CHANGED_SIGMAS = 4.5
 #: The share of sources expected to have changed, and by how much, as a fraction or in FWHM.
 CHANGED_SHARE, TYPICAL_CHANGE = 0.05, 0.2
-#: The scatters that are tried, in the same units. The least stands for what is never modelled.
-SCATTERS = np.geomspace(3e-4, 0.1, 26)
+#: The scatters that are tried, in the same units.
+SCATTERS = np.append(0, np.geomspace(5e-4, 0.1, 50))
+#: No source is trusted to better than this, in the same units.
+LEAST_SCATTER = 3e-4
+#: A scatter is taken to be real if it raises the log-likelihood by this much.
+SCATTER_EVIDENCE = 2.0
 #: How far a PSF's shape is expected to be off, at least; more if its own error says so.
 SHAPE_PRIOR = 0.04
 #: How far the registration is expected to be off, in FWHM.
@@ -60,7 +64,7 @@ def pool(mismatch: Mismatch, match: Match, *, flux_only: bool, fixed_flux: bool)
     for _ in range(2):
         scatters, used = _scatters(mismatch, predicted, match.fwhm)
         spread = np.repeat(scatters, (1, 2, FUNCTIONS - 3))
-        precision = np.linalg.inv(covariance + np.diag(spread**2))
+        precision = np.linalg.inv(covariance + np.diag(spread**2 + LEAST_SCATTER**2))
         precision *= _robust_weights(mismatch.estimates - predicted, precision, used)[:, None, None]
         problem = _Problem(terms[used], mismatch.estimates[used], precision[used], prior)
         degrees = (0, 0, -1, -1) if flux_only else problem.best_degrees(fixed_flux)
@@ -106,6 +110,7 @@ def _likeliest_scatter(offsets: Array, variances: Array) -> float:
     width = np.sqrt(variances + TYPICAL_CHANGE**2)
     changed = width / (np.pi * (width**2 + offsets**2))
     likelihood = np.log((1 - CHANGED_SHARE) * steady + CHANGED_SHARE * changed).sum(axis=1)
+    likelihood[0] += SCATTER_EVIDENCE
     return float(SCATTERS[likelihood.argmax()])
 
 

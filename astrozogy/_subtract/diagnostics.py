@@ -98,7 +98,7 @@ def diagnose(
         stars_used=pair.fit.stars,
         flux_ratio=pair.flux_ratio,
         noise_terms=dict(outcome.sizes),
-        noise_scale=outcome.levels.noise_scale,
+        noise_scale=outcome.noise_scale,
         scatter=robust_rms(maps.significance[thin][good]) if good.any() else np.nan,
         masked_fraction=float(1 - good.mean()),
         limiting_flux=depth * unit,

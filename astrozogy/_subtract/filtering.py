@@ -2,8 +2,10 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
+from scipy import ndimage
 
 from astrozogy._common.arrays import Array
 from astrozogy._common.errors import warn
@@ -13,13 +15,15 @@ from astrozogy._common.progress import Progress
 from astrozogy._common.psf import fwhm_of
 from astrozogy._filter.convolution import Convolution
 from astrozogy._filter.field import KernelField
-from astrozogy._filter.levelling import Levels, level
+from astrozogy._filter.levelling import level
 from astrozogy._filter.maps import Maps
 from astrozogy._filter.noise import Term, corrected, sized
+from astrozogy._filter.samples import Sampling
 from astrozogy._filter.terms import StandardNoise
 from astrozogy._filter.tile import Scene
 from astrozogy._measure.exposure import Exposure
 from astrozogy._register.alignment import align
+from astrozogy._register.geometry import jacobian
 from astrozogy._subtract.options import Options, astrometric_pair
 from astrozogy._subtract.pair import Pair
 
@@ -28,6 +32,8 @@ from astrozogy._subtract.pair import Pair
 POOR_FLUX_SCATTER, POOR_SHIFT_SCATTER = 0.06, 0.15
 #: Noise that is further off than this factor points to a bad uncertainty or an uneven sky.
 POOR_NOISE_SCALE = 2.0
+#: An image's own sky is smooth over this many pixels.
+SKY_STEP = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +42,8 @@ class Outcome:
 
     maps: Maps
     field: KernelField
-    levels: Levels
+    #: The noise measured on blank sky over that which the inputs predict.
+    noise_scale: float
     #: Each noise term's size, as `Diagnostics` describes it.
     sizes: dict[str, float]
     #: S per unit of the flux map, at the field's nodes.
@@ -59,29 +66,40 @@ def filter_pair(
     aligned = [_aligned(parts, pair, side) for side, parts in enumerate(shares)]
     with Progress("Subtracting tiles", len(convolution.pieces), shown=options.progress) as progress:
         filtered = convolution.run(aligned, progress)
-    levels = level(filtered, field, fwhm) if options.refine else Levels()
+    noise_scale = 1.0
+    if options.refine:
+        removed_sky = partial(_removed_sky, exposures, pair)
+        noise_scale = level(filtered, field, Sampling(target.shape, fwhm), removed_sky)
 
     scene = Scene(pair.frames, field, filtered, target.wcs, pair.registrations)
     if any(term.fitted for term in terms):
-        fit = pair.fit
-        guesses = {
-            "flux": fit.flux_scatter,
-            "astrometric": fit.shift_scatter,
-            "pixel_phase": fit.shape_scatter,
-        }
+        guesses = {"flux": pair.fit.flux_scatter, "astrometric": pair.fit.shift_scatter}
         terms = sized(terms, scene, target._sources, fwhm, guesses)
     error, significance, sizes = corrected(terms, scene, convolution.pieces, fwhm)
     sizes |= {term.term.name: term.factor**0.5 for term in terms if term.fitted}
     if (stated := astrometric_pair(options.astrometric_rms, target.shape)) is not None:
         sizes["astrometric"] = float(np.mean([np.mean(rms) for rms in stated]))
     if options.refine:
-        _warn_if_poor(exposures, pair, sizes, levels, fwhm)
+        sizes["pixel_phase"] = pair.fit.shape_scatter
+        _warn_if_poor(exposures, pair, sizes, noise_scale, fwhm)
 
     maps = Maps(
         filtered.difference, filtered.difference_error, filtered.flux, error, significance,
         filtered.reference_flux, filtered.flags, field, fwhm,
     )  # fmt: skip
-    return Outcome(maps, field, levels, sizes, scene.flux_to_score)
+    return Outcome(maps, field, noise_scale, sizes, scene.flux_to_score)
+
+
+def _removed_sky(exposures: tuple[Exposure, Exposure], pair: Pair, x: Array, y: Array) -> Array:
+    """Return how much the subtraction of each image's own sky took from the difference."""
+    skies = []
+    for exposure, registration in zip(exposures, pair.registrations, strict=True):
+        lattice = (np.arange(0, side, SKY_STEP) for side in exposure.shape)
+        places = np.nan_to_num(registration(x, y))[::-1] / SKY_STEP
+        sky = exposure._calibration().sky.at(*lattice)
+        area = np.nanmedian(abs(np.linalg.det(jacobian(registration, x.diagonal(), y.diagonal()))))
+        skies.append(area * ndimage.map_coordinates(sky, places, order=1, mode="nearest"))
+    return (skies[0] - pair.raw_ratio * skies[1]) / pair.frames[0].scale
 
 
 def _terms(
@@ -90,7 +108,9 @@ def _terms(
     rms = options.astrometric_rms
     if rms is None and not options.refine:
         rms = max(registration.rms for registration in pair.registrations)
-    standard = StandardNoise(astrometric_pair(rms, pair.frames[0].shape), options.refine, fwhm)
+    standard = StandardNoise(
+        astrometric_pair(rms, pair.frames[0].shape), options.refine, fwhm, pair.fit.shape_scatter
+    )
     return [Term(*named) for named in Hooks(options.plugins, [standard]).noise_terms(*exposures)]
 
 
@@ -104,7 +124,7 @@ def _warn_if_poor(
     exposures: tuple[Exposure, Exposure],
     pair: Pair,
     sizes: dict[str, float],
-    levels: Levels,
+    noise_scale: float,
     fwhm: float,
 ) -> None:
     names = " and ".join(exposure.name for exposure in exposures)
@@ -116,8 +136,8 @@ def _warn_if_poor(
             f"{shift:.2f} pixels in position, so changes on them are hard to see. Check that the "
             "images share a filter and are flat-fielded, and look at their PSFs."
         )
-    if abs(np.log(levels.noise_scale)) > np.log(POOR_NOISE_SCALE):
+    if abs(np.log(noise_scale)) > np.log(POOR_NOISE_SCALE):
         warn(
-            f"The difference between {names} has {levels.noise_scale:.2g} times the noise "
+            f"The difference between {names} has {noise_scale:.2g} times the noise "
             "expected, and its errors were scaled to match. Check their uncertainties and skies."
         )

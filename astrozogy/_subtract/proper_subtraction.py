@@ -339,7 +339,7 @@ class ProperSubtraction:
             "ZOGYFINE": (self._options.refine, "Whether the match was refined"),
             "ZOGYBETA": (self.flux_ratio, "Flux ratio, new over reference"),
             "ZOGYFWHM": (self._maps.fwhm, "[pixel] FWHM of the difference's PSF"),
-            "ZOGYNOIS": (self._outcome.levels.noise_scale, "Measured over predicted noise"),
+            "ZOGYNOIS": (self._outcome.noise_scale, "Measured over predicted noise"),
             "ZOGYPLUG": (", ".join(self._hooks.names) or "none", "Plugins"),
         }
         return provenance(new._image, kind, cards)
