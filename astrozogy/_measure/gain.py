@@ -39,7 +39,7 @@ class Slope:
     def allows(self, value: float, factor: float) -> bool:
         """Return whether a value agrees, within the error or within a factor."""
         near = value / factor <= self.value <= value * factor
-        return near or abs(value - self.value) < WRONG_SIGMAS * self.error
+        return near or abs(value - max(self.value, 0)) < WRONG_SIGMAS * self.error
 
 
 def find_gain(

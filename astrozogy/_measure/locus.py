@@ -56,7 +56,7 @@ def find_locus(moments: Moments, shape: Shape) -> Locus:
     minor = moments.axes[0]
     traits, errors = _traits(moments), 1.2 / moments.snr
     measured = (moments.snr > LEAST_SNR) & ~moments.has(Flag.UNUSABLE)
-    too_sharp = minor < _width_of_cosmic_rays(minor[measured], traits[measured])
+    too_sharp = minor < _width_of_cosmic_rays(minor[measured], traits[measured], errors[measured])
     clean = measured & ~too_sharp & (minor > DOUBTFUL_WIDTHS[0])
     if not clean.any():
         return Locus(clean, too_sharp)
@@ -106,13 +106,13 @@ def _traits(moments: Moments) -> Array:
     return np.column_stack([np.log(moments.fwhm), stretch.real, stretch.imag])
 
 
-def _width_of_cosmic_rays(minor: Array, traits: Array) -> float:
+def _width_of_cosmic_rays(minor: Array, traits: Array, errors: Array) -> float:
     """Return the width below which sources are mostly tracks in all directions, or else zero."""
     narrow = minor < DOUBTFUL_WIDTHS[1]
     if narrow.sum() < 2 * STARS_PER_TERM:
         return 0.0
     shapes = traits[narrow, 1:]
-    tracks = np.hypot(*(shapes - np.median(shapes, axis=0)).T) > TRACK_STRETCH
+    tracks = np.hypot(*(shapes - np.median(shapes, axis=0)).T) > TRACK_STRETCH + 2 * errors[narrow]
     return 1.15 * float(np.median(minor[narrow][tracks])) if tracks.mean() > TRACK_SHARE else 0.0
 
 

@@ -1,5 +1,7 @@
 """Removing from the images of a PSF whatever their noise can explain."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import fft
 
@@ -8,38 +10,66 @@ from astrozogy._core.fourier import frequencies
 
 #: The sigmas of the blurs that part the scales, in units of the PSF's FWHM.
 SCALES = (0.2, 0.45, 1.0, 2.0)
-#: A scale is dropped where its power is below this many times that of its noise.
-NOISE_MARGIN = 1.5
+#: A ring keeps a scale if its power there exceeds that of the noise by this factor,
+RING_MARGIN = 1.5
+#: and a spot, such as a ghost or a diffraction spike, if by this one.
+SPOT_MARGIN = 9.0
+#: Each ring is this much wider, in the logarithm, than the last.
+RING_STEP = 0.3
 
 
-def denoised(images: Array, variances: Array, clutter: float, fwhm: float) -> Array:
-    """Shrink each scale of each ring of each image by its signal-to-noise ratio.
+@dataclass(frozen=True, eq=False)
+class Noise:
+    """What is known of the noise in the images of a PSF."""
 
-    The variances are those of white noise. The clutter is that of a noise with no finest scale.
-    """
+    #: That of white noise, for each image.
+    variances: Array
+    #: Draws of all the noise of the first image, which show what neighbours add at each scale.
+    draws: Array
+    #: A variance, shared by the coarser scales, which too few stars leave out of the draws.
+    clutter: float
+
+
+def denoised(images: Array, noise: Noise, fwhm: float) -> Array:
+    """Shrink each scale of each part of each image by its signal-to-noise ratio."""
     shape = images.shape[1:]
     f_x, f_y = frequencies(shape)
     blurs = [np.exp(-2 * (np.pi * scale * fwhm) ** 2 * (f_x**2 + f_y**2)) for scale in SCALES]
     filters = -np.diff([np.ones_like(blurs[0]), *blurs, np.zeros_like(blurs[0])], axis=0)[:, None]
-    kernels = fft.irfft2(filters, shape)
-    parts = fft.irfft2(fft.rfft2(images) * filters, shape)
-    noise = fft.irfft2(fft.rfft2(variances) * fft.rfft2(kernels**2), shape)
-    noise[1:] += clutter / 2
-    ratios = parts**2 / np.maximum(noise, 1e-14 * noise.max(axis=(-2, -1), keepdims=True))
-
     rings = _rings(shape[0] // 2, fwhm)
-    power = ratios.reshape(*ratios.shape[:2], -1) @ rings.T / rings.sum(axis=1)
+
+    def filtered(stack: Array, spectra: Array) -> Array:
+        return fft.irfft2(fft.rfft2(stack) * spectra, shape)
+
+    def in_rings(stack: Array) -> Array:
+        return stack.reshape(*stack.shape[:2], -1) @ rings.T / rings.sum(axis=1)
+
+    def from_rings(values: Array) -> Array:
+        return (values @ rings).reshape(*values.shape[:2], *shape)
+
+    white = filtered(noise.variances, fft.rfft2(fft.irfft2(filters, shape) ** 2))
+    white = np.maximum(white, 1e-14 * white.max(axis=(-2, -1), keepdims=True))
+    drawn = np.mean(filtered(noise.draws, filters) ** 2, axis=1, keepdims=True)
+    expected = white * from_rings(np.maximum(in_rings(drawn / white[:, :1]), 1))
+    expected[1:] += noise.clutter / (len(SCALES) - 1)
+    parts = filtered(images, filters)
+    power = parts**2 / expected
+
     # The fewer independent samples a ring has of a scale, the more its power scatters.
     share = np.mean(filters**2, axis=(-2, -1)) ** 2 / np.mean(filters**4, axis=(-2, -1))
     samples = np.maximum(share[..., None] * rings.sum(axis=1), 1)
-    threshold = NOISE_MARGIN + 2 * np.sqrt(2 / samples)
-    gains = 1 - threshold / np.maximum(power, threshold)
-    return np.sum(parts * (gains @ rings).reshape(parts.shape), axis=0)
+    of_rings = _gain(in_rings(power), RING_MARGIN + 2 * np.sqrt(2 / samples))
+    of_spots = _gain(filtered(power, np.array([*blurs, blurs[-1]])[:, None]), SPOT_MARGIN)
+    return np.sum(parts * np.maximum(from_rings(of_rings), of_spots), axis=0)
+
+
+def _gain(power: Array, threshold: Array | float) -> Array:
+    return 1 - (threshold / np.maximum(power, threshold)) ** 1.5
 
 
 def _rings(radius: int, fwhm: float) -> Array:
     """Return overlapping rings that widen outwards and sum to one at each pixel, flattened."""
     distance = np.hypot(*np.mgrid[-radius : radius + 1, -radius : radius + 1]).ravel()
     place = np.log1p(np.minimum(distance, radius) / fwhm)
-    count = max(int(place.max() / 0.3), 1)
+    count = max(int(place.max() / RING_STEP), 1)
     return np.maximum(1 - abs(place / place.max() * count - np.arange(count + 1)[:, None]), 0)

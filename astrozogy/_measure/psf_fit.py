@@ -9,17 +9,21 @@ from astrozogy._common.arrays import Array
 from astrozogy._common.errors import NoStarsError, warn
 from astrozogy._common.polynomials import term_count
 from astrozogy._common.psf import PSF
-from astrozogy._core.fourier import resized
 from astrozogy._measure.locus import FEWEST
 from astrozogy._measure.moffat import TOLERANCE, Moffat, fit_moffat
+from astrozogy._measure.moments import Moments
 from astrozogy._measure.planes import Planes
-from astrozogy._measure.psf_denoise import denoised
-from astrozogy._measure.psf_model import Basis, MeasuredPSF
+from astrozogy._measure.psf_denoise import Noise, denoised
+from astrozogy._measure.psf_model import FADE, Basis, MeasuredPSF
 from astrozogy._measure.psf_stars import Misfit, Stars
 from astrozogy._measure.sources import Catalogue, spread_out
 
 #: Stars are cut out to so many FWHM, within these radii in pixels.
 REACH, RADII = 5.5, (13, 70)
+#: They are cut out twice as wide if this share of the peak departs from the profile at the edge.
+RUNNING_OFF = 5e-4
+#: The stars whose median is the first guess, and the draws of their residuals that show the noise.
+STARS_OF_GUESS, DRAWS = 25, 8
 #: The stars used for the mean PSF, and for each further term of its variation.
 STARS, STARS_PER_TERM = 100, 25
 #: Stars are taken to differ from the model by these fractions in turn. The last keeps the
@@ -49,51 +53,60 @@ class _Model:
 
 def measure_psf(planes: Planes, catalogue: Catalogue, name: str) -> PSF:
     """Return a fitted Moffat profile plus as much of the stars' departure from it as is real."""
-    moments, degree = catalogue.moments[catalogue.sources.is_star], catalogue.degree
-    if not len(moments.x):
+    moments = _chosen_stars(catalogue, planes.pixels.shape, name)
+    minor, major = np.median(moments.axes[:, :50], axis=1)
+    fineness = 2 if minor < UNDERSAMPLED else 1
+    basis = Basis.over(moments.x, moments.y, planes.pixels.shape, catalogue.degree)
+    terms = basis(moments.x, moments.y)
+    brightest = catalogue.moments.flux[catalogue.sources.is_star | catalogue.sources.saturated][0]
+
+    usual = int(np.clip(REACH * minor + 2 * (major - minor), *RADII))
+    for radius in (usual, min(2 * usual, RADII[1])):
+        stars = Stars(planes, moments, radius, fineness)
+        model = _fit(stars, terms, minor * fineness, major * fineness)
+        faintest = EDGE_SIGMAS * np.sqrt(np.median(stars.variance[0])) * moments.flux[0] / brightest
+        if radius == RADII[1] or not _runs_off(model, faintest):
+            break
+
+    least = max(2 * np.sqrt(minor * major) + 2, 4 * FADE * (fineness > 1))
+    radius = min(
+        int(np.ceil(max(_needed_radius(model.images[0], faintest) / fineness, least))), radius
+    )
+    error = float(np.hypot(_error(model), LONE_STAR_ERROR / len(terms)))
+    return MeasuredPSF(basis, model.images, fineness, radius, error, varies=basis.degree > 0)
+
+
+def _chosen_stars(catalogue: Catalogue, shape: tuple[int, ...], name: str) -> Moments:
+    """Return the best stars, from all over the field if the PSF varies."""
+    stars, degree = catalogue.moments[catalogue.sources.is_star], catalogue.degree
+    count = len(stars.x)
+    if not count:
         raise NoStarsError(
             f"No stars were found in {name} from which to measure its PSF. "
             "Pass it as Exposure(image, psf=...): a stamp, a model or a FWHM in pixels."
         )
-    if (
-        len(moments.x)
-        < FEWEST
-        <= np.sum(catalogue.moments.snr > moments.snr.min()) - len(moments.x)
-    ):
+    if count < FEWEST <= np.sum(catalogue.moments.snr >= stars.snr.min()) - count:
         warn(
-            f"The PSF of {name} rests on its {len(moments.x)} narrowest of several unlike sources, "
-            "which may be galaxies. Look at Exposure.stars, and pass psf= if they are."
+            f"The PSF of {name} rests on the {count} narrowest of several unlike sources, which "
+            "may all be galaxies. Look at Exposure.stars, and pass psf= if they are."
         )
-    minor, major = np.median(moments.axes[:, :50], axis=1)
-    fwhm, shape = float(np.sqrt(minor * major)), planes.pixels.shape
-    order = spread_out(moments.x, moments.y, moments.snr, shape, parts=1 + 2 * degree)
-    moments = moments[order[: STARS + STARS_PER_TERM * (term_count(degree) - 1)]]
-    fineness = 2 if minor < UNDERSAMPLED else 1
-    radius = int(np.clip(REACH * minor + 2 * (major - minor), *RADII))
-    stars = Stars(planes, moments, radius, fineness)
-    basis = Basis.over(moments.x, moments.y, shape, degree)
-    terms = basis(moments.x, moments.y)
+    order = spread_out(stars.x, stars.y, stars.snr, shape, parts=1 + 2 * degree)
+    return stars[order[: STARS + STARS_PER_TERM * (term_count(degree) - 1)]]
 
-    model = _first_guess(stars, np.argsort(-moments.snr)[:25], terms.shape[1], major * fineness)
+
+def _fit(stars: Stars, terms: Array, minor: float, major: float) -> _Model:
+    """Regress the stars on the terms, given their axes in points of the model."""
+    model = _first_guess(stars, terms.shape[1], major)
     stars.measure_clutter(model.images[0])
     for scatter in SCATTERS:
         misfit = stars.compare(np.tensordot(terms, model.images, 1), scatter)
         model = _improved(model, misfit, terms)
-    images = _cleaned(model, _clutter(stars, misfit), fwhm * fineness)
-
-    brightest = catalogue.moments.flux[catalogue.sources.is_star | catalogue.sources.saturated][0]
-    noise = np.sqrt(np.median(stars.variance[0])) * moments.flux[0]
-    faintest = EDGE_SIGMAS * noise / brightest
-    needed = _needed_radius(images[0], faintest) / fineness
-    radius = int(min(np.ceil(max(needed, 2 * fwhm + 2)), radius))
-    error = np.hypot(_error(model), LONE_STAR_ERROR / len(terms))
-    images = resized(images, radius * fineness).copy()
-    return MeasuredPSF(basis, images, fineness, float(error), varies=degree > 0)
+    return _cleaned(model, _noise(model, stars, misfit), np.sqrt(minor * major))
 
 
-def _first_guess(stars: Stars, brightest: Array, count: int, major: float) -> _Model:
+def _first_guess(stars: Stars, count: int, major: float) -> _Model:
     """Return the median of the brightest stars, with the wings of a profile fitted to it."""
-    median, variance = stars.median(brightest)
+    median, variance = stars.median(np.argsort(-stars.flux.ravel(), kind="stable")[:STARS_OF_GUESS])
     profile, radius = fit_moffat(median, variance), len(median) // 2
     core = np.hypot(*(np.indices(median.shape) - radius)) < 1.2 * major
     images = np.zeros((count, *median.shape))
@@ -120,20 +133,33 @@ def _improved(model: _Model, misfit: Misfit, terms: Array) -> _Model:
     return _Model(images, model.profile, np.einsum("pii->ip", covariance).reshape(images.shape))
 
 
-def _clutter(stars: Stars, misfit: Misfit) -> float:
-    """Return the variance that the stars' surroundings leave in the mean of their wings."""
-    weights = np.median(misfit.weights[:, ::3, ::3], axis=(1, 2)).astype(float) + 1e-30
-    return float(weights**2 @ stars.clutter.ravel() / weights.sum() ** 2)
+def _noise(model: _Model, stars: Stars, misfit: Misfit) -> Noise:
+    """Return the model's noise. Residuals with random signs show it without any assumption."""
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (DRAWS, len(misfit.pulls)))
+    draws = np.tensordot(signs.astype(np.float32), misfit.pulls, 1) * model.variances[0]
+    shares = np.median(misfit.weights[:, ::3, ::3], axis=(1, 2)).astype(float) + 1e-30
+    shares /= shares.sum()
+    # A star's residual lacks that part of its surroundings which the model has taken up.
+    clutter = float(shares**3 @ stars.clutter.ravel())
+    return Noise(model.variances * stars.points_per_sample, draws, clutter)
 
 
-def _cleaned(model: _Model, clutter: float, fwhm: float) -> Array:
-    """Return the images without the pedestal, and with only the real departures from a profile."""
-    profile = fit_moffat(model.images[0], model.variances[0] + 10 * clutter, model.profile)
+def _cleaned(model: _Model, noise: Noise, fwhm: float) -> _Model:
+    """Remove the pedestal, and keep only the real departures from a profile."""
+    scatter = ndimage.uniform_filter(np.mean(noise.draws**2, axis=0), 5) + noise.clutter
+    profile = fit_moffat(model.images[0], noise.variances[0] + scatter, model.profile)
     smooth = np.zeros_like(model.images)
     smooth[0] = profile.stamp(smooth.shape[-1] // 2)
     departures = model.images - smooth
     departures[0] -= profile.pedestal
-    return smooth + denoised(departures, model.variances, clutter, fwhm)
+    return _Model(smooth + denoised(departures, noise, fwhm), profile, model.variances)
+
+
+def _runs_off(model: _Model, faintest: float) -> bool:
+    """Return whether something that matters, such as a guiding trail, crosses the model's edge."""
+    departure = model.images[0] - model.profile.stamp(model.images.shape[-1] // 2)
+    edge = max(departure[[1, -2]].max(), departure[:, [1, -2]].max())
+    return bool(edge > max(faintest, RUNNING_OFF * model.images[0].max()))
 
 
 def _error(model: _Model) -> float:

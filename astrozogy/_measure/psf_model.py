@@ -10,6 +10,9 @@ from astrozogy._common.arrays import Array, Shape
 from astrozogy._common.polynomials import field_terms
 from astrozogy._common.psf import PSF
 
+#: The sigma, in samples, of the Gaussian by which interpolation is kept local.
+FADE = 2.5
+
 
 @dataclass(frozen=True, eq=False)
 class Basis:
@@ -38,10 +41,21 @@ class Basis:
         return field_terms(x, y, self.shape, self.degree) @ self.mixing
 
 
-def distances(radius: int, fineness: int, shift: ArrayLike = 0.0) -> Array:
-    """Return how far, in pixels, each pixel of a shifted star lies from each point of the model."""
-    points = np.arange(-radius * fineness, radius * fineness + 1) / fineness
+def distances(radius: int, reach: int, fineness: int, shift: ArrayLike = 0.0) -> Array:
+    """Return how far, in pixels, each pixel of a shifted star lies from each point of a model.
+
+    The star's stamp has a radius in pixels, and the model a reach in points.
+    """
+    points = np.arange(-reach, reach + 1) / fineness
     return np.arange(-radius, radius + 1)[:, None] - points - np.asarray(shift)[..., None, None]
+
+
+def sinc(steps: Array) -> Array:
+    """Return the weights of band-limited interpolation, faded so that no crop cuts their ringing."""
+    near = abs(steps) < 5 * FADE
+    weights = np.zeros_like(steps)
+    weights[near] = np.sinc(steps[near]) * np.exp(-0.5 * (steps[near] / FADE) ** 2)
+    return weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,16 +67,17 @@ class MeasuredPSF(PSF):
     images: Array
     #: The points of `images` per pixel. With two, even an undersampled PSF is smooth.
     fineness: int
+    #: That of the stamps, in pixels. The images may reach further.
+    radius: int
     error: float = 0.0
     varies: bool = False
 
-    @property
-    def _radius(self) -> int:
-        return self.images.shape[-1] // 2 // self.fineness
+    def _distances(self, shift: ArrayLike = 0.0) -> Array:
+        return distances(self.radius, self.images.shape[-1] // 2, self.fineness, shift)
 
     @cached_property
     def _without_aliases(self) -> Array:
-        low_pass = np.sinc(distances(self._radius, self.fineness))
+        low_pass = sinc(self._distances())
         return low_pass @ self.images @ low_pass.T
 
     def at(self, x: float, y: float) -> Array:
@@ -72,7 +87,6 @@ class MeasuredPSF(PSF):
 
     def star(self, x: float, y: float) -> Array:
         """Return a star at exactly this position, aliasing included."""
-        shifts = [x - round(x), y - round(y)]
-        across, down = np.sinc(self.fineness * distances(self._radius, self.fineness, shifts))
+        across, down = sinc(self.fineness * self._distances([x - round(x), y - round(y)]))
         stamp = down @ np.tensordot(self.basis(x, y), self.images, 1) @ across.T
         return stamp / stamp.sum()

@@ -9,7 +9,7 @@ from astrozogy._common.flags import MASKED
 from astrozogy._measure.mesh import MAD_TO_SIGMA, finite_median
 from astrozogy._measure.moments import Moments
 from astrozogy._measure.planes import Planes
-from astrozogy._measure.psf_model import distances
+from astrozogy._measure.psf_model import distances, sinc
 
 #: A pixel or a patch that misses the model by so many sigmas has half its weight.
 OUTLIER = 4.0
@@ -43,15 +43,18 @@ class Stars:
         )
 
         shifts = np.array([moments.x, moments.y])
-        self._distances = distances(radius, fineness, shifts - np.rint(shifts)).astype(np.float32)
-        self._samplers = np.sinc(fineness * self._distances)
+        shifts -= np.rint(shifts)
+        self._distances = distances(radius, radius * fineness, fineness, shifts).astype(np.float32)
+        self._samplers = sinc(fineness * self._distances)
         # Residuals go back to the nearest points only, so that a hot pixel cannot ring.
         sharpness = fineness if len(moments.x) >= STARS_FOR_PHASES else 1
+        #: How many points of the model share the noise of one pixel.
+        self.points_per_sample = (fineness // sharpness) ** 2
         self._spreaders = np.maximum(1 - sharpness * abs(self._distances), 0)
 
     def median(self, chosen: Array) -> tuple[Array, Array]:
         """Return the median of some of the stars on the model's points, and its variance."""
-        across, down = np.sinc(self._distances[:, chosen])
+        across, down = sinc(self._distances[:, chosen])
         centred = down.swapaxes(1, 2) @ self.pixels[chosen] @ across
         variance = np.median(self._spread(self.variance)[chosen], axis=0)
         return np.median(centred, axis=0).astype(float), 2 * variance / len(chosen)
