@@ -4,6 +4,9 @@ The coadd then has one PSF, and the right flux, whichever frames a pixel has. On
 plain mean of the others is prediction enough. On bright light the holes are solved for.
 """
 
+from collections.abc import Callable
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import fft, ndimage
 
@@ -21,97 +24,132 @@ LIGHT_REACH, CUT_REACH = 1.5, 2.5
 #: Holes are grouped on blocks of this side.
 BLOCK = 8
 #: Frequencies where P_R is below this are left out: the PSFs are not known so well.
-FLOOR = 3e-3
+FLOOR = 1e-3
+#: On blank sky, detail in a solution that is finer than so many FWHM costs this much per sigma
+#: squared. That keeps a sharp frame's holes from filling with the deconvolved noise of the others.
+DETAIL_FWHM, STIFFNESS = 2.0, 0.3
 MOST_STEPS = 40
 #: The solution stops when a step gains less than this in chi-squared, or this share of the total.
 SETTLED, SETTLED_SHARE = 0.5, 1e-4
+#: Errors of the PSFs leave this share of the filled light in place, and this share of it in rings
+#: that reach about so many FWHM.
+FILL_ERROR, RING_ERROR, RING_FWHM = 0.05, 0.15, 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class _Site:
+    """A box about some holes on bright light, and which of its pixels are near that light."""
+
+    box: Box
+    near: Array
 
 
 class Filler:
     """Fills the holes of a tile's cuts, from the totals of all of them."""
 
-    def __init__(self, totals: Totals, variance: float, fwhm: float, core: Box) -> None:
-        """Find where holes matter to the `core` of a tile, whose sky has this variance."""
+    def __init__(self, totals: Totals, sigma: float, fwhm: float, core: Box) -> None:
+        """Find where holes matter to the `core` of a tile, whose sky has the noise `sigma`."""
         self._mean, self._fwhm = totals.mean(), fwhm
-        self._faintest = BRIGHT_SIGMAS * variance**0.5
-        rows, columns = np.divmod(np.flatnonzero(self._mean > self._faintest), self._mean.shape[1])
-        light, present = self._mean[rows, columns], totals.weight[rows, columns]
-        harmful = MEAN_ERROR * light * (1 - present) > variance**0.5
-        harmful &= light**2 * present**2 > BRIGHT_SIGMAS**2 * totals.noise[rows, columns]
+        self._filled_light = self._mean * (1 - totals.weight)
+        harmful = np.flatnonzero(self._filled_light > sigma / MEAN_ERROR)
+        rows, columns = np.divmod(harmful, self._mean.shape[1])
+        bright = _is_bright(self._mean, totals, rows, columns)
         blocks = np.zeros([-(-side // BLOCK) for side in self._mean.shape], bool)
-        blocks[rows[harmful] // BLOCK, columns[harmful] // BLOCK] = True
-        self._sites = self._grouped(blocks, core) if harmful.any() else []
+        blocks[rows[bright] // BLOCK, columns[bright] // BLOCK] = True
+        self._sites = self._grouped(blocks, core) if bright.any() else []
 
-    def _grouped(self, blocks: Array, core: Box) -> list[tuple[Box, Array]]:
-        """Return a box about each group of blocks, and which of its pixels are near them."""
+    def _grouped(self, blocks: Array, core: Box) -> list[_Site]:
         reach = int(np.ceil(LIGHT_REACH * self._fwhm / BLOCK))
         labels, _ = ndimage.label(ndimage.maximum_filter(blocks, 2 * reach + 1))
         sites = []
-        for label, (ys, xs) in enumerate(ndimage.find_objects(labels), 1):
-            inner = (
-                slice(BLOCK * ys.start, BLOCK * ys.stop),
-                slice(BLOCK * xs.start, BLOCK * xs.stop),
-            )
-            box = clip(grow(inner, int(CUT_REACH * self._fwhm)), self._mean.shape)
+        for label, spans in enumerate(ndimage.find_objects(labels), 1):
+            ys, xs = (slice(BLOCK * span.start, BLOCK * span.stop) for span in spans)
+            box = clip(grow((ys, xs), int(CUT_REACH * self._fwhm)), self._mean.shape)
             if all(a.start < b.stop and b.start < a.stop for a, b in zip(box, core, strict=True)):
                 rows, columns = (np.arange(side.start, side.stop) // BLOCK for side in box)
-                sites.append((box, labels[np.ix_(rows, columns)] == label))
+                sites.append(_Site(box, labels[np.ix_(rows, columns)] == label))
         return sites
 
     def fill(self, cuts: list[Cut]) -> None:
         """Fill the holes of some cuts, in place."""
         for cut in cuts:
             cut.fill(self._mean)
-        for box, near in self._sites if len(cuts) > 1 else []:
-            lit = ndimage.maximum_filter(self._mean[box], 2 * int(LIGHT_REACH * self._fwhm) + 1)
-            unknown = np.array([cut.flags[box] & HOLE > 0 for cut in cuts])
-            unknown &= near & (lit > self._faintest)
+        for site in self._sites if len(cuts) > 1 else []:
+            unknown = np.array([cut.flags[site.box] & HOLE > 0 for cut in cuts]) & site.near
             if unknown.any():
-                _solve(cuts, box, unknown, MEAN_ERROR * lit)
+                light = ndimage.gaussian_filter(self._mean[site.box], self._fwhm / 2.5)
+                _solve(cuts, site.box, unknown, light, int(DETAIL_FWHM * self._fwhm) | 1)
+
+    def add_errors(self, variance: Array) -> None:
+        """Add to a tile's variance that of the filling."""
+        for site in self._sites:
+            filled = self._filled_light[site.box] * site.near
+            rings = ndimage.gaussian_filter(filled, RING_FWHM * self._fwhm, mode="constant")
+            variance[site.box] += (FILL_ERROR * filled) ** 2 + (RING_ERROR * rings) ** 2
 
 
-def _solve(cuts: list[Cut], box: Box, unknown: Array, doubt: Array) -> None:
-    """Minimise the frames' chi-squared about their prediction, by conjugate gradients.
+def _is_bright(mean: Array, totals: Totals, rows: Array, columns: Array) -> Array:
+    """Tell light from noise at some pixels, by the sum of the nine about each."""
+    dy, dx = np.indices((3, 3)).reshape(2, 9, 1) - 1
+    nine = mean.flat[np.ravel_multi_index((rows + dy, columns + dx), mean.shape, "clip")]
+    noise = np.sqrt(9 * totals.noise[rows, columns])
+    return nine.sum(axis=0) * totals.weight[rows, columns] > BRIGHT_SIGMAS * noise
 
-    The unknown pixels start from the plain mean, and are expected within `doubt` of it.
+
+def _solve(cuts: list[Cut], box: Box, unknown: Array, light: Array, detail: int) -> None:
+    """Change the unknown pixels so that the frames' chi-squared about their prediction is least.
+
+    Fine detail in the change is held to about the `light` there. Its smooth part is free, so that
+    no flux is lost.
     """
-    grid = tuple(fft.next_fast_len(side + BLOCK, real=True) for side in doubt.shape)
+    grid = tuple(fft.next_fast_len(side + BLOCK, real=True) for side in light.shape)
     y, x = ((s.start + s.stop) / 2 + tile.start for s, tile in zip(box, cuts[0].box, strict=True))
     psfs = transform(_stacked([cut.layer.psf_at(x, y) for cut in cuts]), grid)
-    weights = [cut.layer.weight for cut in cuts]
-    prediction = Prediction(psfs, weights, FLOOR)
+    weights = np.array([cut.layer.weight for cut in cuts], np.float32)
+    prediction = Prediction(psfs, weights.tolist(), FLOOR)
     holed = np.flatnonzero(unknown.any(axis=(1, 2)))
-    where = np.nonzero(unknown[holed])
-    # In units of each frame's noise, the equations are symmetric.
-    root = np.sqrt(weights, dtype=np.float32)[holed][where[0]]
-    ridge = 1 / (root * doubt[where[1:]]) ** 2
+    unknown, weights = unknown[holed], weights[holed, None, None]
+    stiffness = STIFFNESS * unknown / (1 + weights * light**2)
 
     def predicted(images: Array, which: Array) -> Array:
         sky = prediction.sky(dict(zip(which.tolist(), fft.rfft2(images, grid), strict=True)))
-        return fft.irfft2(psfs[holed] * sky, grid, overwrite_x=True)[where]
+        each = fft.irfft2(psfs[holed] * sky, grid, overwrite_x=True)
+        return each[:, : light.shape[0], : light.shape[1]]
+
+    def fine(images: Array) -> Array:
+        return images - ndimage.uniform_filter(images, (1, detail, detail))
+
+    # In units of each frame's noise, the equations are symmetric.
+    root = np.sqrt(weights)
+
+    def response(change: Array) -> Array:
+        misfit = change - root * predicted(change / root, holed)
+        return unknown * (misfit + fine(stiffness * fine(change)))
 
     images = np.array([cut.pixels[box] for cut in cuts])
-    residual = root * (predicted(images, np.arange(len(cuts))) - images[holed][where])
-    direction, change = residual.copy(), np.zeros_like(residual)
-    trial = np.zeros((len(holed), *grid), np.float32)
-    norm, gained = float(residual @ residual), 0.0
+    pull = unknown * root * (predicted(images, np.arange(len(cuts))) - images[holed])
+    for j, change in zip(holed, _conjugate_gradients(response, pull) / root, strict=True):
+        cuts[j].pixels[box] += change
+
+
+def _conjugate_gradients(response: Callable[[Array], Array], residual: Array) -> Array:
+    """Return what a symmetric, positive operator turns into `residual`, which is used up."""
+    direction, solution = residual.copy(), np.zeros_like(residual)
+    norm, gained = float(np.vdot(residual, residual)), 0.0
     for _ in range(MOST_STEPS):
-        trial[where] = direction / root
-        response = (1 + ridge) * direction - root * predicted(trial, holed)
-        curvature = float(direction @ response)
+        effect = response(direction)
+        curvature = float(np.vdot(direction, effect))
         if not curvature > 0:
             break
         step = norm / curvature
-        change += step * direction
+        solution += step * direction
         gained += step * norm
         if step * norm < max(SETTLED, SETTLED_SHARE * gained):
             break
-        residual -= step * response
-        previous, norm = norm, float(residual @ residual)
+        residual -= step * effect
+        previous, norm = norm, float(np.vdot(residual, residual))
         direction = residual + norm / previous * direction
-    change /= root
-    for number, j in enumerate(holed):
-        cuts[j].pixels[box][unknown[j]] += change[where[0] == number]
+    return solution
 
 
 def _stacked(stamps: list[Array]) -> Array:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 
@@ -21,18 +22,26 @@ from astrozogy._match.model import MEASURED_FLOOR
 from astrozogy._register import lanczos
 from astrozogy._register.alignment import align
 from astrozogy._register.geometry import chained, footprint, jacobian, overlap
+from astrozogy._register.psfs import TurnedPSF
 from astrozogy._register.registration import Registration, translation
 
 #: The sky's level and noise are followed on cells of this side, counted from the grid's corner.
 CELL = 32
 #: A cell's noise is the median of the variance at every so many pixels.
 NOISE_STRIDE = 8
+#: A cell shows the sky's level if less than this share of it is unusable.
+WHOLE = 0.1
+#: What an unusable pixel counts for in the weights: just enough that its rough value is kept.
+UNUSABLE_WEIGHT = 1e-3
 #: Noise is not whitened beyond this share of its power: what is left there is mostly aliasing.
 LEAST_NOISE_POWER = 0.25
 #: Resampling only drains the finest noise while the pixels are this nearly of one size.
 SIMILAR_PIXELS = 1.25
+#: The resampler's last taps reach this many pixels beyond what it flags as saturated.
+RINGING = 2
 
 OUTSIDE = Flag.NO_DATA | Flag.UNUSABLE
+_INTERPOLATED = bits(Flag.INTERPOLATED)
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +52,7 @@ class Cells:
     light: Array
     #: One over the sky's variance.
     weight: Array
-    #: The share of the pixels that have data.
+    #: The share of the pixels that can be used. Zero only if none has data.
     covered: Array
 
 
@@ -175,9 +184,21 @@ def make_layer(placed: Placed, grid: Grid, factor: float, store: Store) -> Layer
         return None
     stored = placed.frame.stored
     if frame is not original:
+        if not isinstance(frame.psf, TurnedPSF):
+            _distrust_ringing(frame.flags)
         stored = store.keep(frame, in_memory=isinstance(stored, InMemory))
     placed.frame.stored = stored
     return Layer(placed, registration, box, stored, frame.psf, factor, cells)
+
+
+def _distrust_ringing(flags: Array) -> None:
+    """Flag where resampling rings about the steep edges of saturated pixels and bleed trails."""
+    for band in bands(flags.shape):
+        if np.bitwise_or.reduce(flags[band], axis=None) & bits(Flag.SATURATED):
+            rows, columns = np.nonzero(flags[band] & bits(Flag.SATURATED))
+            for dy, dx in product(range(-RINGING, RINGING + 1), repeat=2):
+                near = band.start + rows + dy, columns + dx
+                flags.flat[np.ravel_multi_index(near, flags.shape, "clip")] |= _INTERPOLATED
 
 
 def _bounds(registration: Registration, frame: Shape, grid: Shape) -> Box:
@@ -200,19 +221,17 @@ def _cells(frame: Frame, factor: float) -> Cells:
         return np.add.reduceat(values.sum(axis=0, dtype=np.float32), starts) / widths / len(values)
 
     def strip(rows: slice) -> Array:
-        flags = frame.flags[rows]
-        missing = flags & bits(Flag.NO_DATA)
-        covered = 1 - means(missing > 0) if missing.any() else np.ones(len(starts))
-        return np.array([means(frame.pixels[rows]), covered])
+        flags, light = frame.flags[rows], means(frame.pixels[rows])
+        if not np.bitwise_or.reduce(flags, axis=None) & bits(OUTSIDE):
+            return np.array([light, np.ones(len(starts))])
+        outside, unusable = (means(flags & bits(each) > 0) for each in (Flag.NO_DATA, OUTSIDE))
+        covered = 1 - unusable + UNUSABLE_WEIGHT * (unusable - outside)
+        return np.array([np.where((outside == 0) & (unusable < WHOLE), light, np.nan), covered])
 
     strips = bands(frame.shape, CELL * frame.shape[1])
     light, covered = np.swapaxes(thread_map(strip, strips), 0, 1)
     variance = _sky_variance(frame, light.shape) * factor**2
-    return Cells(
-        *np.array(
-            [np.where(covered == 1, light * factor, np.nan), 1 / variance, covered], np.float32
-        )
-    )
+    return Cells(*np.array([light * factor, 1 / variance, covered], np.float32))
 
 
 def _sky_variance(frame: Frame, shape: Shape) -> Array:

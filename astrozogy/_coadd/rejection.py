@@ -12,6 +12,7 @@ from scipy import fft, ndimage
 
 from astrozogy._coadd.cuts import OUTLIER, Cut, Totals
 from astrozogy._coadd.layers import Layer
+from astrozogy._coadd.neighbours import binned, dilated, summed
 from astrozogy._coadd.trails import trails
 from astrozogy._common.arrays import Array
 from astrozogy._common.statistics import robust_rms
@@ -26,7 +27,9 @@ STRONG_SIGMAS, MOST_ROUNDS = 30.0, 3
 #: The share of the static light by which a frame may depart from its prediction: through
 #: scintillation, registration, and the errors of the PSFs and flux scales.
 TOLERANCE = 0.2
-#: It is wider in proportion for stars narrower than this many pixels, whose shape goes by phase.
+#: So may this share of the mean light over so many FWHM: far wings, which the PSFs' stamps lack.
+HALO, HALO_FWHM = 0.03, 9.0
+#: The tolerance is wider in proportion for stars narrower than this many pixels, whose shape goes by phase.
 WELL_SAMPLED_FWHM = 2.5
 #: The prediction leaves out frequencies where P_R is below this. The others know nothing there, so
 #: a cosmic ray in the sharpest frame would only predict itself.
@@ -73,9 +76,12 @@ class _Judge:
         self._checked = totals.count > 1
         # A hole was filled at the mean PSF and not its own, which upsets every prediction near it.
         missing = np.maximum(1 - totals.weight / sum(cut.share for cut in cuts).clip(1e-20), 0)
-        self._slack = _dilated(np.maximum(self._static, 0)) * (TOLERANCE + _dilated(missing))
+        self._slack = dilated(np.maximum(self._static, 0)) * (TOLERANCE + dilated(missing))
+        width = int(HALO_FWHM * max(cut.layer.fwhm for cut in cuts) / self._side) | 1
+        halo = ndimage.uniform_filter(self._bins(self._static * (HALO + missing)), width)
+        self._halo = np.maximum(halo, 0) / self._side**2
         self._patch_static = self._patches(self._static)
-        self._patch_slack = self._patches(self._slack)
+        self._patch_slack = summed(self._bins(self._slack) + self._side**2 * self._halo)
         self._patch_checked = self._bins(self._checked.astype(np.float32)) > 0
 
     def flag(self, cut: Cut, predicted: Array, share: float) -> float:
@@ -109,7 +115,9 @@ class _Judge:
         )
         value, miss = cut.pixels[suspects], residual[suspects]
         sigma = np.sqrt(np.maximum(cut.variance[suspects], 1e-30))
-        excess = (abs(miss) - leeway * self._slack[suspects]) / (noise * sigma)
+        bins = np.ravel_multi_index(np.floor_divide(suspects, self._side), self._halo.shape, "clip")
+        slack = self._slack[suspects] + self._halo.flat[bins]
+        excess = (abs(miss) - leeway * slack) / (noise * sigma)
         # Too little light is the others' doing, unless it is less than none.
         apart = np.where(miss > 0, value - self._static[suspects], -value) / sigma
         kept = (np.minimum(excess, apart) > OUTLIER_SIGMAS) & (cut.flags[suspects] & OUTLIER == 0)
@@ -120,12 +128,12 @@ class _Judge:
         self, cut: Cut, residual: Array, noise: float, leeway: float
     ) -> tuple[Array | None, float]:
         """Return the pixels of asteroids, trails and ghosts, if any, and their greatest sigmas."""
-        binned, variance = self._bins(residual), self._bins(cut.variance)
+        bins, variance = self._bins(residual), self._bins(cut.variance)
         has_data = self._patch_checked & (variance > 0)
         if not has_data.any():
             return None, 0.0
-        sigma = np.sqrt(np.maximum(_summed(variance), 1e-30))
-        miss, slack = _summed(binned) / sigma, leeway * self._patch_slack / sigma
+        sigma = np.sqrt(np.maximum(summed(variance), 1e-30))
+        miss, slack = summed(bins) / sigma, leeway * self._patch_slack / sigma
         thin = np.s_[:: len(miss) // 48 + 1, :: len(miss) // 48 + 1]
         sample = miss[thin][has_data[thin]]
         noise = max(noise, robust_rms(sample)) if sample.size else noise
@@ -135,45 +143,19 @@ class _Judge:
         found = sigmas > OUTLIER_SIGMAS
         if found.any():
             labels, _ = ndimage.label(sigmas > FRINGE_SIGMAS)
-            found = _dilated(np.isin(labels, labels[found]))
+            found = dilated(np.isin(labels, labels[found]))
         spread = np.sqrt(noise**2 * variance + (leeway * self._patch_slack / 9) ** 2 + 1e-30)
-        found |= trails(np.where(has_data, binned / spread, 0), np.where(has_data, apart, 0))
+        found |= trails(np.where(has_data, bins / spread, 0), np.where(has_data, apart, 0))
         if not found.any():
             return None, 0.0
         rows, columns = (
-            np.minimum(np.arange(pixels) // self._side, bins - 1)
-            for pixels, bins in zip(residual.shape, found.shape, strict=True)
+            np.minimum(np.arange(pixels) // self._side, count - 1)
+            for pixels, count in zip(residual.shape, found.shape, strict=True)
         )
         return found[rows][:, columns], max(float(sigmas.max()), OUTLIER_SIGMAS)
 
     def _bins(self, image: Array) -> Array:
-        """Return the sums over squares of pixels."""
-        side = self._side
-        rows, columns = (size - size % side for size in image.shape)
-        strips = image[:rows].reshape(-1, side, image.shape[1]).sum(axis=1)
-        total = strips[:, 0:columns:side] + strips[:, 1:columns:side]
-        for first in range(2, side):
-            total += strips[:, first:columns:side]
-        return total
+        return binned(image, self._side)
 
     def _patches(self, image: Array) -> Array:
-        return _summed(self._bins(image))
-
-
-def _over_blocks(operation: np.ufunc, image: Array) -> Array:
-    """Combine each value with its eight neighbours, much faster than a general filter does."""
-    rows = image.copy()
-    operation(rows[1:], image[:-1], out=rows[1:])
-    operation(rows[:-1], image[1:], out=rows[:-1])
-    result = rows.copy()
-    operation(result[:, 1:], rows[:, :-1], out=result[:, 1:])
-    operation(result[:, :-1], rows[:, 1:], out=result[:, :-1])
-    return result
-
-
-def _summed(image: Array) -> Array:
-    return _over_blocks(np.add, image)
-
-
-def _dilated(image: Array) -> Array:
-    return _over_blocks(np.maximum, image)
+        return summed(self._bins(image))

@@ -22,8 +22,6 @@ from astrozogy._core.fourier import transform
 #: Frames are compared in groups of at most this many, which bounds the memory. Twice as many would
 #: lower the noise of a comparison by only 3%.
 GROUP = 10
-#: The error of a filled pixel, as a share of its light, through those of the PSFs.
-FILL_ERROR = 0.05
 #: A pixel is masked if frames with more than this share of the weight are saturated there,
 SATURATED_SHARE = 0.75
 #: and so are those within this many FWHM of one that is saturated in all, which the kernels reach.
@@ -96,11 +94,11 @@ class Stacker:
             if any(self._weighting.share(layer, node) for node in tile.nodes)
         ]
         if not any(layer.touches(tile.box) for layer in layers):
-            stack.flags[tile.box], stack.variance[tile.box] = OUTSIDE, np.nan
+            stack.flags[tile.box] = OUTSIDE
             return
         groups = _Groups(layers, padded, self._weighting)
         totals = self._cleaned(groups, tile)
-        filler = Filler(totals, 1 / sum(layer.weight for layer in layers), self._fwhm, core)
+        filler = Filler(totals, sum(layer.weight for layer in layers) ** -0.5, self._fwhm, core)
         spectra = dict.fromkeys(tile.nodes, np.complex64(0))
         extra_frames = 0
         for cuts in groups:
@@ -113,7 +111,7 @@ class Stacker:
                 image = fft.irfft2(spectrum, self._grid, overwrite_x=True)[core]
                 stack.pixels[tile.box] += self._weighting.blend(node, tile.box) * image
         stack.coverage[tile.box] = totals.count[core] + extra_frames
-        self._finish(tile.box, core, totals, stack)
+        self._finish(tile.box, core, totals, filler, stack)
 
     def _cleaned(self, groups: "_Groups", tile: Tile) -> Totals:
         """Reject the outliers, and return the totals of what is left."""
@@ -138,16 +136,14 @@ class Stacker:
             if self._weighting.share(cut.layer, node):
                 spectra[node] += spectrum * self._kernel(cut.layer, node)
 
-    def _finish(self, box: Box, core: Box, totals: Totals, stack: Stack) -> None:
+    def _finish(self, box: Box, core: Box, totals: Totals, filler: Filler, stack: Stack) -> None:
         """Work out a tile's variance and flags."""
-        weight, noise = totals.weight[core], totals.noise[core]
-        empty = weight == 0
-        stack.pixels[box][empty] = 0
-        filled = np.where(totals.count[core] > 0, np.maximum(1 - weight, 0), np.float32(0))
-        with np.errstate(invalid="ignore", divide="ignore"):
-            static = np.maximum(stack.pixels[box] ** 2 - 9 * noise / weight**2, 0)
-            stack.variance[box] = noise / weight**2 + (FILL_ERROR * filled) ** 2 * static
-            stack.boost[box] = np.where(noise > 0, stack.variance[box] / noise, 0)
+        variance, noise = totals.variance(), totals.noise[core]
+        if len(self._layers) > 1:
+            filler.add_errors(variance)
+        stack.pixels[box][noise == 0] = 0
+        stack.variance[box] = variance[core]
+        np.divide(variance[core], noise, out=stack.boost[box], where=noise > 0)
         stack.flags[box] = self._flags(totals)[core]
 
     def _flags(self, totals: Totals) -> Array:

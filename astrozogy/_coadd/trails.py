@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from astrozogy._coadd.neighbours import binned
 from astrozogy._common.arrays import Array
 
 #: Bins are merged in squares of this side, about a trail's full width.
@@ -24,20 +25,20 @@ def trails(sigmas: Array, excess: Array) -> Array:
     A trail is one only if `excess`, the light beyond the other frames', is positive along it.
     """
     found = np.zeros(sigmas.shape, bool)
-    for turned, marks, light in ((sigmas, found, excess), (sigmas.T, found.T, excess.T)):
-        if len(turned) >= MERGED * LENGTH // 2 and turned.shape[1] >= MERGED * (2 * FLANK + 1):
-            for rows, columns in _segments(turned):
-                on = (rows < len(marks)) & (columns >= 0) & (columns < marks.shape[1])
-                if light[rows[on], columns[on]].sum() > 0:
-                    marks[rows[on], columns[on]] = True
+    if min(sigmas.shape) < MERGED:
+        return found
+    merged = binned(sigmas, MERGED) / MERGED
+    for turned, marks, light in ((merged, found, excess), (merged.T, found.T, excess.T)):
+        for rows, columns in _segments(turned):
+            on = (rows < len(marks)) & (columns >= 0) & (columns < marks.shape[1])
+            if light[rows[on], columns[on]].sum() > 0:
+                marks[rows[on], columns[on]] = True
     return found
 
 
-def _segments(sigmas: Array) -> Iterator[tuple[Array, Array]]:
+def _segments(merged: Array) -> Iterator[tuple[Array, Array]]:
     """Give the rows and columns of the bins about each trail within 45 degrees of the columns."""
-    rows, columns = (size // MERGED for size in sigmas.shape)
-    strips = sigmas[: rows * MERGED].reshape(rows, MERGED, -1).sum(axis=1)
-    merged = sum(strips[:, first : columns * MERGED : MERGED] for first in range(MERGED)) / MERGED
+    rows, columns = merged.shape
     padded = np.zeros((-(-rows // LENGTH) * LENGTH, columns + 2 * LENGTH), np.float32)
     padded[:rows, LENGTH:-LENGTH] = np.clip(merged, -BRIGHTEST_BIN, BRIGHTEST_BIN)
     along = np.arange(MERGED * LENGTH)[:, None]
