@@ -10,6 +10,7 @@ from astrozogy._detect.leftover import Leftover
 from astrozogy._detect.rows import as_table
 from astrozogy._detect.sampling import band_limited, flags_near
 from astrozogy._detect.structures import gather_structures
+from astrozogy._detect.tracks import join_tracks
 from astrozogy._filter.maps import Maps
 
 if TYPE_CHECKING:
@@ -21,7 +22,7 @@ def find_candidates(maps: Maps, threshold: float) -> "QTable":
     leftover = Leftover(maps)
     sources = resolve_peaks(leftover, threshold)
     rows = gather_structures(leftover, sources, threshold)
-    table = as_table([vet(leftover, row, threshold) for row in rows])
+    table = as_table(join_tracks(maps, [vet(leftover, row, threshold) for row in rows]))
 
     x, y = np.asarray(table["x"]), np.asarray(table["y"])
     table["flags"] = flags_near(maps, x, y)

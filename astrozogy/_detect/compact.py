@@ -11,8 +11,9 @@ from astrozogy._detect.cosmic_rays import Hit, fit_hit
 from astrozogy._detect.leftover import Imprint, Leftover
 from astrozogy._detect.motion import FARTHEST_SHIFT, Motion, fit_star
 from astrozogy._detect.patch import Point, fit_point, placed
-from astrozogy._detect.peaks import find_peaks, is_saturated_alone
+from astrozogy._detect.peaks import find_peaks
 from astrozogy._detect.rows import Candidate, Kind
+from astrozogy._detect.sampling import is_saturated_alone
 from astrozogy._detect.spread import fit_spread
 
 # Real PSFs are imperfect, so each rival of the point source must win both significantly and by
@@ -46,20 +47,36 @@ class Source:
 
     row: Candidate
     imprint: Imprint | None
+    #: Whether it is saturated in one image, and all but absent from the other.
     saturated: bool
+
+    @property
+    def unexplained(self) -> bool:
+        """Whether no compact model fits it."""
+        return self.imprint is None or self.saturated
+
+    @property
+    def moved(self) -> bool:
+        """Whether it is a star that moved."""
+        return self.row.kind is Kind.MOVING
 
 
 def resolve_peaks(leftover: Leftover, threshold: float) -> list[Source]:
     """Fit and take away the sources at all peaks, and those that they hid."""
     pending = deque((x, y, 0) for x, y in find_peaks(leftover.maps, threshold))
     sources = []
+    # A broad peak stays in the leftover, where it would be met again.
+    broad: set[tuple[int, int]] = set()
     while pending:
         x, y, generation = pending.popleft()
-        if source := take_source(leftover, x, y, threshold, settled=False):
+        source = take_source(leftover, x, y, threshold, settled=False)
+        if source and source.imprint:
             sources.append(source)
-            if source.imprint and generation < GENERATIONS:
-                hidden = _uncovered(leftover, source.row, threshold)
-                pending.extend((*position, generation + 1) for position in hidden)
+            hidden = _uncovered(leftover, source.row, threshold) if generation < GENERATIONS else []
+            pending.extend((*position, generation + 1) for position in hidden)
+        elif source and broad.isdisjoint(cells := _cells(source.row, leftover.maps.fwhm)):
+            sources.append(source)
+            broad |= cells
     refitted = (_refit_among_neighbours(leftover, source, threshold) for source in sources)
     return [source for source in refitted if source]
 
@@ -85,8 +102,7 @@ def take_source(
     if abs(point.flux) - slack < CLEARANCE * threshold * point.flux_err:
         return None
     row, imprint = _interpret(point, settled)
-    if imprint:
-        leftover.subtract(imprint)
+    leftover.subtract(imprint)
     return Source(row, imprint, saturated)
 
 
@@ -156,6 +172,12 @@ def _moved(row: Candidate, motion: Motion) -> bool:
     )
 
 
+def _cells(row: Candidate, fwhm: float) -> set[tuple[int, int]]:
+    """Return cells about a peak, of which any other within half a FWHM shares one."""
+    column, line = math.floor(2 * row.x / fwhm), math.floor(2 * row.y / fwhm)
+    return {(column + i, line + j) for i in (0, 1) for j in (0, 1)}
+
+
 def _uncovered(leftover: Leftover, row: Candidate, threshold: float) -> list[tuple[int, int]]:
     """Return the strongest pixel left near a source that was taken away, if it may be another."""
     box = box_around(row.x, row.y, math.ceil(3 * leftover.maps.fwhm))
@@ -172,8 +194,7 @@ def _refit_among_neighbours(leftover: Leftover, source: Source, threshold: float
     near = leftover.touching(box_around(row.x, row.y, 0))
     alone = all(imprint is source.imprint for imprint in near)
     excused = row.kind is Kind.POINT_SOURCE and _is_spread(row)
-    if (alone and not excused) or row.kind is Kind.MOVING:
+    if (alone and not excused) or source.moved:
         return source
-    if source.imprint:
-        leftover.restore(source.imprint)
+    leftover.restore(source.imprint)
     return take_source(leftover, row.x, row.y, threshold)

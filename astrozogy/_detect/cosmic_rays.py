@@ -46,13 +46,12 @@ def _fit_through(response: Array, point: Point) -> Hit:
     pixels = sliding_window_view(padded, (size, size))[::-1, ::-1].reshape(SIDE**2, -1)
     pixels = pixels * patch.good.ravel()
 
-    shapes = _shapes()
+    shapes, penalties = _shapes()
     overlaps = shapes @ (pixels @ patch.values.ravel())
-    norms = np.sum((shapes @ (pixels @ pixels.T)) * shapes, axis=1) + 1e-14
+    norms = np.vecdot(shapes @ (pixels @ pixels.T), shapes) + 1e-14
     variance = patch.variance_at(point.x, point.y)
     amplitudes = np.where(overlaps * point.flux > 0, overlaps / norms, 0)
-    gains = amplitudes * overlaps / variance
-    gains -= TRACK_PENALTY * (shapes.sum(axis=1) > 1)
+    gains = amplitudes * overlaps / variance - penalties
     best = np.argmax(gains)
 
     psf = patch.responses.psf
@@ -64,11 +63,12 @@ def _fit_through(response: Array, point: Point) -> Hit:
 
 
 @cache
-def _shapes() -> Array:
-    """Return, as rows of pixels, every straight track and every square of two by two."""
+def _shapes() -> tuple[Array, Array]:
+    """Return every straight track and small block, as rows of pixels, and the penalty of each."""
     tracks = []
     for start, end in combinations_with_replacement(np.ndindex(SIDE, SIDE), 2):
         path = np.linspace(start, end, abs(np.subtract(end, start)).max() + 1)
         tracks.append(np.bincount(np.rint(path).astype(int) @ [SIDE, 1], minlength=SIDE**2))
-    pairs = np.eye(SIDE - 1, SIDE) + np.eye(SIDE - 1, SIDE, 1)
-    return np.vstack([tracks, np.kron(pairs, pairs)])
+    runs = np.vstack([sum(np.eye(SIDE + 1 - n, SIDE, k) for k in range(n)) for n in (2, 3)])
+    shapes = np.vstack([tracks, np.kron(runs, runs)])
+    return shapes, TRACK_PENALTY * (shapes.sum(axis=1) > 1)

@@ -7,9 +7,10 @@ import numpy as np
 from scipy import ndimage
 
 from astrozogy._common.arrays import Array, Box, box_around, cut, grow
-from astrozogy._common.flags import Flag, bits
+from astrozogy._common.flags import MASKED, Flag, bits
+from astrozogy._detect.compact import Source
 from astrozogy._detect.leftover import Leftover
-from astrozogy._detect.patch import beam_area, relative_width
+from astrozogy._detect.patch import Patch, beam_area, relative_width
 from astrozogy._detect.rows import Candidate, Kind
 from astrozogy._detect.sampling import nearest, on_frame
 from astrozogy._detect.streaks import Streak
@@ -23,6 +24,8 @@ LEAST_AREA = 9.0
 FARTHEST = 512
 #: An island claims the peaks within so many FWHM of its shore.
 MARGIN = 1.0
+#: Its level beneath a source is measured at so many FWHM.
+BACKDROP_RADIUS = 2.0
 #: At half its height a streak is at least so many FWHM long, and at most so many wide unless it
 #: is `SLENDER` times as long as that.
 STREAK_LENGTH, STREAK_WIDTH, SLENDER = 2.9, 2.4, 6.0
@@ -43,6 +46,18 @@ class Island:
         """Return whether positions lie on the island or at its shore."""
         x, y = x - self.box[1].start, y - self.box[0].start
         return on_frame(self.claimed.shape, x, y) & nearest(self.claimed, x, y)
+
+    @property
+    def masked_share(self) -> float:
+        """The share of it and its margin that is masked."""
+        return float(np.mean(cut(self.leftover.maps.flags, self.box)[self.claimed] & MASKED > 0))
+
+    def backdrop(self, patch: Patch) -> Array | float:
+        """Return its level in the difference about the middle of a patch."""
+        rows, columns = patch.box
+        middle = (columns.start + columns.stop - 1) / 2, (rows.start + rows.stop - 1) / 2
+        ring = patch.good & (abs(patch.distances(*middle) - BACKDROP_RADIUS) < 0.5)
+        return float(np.median(patch.values[ring])) if ring.any() else 0.0
 
     def describe(self) -> Candidate:
         """Return the row of what point sources leave of it, but for the significance."""
@@ -71,17 +86,18 @@ class Island:
             flux=float(total),
             flux_err=float(noise),
             kind=Kind.STREAK if is_streak else Kind.EXTENDED,
-            width=relative_width(across, beam_area(maps, x, y)),
+            width=relative_width(across, beam_area(maps.responses.at(x, y))),
             length=length,
             angle=math.degrees(math.atan2(axes[1, 1], axes[0, 1])) % 180,
         )
 
 
 def find_island(
-    leftover: Leftover, row: Candidate, streaks: list[Streak], any_size: bool
+    leftover: Leftover, seed: Source, streaks: list[Streak]
 ) -> Island | None:
-    """Return the island about a peak, if point sources leave enough of it or any will do."""
-    maps, sign = leftover.maps, math.copysign(1, row.significance)
+    """Return the island about a peak, unless point sources explain nearly all of it."""
+    maps, row = leftover.maps, seed.row
+    sign = math.copysign(1, row.significance)
     margin = math.ceil(MARGIN * maps.fwhm)
     radius = math.ceil(5 * maps.fwhm)
     while True:
@@ -90,7 +106,7 @@ def find_island(
         if radius > FARTHEST or not (inside[[0, -1]].any() or inside[:, [0, -1]].any()):
             break
         radius *= 2
-    if not any_size:
+    if not seed.unexplained:
         left = inside & (sign * leftover.significance(box) > SHORE)
         if np.count_nonzero(left) < LEAST_AREA * maps.fwhm**2:
             return None

@@ -60,15 +60,17 @@ class Leftover:
         self.maps = maps
         self._cells: defaultdict[tuple[int, ...], list[Imprint]] = defaultdict(list)
 
-    def subtract(self, imprint: Imprint) -> None:
-        """Take a source away."""
-        for cell in _cells(imprint.box):
-            self._cells[cell].append(imprint)
+    def subtract(self, imprint: Imprint | None) -> None:
+        """Take a source away, if it has a model."""
+        if imprint:
+            for cell in _cells(imprint.box):
+                self._cells[cell].append(imprint)
 
-    def restore(self, imprint: Imprint) -> None:
+    def restore(self, imprint: Imprint | None) -> None:
         """Put a source back."""
-        for cell in _cells(imprint.box):
-            self._cells[cell].remove(imprint)
+        if imprint:
+            for cell in _cells(imprint.box):
+                self._cells[cell].remove(imprint)
 
     def touching(self, box: Box) -> list[Imprint]:
         """Return the imprints that reach into a box."""

@@ -1,6 +1,5 @@
 """A star's change of flux and of place between the images (section 3.4)."""
 
-import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -9,7 +8,7 @@ import numpy as np
 from astrozogy._common.arrays import Array, cut
 from astrozogy._detect.patch import Patch, Point, fit_point, flux_error_at
 from astrozogy._detect.photometry import forced_photometry
-from astrozogy._detect.sampling import band_limited
+from astrozogy._detect.sampling import band_limited, vertex
 from astrozogy._filter.maps import Maps
 
 if TYPE_CHECKING:
@@ -53,7 +52,7 @@ class Motion:
         slopes = (self.patch.point(*middle, terms=3)[1:] * self.patch.good).reshape(2, -1)
         noisy = slopes * cut(self.patch.maps.difference_error, self.patch.box).ravel()
         z = slopes @ self.patch.values.ravel()
-        return float(z @ np.linalg.pinv(noisy @ noisy.T, hermitian=True) @ z)
+        return float(z @ np.linalg.lstsq(noisy @ noisy.T, z)[0])
 
 
 def fit_star(patch: Patch, x: float, y: float) -> Motion | None:
@@ -108,16 +107,9 @@ def _nearest_peak(
 
 def _summit(flux: Array, x: float, y: float) -> tuple[float, float, float]:
     """Return x, y and height of the top of the peak at a pixel."""
-    step = 0.25
-    dx, dy = step * np.array([[0, -1, 1, 0, 0], [0, 0, 0, -1, 1]])
-    for _ in range(3):
-        top, left, right, below, above = band_limited(flux, x + dx, y + dy).tolist()
-        shifts = [
-            min(max(step * (high - low) / (2 * bend), -0.5), 0.5) if bend > 0 else 0.0
-            for low, high in ((left, right), (below, above))
-            for bend in [2 * top - low - high]
-        ]
-        if math.hypot(*shifts) < 0.01:
-            break
-        x, y = x + shifts[0], y + shifts[1]
-    return x, y, top
+    for step in (0.5, 0.1):
+        dx, dy = step * np.array([[0, -1, 0, 1, 0], [0, 0, -1, 0, 1]])
+        values = band_limited(flux, x + dx, y + dy)
+        offsets, rises = vertex(values[1:3], values[0], values[3:])
+        x, y = np.clip(step * offsets, -0.5, 0.5) + (x, y)
+    return float(x), float(y), float(values[0] + np.minimum(rises, 0.01 * values[0]).sum())

@@ -2,14 +2,12 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
-from scipy import fft
 
 from astrozogy._common.arrays import Array, Box, box_around, cut
 from astrozogy._common.flags import Flag, bits
-from astrozogy._core.fourier import frequencies
 from astrozogy._detect.sampling import BLIND
 from astrozogy._filter.maps import Maps, Responses
 
@@ -20,6 +18,13 @@ LEASH = 0.75
 #: It stops at a step of so many FWHM, which changes the flux by 0.01%.
 SETTLED = 0.01
 MOST_STEPS = 6
+#: The share of a source's weight that must fall on good pixels.
+LEAST_SEEN = 0.25
+#: The orders in x and in y of a stamp and of its five derivatives.
+DERIVATIVES = np.array([[0, 1, 0, 2, 1, 0], [0, 0, 1, 0, 1, 2]])
+#: Three samples, and the weights that make a value, a slope and a curvature of them.
+NUDGES = np.array([[-0.01], [0.0], [0.01]])
+DIFFERENCES = np.array([[0, 1, 0], [-50, 0, 50], [1e4, -2e4, 1e4]])
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +64,7 @@ class Patch:
 
         Sums of squares over it are chi-squares that allow for every term of equation 25.
         """
-        return flux_error_at(self.maps, x, y) ** 2 * float(np.sum(self.responses.psf**2))
+        return flux_error_at(self.maps, x, y) ** 2 / beam_area(self.responses)
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,12 +123,13 @@ def fit_point(patch: Patch, x: float, y: float) -> Point | None:
     fwhm = patch.maps.fwhm
     for _ in range(MOST_STEPS):
         basis = (patch.point(*position, terms=6) * patch.good).reshape(6, -1)
-        flux, *moments = _solve(basis[:3], basis[:3] @ patch.values.ravel())
-        if flux == 0:
+        projections, weight = basis[:3] @ patch.values.ravel(), basis[0] @ basis[0]
+        if projections[0] == 0 or weight * beam_area(patch.responses) < LEAST_SEEN:
             return None
-        point = Point(patch, *position.tolist(), float(flux), basis)
+        flux, moments = float(projections[0] / weight), _solve(basis[:3], projections)[1:]
+        point = Point(patch, position[0], position[1], flux, basis)
         # Gauss-Newton takes the peak to be as curved as the model's, and overshoots a sharper one.
-        step = -np.array(moments) / (flux * max(point.sharpness[1], 0.7))
+        step = -moments / (flux * max(point.sharpness[1], 0.7))
         moved = start + np.clip(position + step - start, -LEASH * fwhm, LEASH * fwhm)
         settled, position = abs(moved - position).max() < SETTLED * fwhm, moved
         if settled:
@@ -132,13 +138,11 @@ def fit_point(patch: Patch, x: float, y: float) -> Point | None:
 
 
 def placed(stamp: Array, box: Box, x: float, y: float, terms: int = 1) -> Array:
-    """Return a stamp centred on a position in an odd square box, and then its derivatives."""
-    size, column, row = box[0].stop - box[0].start, round(float(x)), round(float(y))
-    top, left = box[0].start - row + len(stamp) // 2, box[1].start - column + len(stamp) // 2
-    window = cut(stamp, (slice(top, top + size), slice(left, left + size)))
-    d_x, d_y, derivatives = _operators(size)
-    spectrum = fft.rfft2(window) * np.exp(d_x * (column - x)) * np.exp(d_y * (row - y))
-    return fft.irfft2(spectrum * derivatives[:terms], (size, size))
+    """Return a stamp centred on a position in a box, and then its derivatives."""
+    of_x, of_y = DERIVATIVES[:, :terms]
+    orders = min(terms, 3)
+    down, across = _sincs(box[0], y, len(stamp), orders), _sincs(box[1], x, len(stamp), orders)
+    return (down @ stamp)[of_y] @ across.transpose(0, 2, 1)[of_x]
 
 
 def distances(box: Box, x: float, y: float) -> Array:
@@ -156,9 +160,9 @@ def flux_error_at(maps: Maps, x: float, y: float) -> float:
     return lower + (upper - lower) * (y % 1)
 
 
-def beam_area(maps: Maps, x: float, y: float) -> float:
+def beam_area(responses: Responses) -> float:
     """Return the pixels over which filtering spreads a unit of light."""
-    return float(1 / np.sum(maps.responses.at(x, y).psf ** 2))
+    return float(1 / np.vdot(responses.psf, responses.psf))
 
 
 def relative_width(across: float, area: float) -> float:
@@ -172,7 +176,13 @@ def _solve(basis: Array, projections: Array) -> Array:
     return np.linalg.solve(basis @ basis.T + 1e-14 * np.eye(len(basis)), projections)
 
 
-@cache
-def _operators(size: int) -> tuple[Array, Array, Array]:
-    d_x, d_y = (2j * np.pi * f for f in frequencies((size, size)))
-    return d_x, d_y, np.stack(np.broadcast_arrays(1, d_x, d_y, d_x * d_x, d_x * d_y, d_y * d_y))
+def _sincs(pixels: slice, centre: float, size: int, orders: int) -> Array:
+    """Return the matrices that carry an axis of a stamp to some pixels, and differentiate it."""
+    lags = np.arange(pixels.start - size // 2, pixels.stop + size // 2) - centre
+    kernels = DIFFERENCES[:orders] @ np.sinc(lags + NUDGES)
+    return kernels[:, _toeplitz(pixels.stop - pixels.start, size)]
+
+
+@lru_cache(maxsize=16)
+def _toeplitz(rows: int, columns: int) -> Array:
+    return np.arange(rows)[:, None] + np.arange(columns)[::-1]

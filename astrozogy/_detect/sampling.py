@@ -9,6 +9,8 @@ from astrozogy._filter.maps import Maps
 
 #: Pixels at which the maps say nothing of the sky. A lone bad pixel is bridged well enough.
 BLIND = bits(Flag.NO_DATA | Flag.UNUSABLE | Flag.SATURATED)
+#: A saturated source is new, or gone, if the other image has less than this share of its flux.
+ALONE_SHARE = 0.2
 #: Half the width of the Lanczos kernel: with 3, a source of FWHM 1.6 px would lose 1%.
 LANCZOS_RADIUS = 6
 
@@ -27,6 +29,20 @@ def nearest(image: Array, x: ArrayLike, y: ArrayLike) -> Array:
 def visible(maps: Maps, x: Array, y: Array) -> Array:
     """Return whether the maps show the sky at finite positions."""
     return on_frame(maps.flags.shape, x, y) & (nearest(maps.flags, x, y) & BLIND == 0)
+
+
+def is_saturated_alone(maps: Maps, x: Array, y: Array) -> Array:
+    """Return whether positions are saturated in one image and all but empty in the other."""
+    flags, flux = nearest(maps.flags, x, y), nearest(maps.flux, x, y)
+    fainter = nearest(maps.reference_flux, x, y) + np.minimum(flux, 0)
+    saturated = flags & bits(Flag.SATURATED | Flag.NO_DATA) == bits(Flag.SATURATED)
+    return saturated & (abs(fainter) < ALONE_SHARE * abs(flux))
+
+
+def shows_change(maps: Maps, x: Array, y: Array) -> Array:
+    """Return whether a change can be seen at finite positions, if perhaps not measured."""
+    saturated = on_frame(maps.flags.shape, x, y) & is_saturated_alone(maps, x, y)
+    return visible(maps, x, y) | saturated
 
 
 def linear(image: Array, x: ArrayLike, y: ArrayLike) -> Array:
@@ -49,6 +65,13 @@ def band_limited(image: Array, x: Array, y: Array) -> Array:
         pixels = image[rows[:, :, None], columns[:, None, :]]
         values[part] = (row_weights[:, None, :] @ pixels @ column_weights[:, :, None]).ravel()
     return values
+
+
+def vertex(before: Array, middle: Array, after: Array) -> tuple[Array, Array]:
+    """Return how many steps from the middle a parabola's top lies, and how far above it."""
+    slope, bend = (after - before) / 2, 2 * middle - before - after
+    offset = np.divide(slope, bend, out=np.zeros_like(slope), where=bend > 0)
+    return offset, slope * offset / 2
 
 
 def flags_near(maps: Maps, x: Array, y: Array) -> Array:

@@ -6,10 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.polynomial import polynomial
 
-from astrozogy._common.arrays import Array, Box
-from astrozogy._detect.patch import beam_area, relative_width
+from astrozogy._common.arrays import Array
+from astrozogy._common.flags import MASKED
+from astrozogy._detect.patch import PATCH_RADIUS, Patch, beam_area, relative_width
 from astrozogy._detect.rows import Candidate, Kind
-from astrozogy._detect.sampling import linear, nearest, visible
+from astrozogy._detect.sampling import linear, nearest, shows_change
 from astrozogy._filter.maps import Maps
 
 # Lengths are in FWHM.
@@ -30,6 +31,8 @@ HINT, PROOF = 4.0, 6.5
 UNBROKEN = 1.0
 #: A streak goes on while it keeps half its level, or else so many sigmas.
 BAR = 2.0
+#: Its light beneath a source is the median of so many samples to either side.
+STRETCHES = 40
 #: A line that bows by so much is an arc of a ring, unless it is long enough for optics to bend.
 BOW, BENDABLE = 0.4, 80.0
 
@@ -53,22 +56,26 @@ class Track:
         offset = offset * self.maps.fwhm * np.exp(1j * self.angle)
         return self.x + offset.real, self.y + offset.imag
 
+    def offset(self, x: Array, y: Array) -> Array:
+        """Return positions as complex numbers: along the straight line, and across it."""
+        return (x - self.x + 1j * (y - self.y)) * np.exp(-1j * self.angle) / self.maps.fwhm
+
     def distance(self, x: Array, y: Array) -> Array:
         """Return the distance of positions from the line or its nearer end."""
-        offset = (x - self.x + 1j * (y - self.y)) * np.exp(-1j * self.angle) / self.maps.fwhm
+        offset = self.offset(x, y)
         along = np.clip(offset.real, self.start, self.end)
         return np.hypot(offset.real - along, offset.imag - polynomial.polyval(along, self.curve))
 
     def strip(self, image: Array, along: Array) -> Array:
         """Return a map on each of the lanes, as zero where the sky is hidden."""
         x, y = self.pixels(along, LANES[:, None])
-        return linear(image, x, y) * visible(self.maps, x, y)
+        return linear(image, x, y) * shows_change(self.maps, x, y)
 
     @property
     def samples(self) -> Array:
         """The places from start to end at which the sky is seen."""
         along = np.arange(self.start, self.end + STEP / 2, STEP)
-        return along[visible(self.maps, *self.pixels(along))]
+        return along[shows_change(self.maps, *self.pixels(along))]
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,23 +92,38 @@ class Streak:
         """Return whether positions lie on the streak or in its wings."""
         return self.track.distance(x, y) < max(1.5, self.level ** (1 / 3))
 
+    def disturbs(self, x: Array, y: Array) -> Array:
+        """Return whether its light reaches the patches at positions."""
+        return self.covers(x, y) | (self.track.distance(x, y) < PATCH_RADIUS + 1)
+
     def holds(self, other: "Streak") -> bool:
         """Return whether another streak is just a stretch of this one."""
         return bool(np.mean(self.covers(*other.track.pixels(other.track.samples))) > 0.8)
 
-    def backdrop(self, box: Box) -> Array:
-        """Return its light in the difference on a small box, from stretches on either side."""
-        track, (y, x) = self.track, np.mgrid[box]
-        steps = np.arange(-SIGHT / 2, SIGHT / 2 + 1)[:, None, None] * track.maps.fwhm
-        x, y = x + steps * math.cos(track.angle), y + steps * math.sin(track.angle)
-        return np.median(linear(track.maps.difference, x, y), axis=0)
+    @property
+    def masked_share(self) -> float:
+        """The share of it and its flanks that is masked."""
+        track = self.track
+        places = track.pixels(track.samples, LANES[abs(LANES) <= BEAM, None])
+        return float(np.mean(nearest(track.maps.flags, *places) & MASKED > 0))
+
+    def backdrop(self, patch: Patch) -> Array | float:
+        """Return its light in the difference on a patch, from stretches on either side."""
+        track, (y, x), along = self.track, np.mgrid[patch.box], self.track.samples
+        line_x, line_y = track.pixels(along)
+        order = np.argsort(np.hypot(line_x - x.mean(), line_y - y.mean()))
+        here, others = order[0], order[abs(along[order] - along[order[0]]) > BEAM][:STRETCHES]
+        dx, dy = ((line[others] - line[here])[:, None, None] for line in (line_x, line_y))
+        light = np.median(linear(track.maps.difference, x + dx, y + dy), axis=0)
+        place = track.offset(x, y).real
+        return light * np.clip(np.minimum(place - track.start, track.end - place) + 0.5, 0, 1)
 
     def describe(self) -> Candidate:
         """Return its row, but for the significance."""
         track, maps = self.track, self.track.maps
         x, y = track.pixels(np.array([track.start, (track.start + track.end) / 2, track.end]))
         length = math.hypot(x[2] - x[0], y[2] - y[0])
-        area = beam_area(maps, x[1], y[1])
+        area = beam_area(maps.responses.at(x[1], y[1]))
         flux = float(np.trapezoid(self.profile, LANES * maps.fwhm) * length / area)
         noise = np.median(nearest(maps.flux_error, *track.pixels(track.samples)))
         fine = np.interp(np.linspace(LANES[0], LANES[-1], 500), LANES, abs(self.profile))
@@ -177,7 +199,7 @@ def _extended(track: Track, sign: float, reach: float) -> Track:
     for side in (-1, 1):
         along = side * np.arange(0, reach, STEP)
         gain = np.clip(_ridge(track, sign, along) - bar, -2 * BAR, bar + 1)
-        ends.append(along[np.argmax(np.cumsum(gain * visible(track.maps, *track.pixels(along))))])
+        ends.append(along[np.argmax(np.cumsum(gain * shows_change(track.maps, *track.pixels(along))))])
     return replace(track, start=float(ends[0]), end=float(ends[1]))
 
 

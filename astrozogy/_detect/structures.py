@@ -19,45 +19,49 @@ FOOT = 2.0
 #: On a structure, a source of its own is prominent by this share of its height, and by this
 #: share of the threshold: noise alone lifts the highest way out by a sigma.
 OWN_SHARE, OWN_THRESHOLD = 0.25, 0.9
-#: Or else it fits a point better than any glow or line by this chi-square.
+#: Or else it fits a point better than any glow or line, by this chi-square.
 POINTLIKE_CHI2 = 12.0
 #: A peak so prominent, at so many times the threshold, is not a knot of anything.
 FREE_SHARE, FREE_THRESHOLD = 0.75, 1.5
+#: A broad peak is a star on a pedestal if, above that, a glow gains less than this share.
+LIFTED_SHARE = 0.05
 #: A structure below this share of a source on it is that source's halo.
 HALO_SHARE = 0.02
 #: A streak below this width, over the PSF's, did not come through the optics.
 THIN = 0.65
+#: A streak that strays by less than so many pixels lies along a row or a column.
+UPRIGHT = 2.0
+#: A structure with this share of its ground masked belongs to whatever was masked.
+MASKED_SHARE = 0.1
+
+Structure = Streak | Island
 
 
 def gather_structures(
     leftover: Leftover, sources: list[Source], threshold: float
 ) -> list[Candidate]:
     """Return the rows of the structures, and of the sources that are not part of one."""
-    maps = leftover.maps
     x, y = np.array([(source.row.x, source.row.y) for source in sources]).reshape(-1, 2).T
-    share, sigmas = _prominence(maps, x, y)
+    share, sigmas = _prominence(leftover.maps, x, y)
     own = (share > OWN_SHARE) & (sigmas > OWN_THRESHOLD * threshold)
     own |= np.array([source.row.extended_chi2 < -POINTLIKE_CHI2 for source in sources], bool)
     free = (share > FREE_SHARE) & (sigmas > FREE_THRESHOLD * threshold)
-
-    unexplained = np.array([s.imprint is None or s.saturated for s in sources], bool)
-    moving = np.array([source.row.kind is Kind.MOVING for source in sources], bool)
-    seeds = np.flatnonzero((unexplained | ~free) & ~moving)
+    seeds = {i: s for i, s in enumerate(sources) if s.unexplained or not (free[i] or s.moved)}
     unclaimed = np.ones(len(sources), bool)
 
-    def claim(structure: Streak | Island) -> list[Candidate]:
-        members = np.flatnonzero(unclaimed & structure.covers(x, y))
+    def claim(structure: Structure, near: Array) -> list[Candidate]:
+        members = np.flatnonzero(unclaimed & near)
         unclaimed[members] = False
-        return _rows_of(structure, [(sources[i], own[i]) for i in members], leftover, threshold)
+        stands_out = own[members] | ~structure.covers(x[members], y[members])
+        peaks = {sources[index]: out for index, out in zip(members, stands_out, strict=True)}
+        return _rows_of(structure, peaks, leftover, threshold)
 
-    streaks = find_streaks(maps, [sources[index].row for index in seeds])
-    rows = [row for streak in streaks for row in claim(streak)]
-    for index in seeds:
-        if unclaimed[index] and (
-            island := find_island(leftover, sources[index].row, streaks, unexplained[index])
-        ):
-            rows += claim(island)
-    return rows + [source.row for source, alone in zip(sources, unclaimed, strict=True) if alone]
+    streaks = find_streaks(leftover.maps, [seed.row for seed in seeds.values()])
+    rows = [row for streak in streaks for row in claim(streak, streak.disturbs(x, y))]
+    for index, seed in seeds.items():
+        if unclaimed[index] and (island := find_island(leftover, seed, streaks)):
+            rows += claim(island, island.covers(x, y))
+    return rows + [sources[index].row for index in np.flatnonzero(unclaimed)]
 
 
 def _prominence(maps: Maps, x: Array, y: Array) -> tuple[Array, Array]:
@@ -72,70 +76,64 @@ def _prominence(maps: Maps, x: Array, y: Array) -> tuple[Array, Array]:
 
 
 def _rows_of(
-    structure: Streak | Island,
-    peaks: list[tuple[Source, bool]],
-    leftover: Leftover,
-    threshold: float,
+    structure: Structure, stands_out: dict[Source, bool], leftover: Leftover, threshold: float
 ) -> list[Candidate]:
     """Return the rows of the sources on a structure, and its own if anything remains of it."""
-    knots, stars = [], []
-    for source, prominent in peaks:
-        if not prominent and source.imprint:
+    for source in stands_out:
+        if not source.moved:
             leftover.restore(source.imprint)
-    for source, prominent in peaks:
-        star = _lifted_off(structure, source, leftover, threshold) if prominent else None
-        if star:
+    stars, knots = [], []
+    for source, own in stands_out.items():
+        row = source.row
+        if source.moved:
+            stars.append(row)
+        elif own and (star := _lifted_off(structure, source, leftover, threshold)):
             stars.append(star)
+            pedestal = row.flux - star.flux
+            if pedestal / row.flux * abs(row.significance) > threshold:
+                row = replace(row, flux=pedestal, significance=pedestal / row.flux_err)
+                knots.append(replace(source, row=row))
         else:
             knots.append(source)
-    # A peak that was too broad to take away may have been met twice.
-    near = leftover.maps.fwhm
-    knots = [k for k in knots if all(math.hypot(k.row.x - s.x, k.row.y - s.y) > near for s in stars)]
-    brightest = max((abs(star.flux) for star in stars), default=0.0)
-    if not knots or max(abs(knot.row.flux) for knot in knots) < HALO_SHARE * brightest:
+    halo = HALO_SHARE * max((abs(star.flux) for star in stars), default=0.0)
+    if all(abs(knot.row.flux) < halo for knot in knots):
         return stars
-    return [*stars, _name(structure, knots)]
+    return [*stars, _row_of(structure, knots)]
 
 
 def _lifted_off(
-    structure: Streak | Island, source: Source, leftover: Leftover, threshold: float
+    structure: Structure, source: Source, leftover: Leftover, threshold: float
 ) -> Candidate | None:
-    """Return a prominent peak's row, fitted above the structure, if it is a source of its own."""
+    """Return a peak's row, fitted above a structure, if it is a source of its own."""
     row = source.row
-    if row.kind is Kind.MOVING:
-        return row
-    if source.imprint:
-        leftover.restore(source.imprint)
     if source.saturated and row.kind is not Kind.COSMIC_RAY:
         return None
-    patch = leftover.patch(row.x, row.y)
-    distance = patch.distances(row.x, row.y)
-    backdrop: Array | float = 0.0
-    if isinstance(structure, Streak):
-        backdrop = structure.backdrop(patch.box)
-    elif np.any(ring := patch.good & (abs(distance - FOOT) < 0.5)):
-        backdrop = float(np.median(patch.values[ring]))
-    lifted = take_source(leftover, row.x, row.y, threshold, backdrop=backdrop)
-    if lifted is None or lifted.imprint is None:
+    backdrop = structure.backdrop(leftover.patch(row.x, row.y))
+    lifted = take_source(leftover, row.x, row.y, threshold, settled=False, backdrop=backdrop)
+    if lifted is None:
         return None
-    if source.imprint is None and lifted.row.extended_chi2 > 0.05 * lifted.row.significance**2:
+    star = lifted.row
+    broad = source.unexplained and star.extended_chi2 > LIFTED_SHARE * star.significance**2
+    if broad or lifted.unexplained or star.significance * row.significance < 0:
         leftover.restore(lifted.imprint)
         return None
-    return lifted.row
+    return star
 
 
-def _name(structure: Streak | Island, knots: list[Source]) -> Candidate:
-    """Return a structure's row, with the kind that its shape and its brightest knot give it."""
-    row, brightest = structure.describe(), knots[0]
-    significance = max((knot.row.significance for knot in knots), key=abs)
-    row = replace(row, significance=math.copysign(significance, brightest.row.flux))
-    upright = row.length * abs(math.sin(math.radians(2 * row.angle))) / 2 < 2
-    if isinstance(structure, Streak):
-        if row.width < THIN:
-            return replace(row, kind=Kind.ARTIFACT if upright else Kind.COSMIC_RAY)
-        return row
-    if brightest.saturated and brightest.row.kind is not Kind.COSMIC_RAY:
-        return replace(brightest.row, kind=Kind.POINT_SOURCE)
-    if brightest.row.kind is Kind.COSMIC_RAY:
+def _row_of(structure: Structure, knots: list[Source]) -> Candidate:
+    """Return a structure's row, of the kind that its shape and its brightest knot give it."""
+    row, brightest = structure.describe(), max(knots, key=lambda knot: abs(knot.row.flux))
+    strongest = max(abs(knot.row.significance) for knot in knots)
+    row = replace(row, significance=math.copysign(strongest, brightest.row.flux))
+    slant = math.radians(row.angle % 90)
+    upright = row.length * min(math.sin(slant), math.cos(slant)) < UPRIGHT
+
+    if isinstance(structure, Streak) and row.width < THIN and not brightest.saturated:
+        return replace(row, kind=Kind.ARTIFACT if upright else Kind.COSMIC_RAY)
+    if isinstance(structure, Island) and brightest.row.kind is Kind.COSMIC_RAY:
         return replace(row, kind=Kind.COSMIC_RAY)
-    return row
+    if brightest.saturated:
+        # Charge bleeds along rows or columns only.
+        trailed = row.kind is Kind.STREAK and not upright
+        return row if trailed else replace(brightest.row, kind=Kind.POINT_SOURCE)
+    return replace(row, kind=Kind.ARTIFACT) if structure.masked_share > MASKED_SHARE else row
