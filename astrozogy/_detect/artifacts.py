@@ -21,8 +21,10 @@ SHOWN_SHARE = 0.35
 #: Within so many FWHM of saturation, or so many of another hole, a change below this share of the
 #: static light is a residual.
 GLARE_RADIUS, HOLE_RADIUS, GLARE_SHARE = 2.5, 1.0, 0.15
-#: Within so many FWHM of a repaired hit, a peak below so many times the threshold is its remnant.
-REMNANT_RADIUS, REMNANT_THRESHOLD = 0.45, 1.4
+#: Within so many FWHM of a repaired hit, a peak may be what the repair left.
+REMNANT_RADIUS = 0.45
+#: There and beside a hole, a peak must reach so many times the threshold.
+MARGINAL = 1.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,11 +70,10 @@ def vet(leftover: Leftover, row: Candidate, threshold: float) -> Candidate:
     scatter = max(float(min(-left[one_sigma], left[-1 - one_sigma])), 0.0)
     row = replace(row, local_scatter=scatter)
     restless = scatter > RESTLESS and abs(row.significance) < threshold * scatter
-    if restless or _is_unseen(near, row):
+    marginal = abs(row.significance) < MARGINAL * threshold
+    if restless or _is_unseen(near, row) or (marginal and near.has(Flag.UNUSABLE, HOLE_RADIUS)):
         return replace(row, kind=Kind.ARTIFACT)
-    if near.has(Flag.COSMIC_RAY, REMNANT_RADIUS) and (
-        abs(row.significance) < REMNANT_THRESHOLD * threshold or row.cosmic_ray_chi2 > 0
-    ):
+    if near.has(Flag.COSMIC_RAY, REMNANT_RADIUS) and (marginal or row.cosmic_ray_chi2 > 0):
         return replace(row, kind=Kind.COSMIC_RAY)
     return row
 

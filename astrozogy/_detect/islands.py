@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from astrozogy._common.arrays import Array, Box, box_around, cut, grow
-from astrozogy._common.flags import MASKED, Flag, bits
+from astrozogy._common.flags import Flag, bits
 from astrozogy._detect.compact import Source
 from astrozogy._detect.leftover import Leftover
 from astrozogy._detect.patch import Patch, beam_area, relative_width
@@ -48,9 +48,9 @@ class Island:
         return on_frame(self.claimed.shape, x, y) & nearest(self.claimed, x, y)
 
     @property
-    def masked_share(self) -> float:
-        """The share of it and its margin that is masked."""
-        return float(np.mean(cut(self.leftover.maps.flags, self.box)[self.claimed] & MASKED > 0))
+    def flags(self) -> Array:
+        """The flags of the pixels on it and in its margin."""
+        return cut(self.leftover.maps.flags, self.box)[self.claimed]
 
     def backdrop(self, patch: Patch) -> Array | float:
         """Return its level in the difference about the middle of a patch."""
@@ -92,9 +92,7 @@ class Island:
         )
 
 
-def find_island(
-    leftover: Leftover, seed: Source, streaks: list[Streak]
-) -> Island | None:
+def find_island(leftover: Leftover, seed: Source, streaks: list[Streak]) -> Island | None:
     """Return the island about a peak, unless point sources explain nearly all of it."""
     maps, row = leftover.maps, seed.row
     sign = math.copysign(1, row.significance)

@@ -7,7 +7,6 @@ import numpy as np
 from numpy.polynomial import polynomial
 
 from astrozogy._common.arrays import Array
-from astrozogy._common.flags import MASKED
 from astrozogy._detect.patch import PATCH_RADIUS, Patch, beam_area, relative_width
 from astrozogy._detect.rows import Candidate, Kind
 from astrozogy._detect.sampling import linear, nearest, shows_change
@@ -101,11 +100,11 @@ class Streak:
         return bool(np.mean(self.covers(*other.track.pixels(other.track.samples))) > 0.8)
 
     @property
-    def masked_share(self) -> float:
-        """The share of it and its flanks that is masked."""
+    def flags(self) -> Array:
+        """The flags of samples on it, on its flanks and just past its ends."""
         track = self.track
-        places = track.pixels(track.samples, LANES[abs(LANES) <= BEAM, None])
-        return float(np.mean(nearest(track.maps.flags, *places) & MASKED > 0))
+        along = np.arange(track.start - BEAM, track.end + BEAM, STEP)
+        return nearest(track.maps.flags, *track.pixels(along, LANES[abs(LANES) <= BEAM, None]))
 
     def backdrop(self, patch: Patch) -> Array | float:
         """Return its light in the difference on a patch, from stretches on either side."""
@@ -199,7 +198,9 @@ def _extended(track: Track, sign: float, reach: float) -> Track:
     for side in (-1, 1):
         along = side * np.arange(0, reach, STEP)
         gain = np.clip(_ridge(track, sign, along) - bar, -2 * BAR, bar + 1)
-        ends.append(along[np.argmax(np.cumsum(gain * shows_change(track.maps, *track.pixels(along))))])
+        ends.append(
+            along[np.argmax(np.cumsum(gain * shows_change(track.maps, *track.pixels(along))))]
+        )
     return replace(track, start=float(ends[0]), end=float(ends[1]))
 
 

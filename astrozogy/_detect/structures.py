@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from astrozogy._common.arrays import Array
+from astrozogy._common.flags import MASKED, Flag, bits
 from astrozogy._detect.compact import Source, take_source
 from astrozogy._detect.islands import Island, find_island
 from astrozogy._detect.leftover import Leftover
@@ -132,8 +133,11 @@ def _row_of(structure: Structure, knots: list[Source]) -> Candidate:
         return replace(row, kind=Kind.ARTIFACT if upright else Kind.COSMIC_RAY)
     if isinstance(structure, Island) and brightest.row.kind is Kind.COSMIC_RAY:
         return replace(row, kind=Kind.COSMIC_RAY)
+    # Charge bleeds along rows or columns only.
+    trailed = row.kind is Kind.STREAK
     if brightest.saturated:
-        # Charge bleeds along rows or columns only.
-        trailed = row.kind is Kind.STREAK and not upright
-        return row if trailed else replace(brightest.row, kind=Kind.POINT_SOURCE)
-    return replace(row, kind=Kind.ARTIFACT) if structure.masked_share > MASKED_SHARE else row
+        return row if trailed and not upright else replace(brightest.row, kind=Kind.POINT_SOURCE)
+    flags = structure.flags
+    bled = trailed and upright and np.any(flags & bits(Flag.SATURATED))
+    masked = np.mean(flags & MASKED > 0) > MASKED_SHARE
+    return replace(row, kind=Kind.ARTIFACT) if bled or masked else row

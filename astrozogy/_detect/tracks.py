@@ -27,7 +27,9 @@ def join_tracks(maps: Maps, rows: list[Candidate]) -> list[Candidate]:
     pairs = KDTree(np.column_stack([x, y])).query_pairs(LINK, output_type="ndarray")
     steps = np.linspace(0, 1, 7)
     between = np.array([1 - steps, steps])
-    bridge = np.sign(flux[pairs[:, :1]]) * nearest(maps.flux, x[pairs] @ between, y[pairs] @ between)
+    bridge = np.sign(flux[pairs[:, :1]]) * nearest(
+        maps.flux, x[pairs] @ between, y[pairs] @ between
+    )
     joined = bridge.min(axis=1) > BRIDGE_SHARE * abs(flux[pairs]).min(axis=1)
 
     runs = DisjointSet(range(len(hits)))
