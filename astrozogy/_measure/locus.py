@@ -35,8 +35,9 @@ MINORITY, LOOSE = 0.35, 0.025
 SPREADS = (0.012, 0.05)
 #: It takes this many stars to fit each term of a variation over the field,
 STARS_PER_TERM = 5
-#: and a variation of less than this fraction is not worth following.
+#: and a variation below the first of these fractions is not worth following.
 LEAST_VARIATION = 0.003
+STRONG_VARIATION = 0.04
 HIGHEST_DEGREE = 3
 
 
@@ -73,6 +74,10 @@ def find_locus(moments: Moments, shape: Shape) -> Locus:
         ):
             narrowest = expected[:, 0] - np.hypot(expected[:, 1], expected[:, 2])
             too_sharp |= np.log(minor) < narrowest - np.hypot(TOO_SHARP, 3 * errors)
+            # The PSF is not linear in its traits, so a strong variation takes one degree more.
+            strong = np.std(expected[members], axis=0).max() > STRONG_VARIATION
+            if strong and members.sum() >= STARS_PER_TERM * term_count(degree + 1):
+                degree = min(degree + 1, HIGHEST_DEGREE)
             return Locus(members, too_sharp, degree)
     return Locus(np.zeros_like(clean), too_sharp)
 

@@ -14,12 +14,14 @@ MAD_TO_SIGMA = 1.4826
 #: A trend of this degree follows vignetting.
 TREND_DEGREE = 4
 #: Fewer cells than this for each term, and a trend would follow galaxies.
-CELLS_PER_TERM = 5
+CELLS_PER_TERM = 3
+#: A cubic needs this many cells beyond the frame.
+MARGIN = 2
 
 
 @dataclass(frozen=True, eq=False)
 class Mesh:
-    """Values at the centres of equal cells, joined by cubics and extended linearly."""
+    """Values at the centres of equal cells, and of `MARGIN` more on each side, joined by cubics."""
 
     values: Array
     shape: Shape
@@ -74,64 +76,69 @@ def _weights(pixels: int, cells: int) -> Array:
     """Return the Catmull-Rom weight of each cell at each pixel along one axis."""
     if cells == 1:
         return np.ones((pixels, 1))
-    extended = np.pad(np.eye(cells), ((2, 2), (0, 0)), "reflect", reflect_type="odd")
-    place = (np.arange(pixels) + 0.5) * cells / pixels - 0.5
+    place = (np.arange(pixels) + 0.5) * (cells - 2 * MARGIN) / pixels - 0.5 + MARGIN
     nearest = np.floor(place).astype(int)[:, None] + np.arange(-1, 3)
     distance = abs(place[:, None] - nearest)
     inner = 1 + distance**2 * (1.5 * distance - 2.5)
     outer = -0.5 * (distance - 1) * (distance - 2) ** 2
-    weights = np.zeros((pixels, cells + 4))
-    np.put_along_axis(weights, nearest + 2, np.where(distance < 1, inner, outer), axis=1)
-    return weights @ extended
+    weights = np.zeros((pixels, cells))
+    np.put_along_axis(weights, nearest, np.where(distance < 1, inner, outer), axis=1)
+    return weights
 
 
 def smoothed(cells: Array, error: float) -> Array:
-    """Return cells without gaps, outliers or the scatter that their error explains.
+    """Return the values of a `Mesh`: no gaps, no outliers, nor scatter that the error explains.
 
     A polynomial carries the trend, since a median filter alone flattens slopes at the edges.
     """
     if cells.size == 1:
         return cells
     trend = _trend(cells)
-    rest = cells - trend
-    filtered = _median_of_neighbours(rest)
-    while np.isnan(filtered).any():
-        filtered = np.where(np.isnan(filtered), _median_of_neighbours(filtered), filtered)
+    rest = finite_median(_neighbourhoods(cells - trend[MARGIN:-MARGIN, MARGIN:-MARGIN]))
+    while np.isnan(rest).any():
+        rest = np.where(np.isnan(rest), finite_median(_neighbourhoods(rest)), rest)
     # The median of nine cells keeps about a fifth of their variance; allow twice that.
-    power = _neighbourhoods(filtered**2).mean(axis=-1)
-    return trend + filtered * (1 - 0.4 * error**2 / np.maximum(power, 0.4 * error**2 + 1e-300))
+    noise = 0.4 * float(error) ** 2 + np.finfo(float).tiny
+    rest *= 1 - noise / np.maximum(_neighbourhoods(rest**2).mean(axis=-1), noise)
+    return trend + np.pad(rest, MARGIN, "edge")
 
 
 def _trend(cells: Array) -> Array:
-    """Fit the polynomial that the cells bear, ignoring outliers."""
+    """Fit the polynomial that the cells call for, ignoring outliers, and extend it by the margin."""
     known = np.isfinite(cells)
-    values, middle = cells[known], np.median(cells[known])
-    degree = min(TREND_DEGREE, max(known.any(axis=0).sum(), known.any(axis=1).sum()) // 2)
-    while degree and CELLS_PER_TERM * term_count(degree) > 2 * values.size - 3:
-        degree -= 1
-    y, x = np.indices(cells.shape)
-    terms = field_terms(x, y, cells.shape, degree)
-    design, misfit = terms[known], values - middle
-    trend = np.full(cells.shape, middle)
+    middle = np.median(cells[known])
+    values = cells[known] - middle
+    y, x = np.indices(np.add(cells.shape, 2 * MARGIN)) - MARGIN
+    terms = field_terms(x, y, cells.shape, TREND_DEGREE)
+    # A term needs more cells along each axis than its power there.
+    y_power, x_power = np.array(
+        [(k, n - k) for n in range(TREND_DEGREE + 1) for k in range(n + 1)]
+    ).T
+    borne = (2 * y_power <= known.any(axis=1).sum()) & (2 * x_power <= known.any(axis=0).sum())
+    sizes = [borne[: term_count(degree)].sum() for degree in range(TREND_DEGREE + 1)]
+    sizes = [size for size in sizes if size == 1 or CELLS_PER_TERM * size <= values.size]
+    design = terms[MARGIN:-MARGIN, MARGIN:-MARGIN][known][:, borne]
+
+    misfit, fit = values, np.zeros(1)
     for _ in range(5):
         spread = MAD_TO_SIGMA * np.median(abs(misfit))
         if spread == 0:
             break
         weighted = design.T / (1 + (misfit / (2 * spread)) ** 2) ** 2
-        fit = np.linalg.lstsq(weighted @ design, weighted @ (values - middle), rcond=1e-8)[0]
-        trend = middle + terms @ fit
-        misfit = values - trend[known]
+        normal, right = weighted @ design, weighted @ values
+        fits = [np.linalg.lstsq(normal[:n, :n], right[:n], rcond=1e-8)[0] for n in sizes]
+        # The Bayesian information criterion: what each explains, less a price for its terms.
+        merits = [f @ right[: len(f)] / spread**2 - len(f) * np.log(values.size) for f in fits]
+        fit = fits[int(np.argmax(merits))]
+        misfit = values - design[:, : len(fit)] @ fit
+    trend = terms[..., borne][..., : len(fit)] @ fit
     # Across a wide gap a polynomial runs wild.
-    return np.clip(trend, values.min(), values.max())
+    return middle + np.clip(trend, values.min() - np.ptp(values), values.max() + np.ptp(values))
 
 
 def _neighbourhoods(cells: Array) -> Array:
     windows = sliding_window_view(np.pad(cells, 1, "edge"), (3, 3))
     return windows.reshape(*cells.shape, 9)
-
-
-def _median_of_neighbours(cells: Array) -> Array:
-    return finite_median(_neighbourhoods(cells))
 
 
 def finite_median(values: Array) -> Array:

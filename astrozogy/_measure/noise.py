@@ -6,13 +6,15 @@ import numpy as np
 from scipy import special
 
 from astrozogy._common.arrays import Array
-from astrozogy._measure.mesh import MAD_TO_SIGMA, Mesh, Surface, finite_median, smoothed
+from astrozogy._measure.mesh import Mesh, Surface, finite_median, smoothed
 from astrozogy._measure.patches import Patches, modes
 
 #: Noise is correlated if its power falls by more than this factor across the fine band.
 CORRELATED = 1.08
 #: Its coarse power is then at most that fall to this power above the fine. The rest is crowding.
 STEEPEST = 2.5
+#: A PSF is coarser than the coarse band by this share of the step from the middle one.
+BEYOND = 0.75
 #: No resampling makes power fall this steeply: what is there is light, without noise.
 NOISELESS = 3e3
 #: The share of pure noise that is clipped, together with hot pixels and stars.
@@ -42,7 +44,7 @@ def measure_noise(patches: Patches, sky: Surface) -> SkyNoise | None:
     powers = patches.powers
     whole = np.isfinite(powers["fine"])
     if whole.sum() < max(1, 0.02 * np.isfinite(patches.values[..., 0]).sum()):
-        return _from_scattered_pixels(patches, sky)
+        return _from_neighbours(patches)
     if not is_noisy(patches, whole):
         return None
     light = np.where(whole, patches.means - sky.at(*patches.grid.middles), np.inf)
@@ -59,7 +61,8 @@ def measure_noise(patches: Patches, sky: Surface) -> SkyNoise | None:
     correlated = fall > CORRELATED * doubt
     ceiling = levels["fine"] * (fall**STEEPEST if correlated else 1 / doubt)
     band = "coarse" if levels["coarse"] < ceiling else "fine"
-    level = min(levels["coarse"], ceiling) if correlated else levels[band]
+    extended = levels["coarse"] * max(levels["coarse"] / levels["middle"], 1) ** BEYOND
+    level = min(extended, ceiling) if correlated else levels[band]
     cells = _cells(patches, np.where(quiet, powers[band], np.nan) / levels[band], counts[band])
     correlation = max(level / levels["finest"], 1.0) if correlated else 1.0
     return SkyNoise(Mesh(level * cells, patches.grid.shape), correlation, quiet)
@@ -97,11 +100,11 @@ def _clipped_mean(power: Array, count: int) -> Array:
     return np.asarray(level)
 
 
-def _from_scattered_pixels(patches: Patches, sky: Surface) -> SkyNoise | None:
-    """Fall back on the scatter about the sky, where masks leave hardly a patch whole."""
-    level = (sky.at(*patches.grid.middles) - patches.origin) / patches.unit
-    offsets = abs(patches.values - level[..., None])
-    sigma = MAD_TO_SIGMA * patches.unit * float(finite_median(offsets.ravel()))
-    if not sigma > 0:
+def _from_neighbours(patches: Patches) -> SkyNoise | None:
+    """Fall back on the differences of neighbours, where masks leave hardly a patch whole."""
+    squares = np.diff(patches.values.astype(float), append=np.nan).ravel() ** 2 / 2
+    variance = float(_clipped_mean(squares, 1)) * patches.unit**2
+    if not variance > 0:
         return None
-    return SkyNoise(Mesh.constant(sigma**2, patches.grid.shape), 1.0, np.ones(level.shape, bool))
+    everywhere = np.ones(patches.means.shape, bool)
+    return SkyNoise(Mesh.constant(variance, patches.grid.shape), 1.0, everywhere)

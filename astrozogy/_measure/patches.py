@@ -122,6 +122,7 @@ def modes(patch: Shape) -> dict[str, Array]:
     from_top = sum(patch) - 2 - i - j
     bands = {
         "coarse": (i + j >= 2) & (i + j <= 3),
+        "middle": (i + j >= 4) & (i + j <= 5),
         "fine": (from_top <= 3) & (i + j >= min(2, sum(patch) - 2)),
         "fine start": (from_top >= 3) & (from_top <= 4) & (i + j >= 2),
         "finest": (from_top <= 1) & (i + j >= 2),

@@ -19,6 +19,8 @@ MARGIN = 0.72
 SUSPECT = 3.8
 #: It is flagged if it breaks the rule by so many sigmas, or by so many beside a flagged one.
 SIGMAS, SIGMAS_BESIDE = 4.8, 2.7
+#: Beside a feature of several pixels, light of so many sigmas is taken to be part of it.
+RIM = 1.0
 #: A pixel is cold if it lies so many sigmas below the ends of nearly every line.
 COLD = 4.0
 #: Diffraction rings and resampling ripples stay below this share of the brightest pixel nearby.
@@ -28,6 +30,7 @@ REACH = 3
 #: How often the flags may spread along a track or into a blob.
 ROUNDS = 6
 
+_SHARP = int(Flag.COSMIC_RAY)
 _MISSING = int(Flag.BAD_PIXEL | Flag.COSMIC_RAY | Flag.UNUSABLE)
 
 
@@ -52,11 +55,29 @@ def flag_sharp(planes: Planes, psf: PSF, narrowing: float) -> None:
         _mark_suspects(pixels, variance, rows.start, marks)
         return breaking(np.flatnonzero(marks) + rows.start * width, SIGMAS)
 
-    found = np.concatenate(thread_map(search, bands(pixels.shape)))
-    around = (np.arange(-1, 2)[:, None] * width + np.arange(-1, 2)).ravel()
+    found = everything = np.concatenate(thread_map(search, bands(pixels.shape)))
     for _ in range(ROUNDS):
         flags.reshape(-1)[found] |= bits(Flag.COSMIC_RAY)
-        found = breaking(np.unique(found[:, None] + around).clip(0, flags.size - 1), SIGMAS_BESIDE)
+        found = breaking(np.unique(_around(found, flags.shape)), SIGMAS_BESIDE)
+        everything = np.append(everything, found)
+    _flag_rims(planes, everything)
+
+
+def _around(indices: Array, shape: tuple[int, ...]) -> Array:
+    """Return the flat indices of the 3 x 3 pixels about each of some, as far as the frame goes."""
+    y, x = np.divmod(indices[:, None], shape[1])
+    dy, dx = np.indices((3, 3)).reshape(2, 9) - 1
+    return np.ravel_multi_index((y + dy, x + dx), shape, mode="clip")
+
+
+def _flag_rims(planes: Planes, found: Array) -> None:
+    """Flag the charge that has diffused from tracks, which would be interpolated into a star."""
+    flags, pixels = planes.flags.reshape(-1), planes.pixels.reshape(-1)
+    around = _around(found[pixels[found] > 0], planes.flags.shape)
+    sharp = flags[around] & bits(Flag.COSMIC_RAY) != 0
+    rims = around[np.sum(sharp & (pixels[around] > 0), axis=1) > 1]
+    lit = pixels[rims] > RIM * np.sqrt(planes.variance.reshape(-1)[rims])
+    flags[rims[lit]] |= bits(Flag.COSMIC_RAY)
 
 
 def _least_shares(stars: list[Array], narrowing: float) -> Array:
@@ -110,9 +131,9 @@ def _examine(
             continue
         value, own = float(pixels[y, x]), float(variance[y, x])
         # The light of a galaxy beneath is no licence to be sharp, so count from the local floor.
-        floor = _extremes(pixels, y, x, ring)[0]
-        ripple = RIPPLE * max(_extremes(pixels, y, x, REACH)[1], 0.0)
-        for nearest in range(1, 3):
+        floor = _extremes(pixels, flags, y, x, ring)[0]
+        ripple = RIPPLE * max(_extremes(pixels, flags, y, x, REACH)[1], 0.0)
+        for nearest in range(1, 3 if floor < np.inf else 0):
             lines, dips, excesses, noises, total_share = 0, 0, 0.0, 0.0, 0.0
             for line in range(len(DIRECTIONS)):
                 dy, dx = DIRECTIONS[line, 0], DIRECTIONS[line, 1]
@@ -120,26 +141,27 @@ def _examine(
                 if a == 0 or b == 0:
                     continue
                 first, last, part = (y - a * dy, x - a * dx), (y + b * dy, x + b * dx), b / (a + b)
-                ends = part * pixels[first] + (1 - part) * pixels[last]
+                # A cold pixel must not make its neighbours look hot.
+                ends = part * max(pixels[first], floor) + (1 - part) * max(pixels[last], floor)
                 noise = part**2 * variance[first] + (1 - part) ** 2 * variance[last]
                 share = shares[line, a - 1, b - 1]
                 excess = value - ends - (1 - share) * max(value - floor, 0.0) - ripple
                 found[k] |= excess > sigmas * np.sqrt(noise + share**2 * own)
                 lines, total_share = lines + 1, total_share + share
                 excesses, noises = excesses + excess, noises + noise
-                dip = (ends + min(floor, ends)) / 2 - value - ripple
+                dip = (ends + floor) / 2 - value - ripple
                 dips += value < floor and dip > COLD * np.sqrt(3 * noise)
             found[k] |= excesses > sigmas * np.sqrt(noises + total_share**2 * own)
             found[k] |= nearest == 1 and dips >= max(lines - 1, 1)
 
 
 @compiled
-def _extremes(pixels: Array, y: int, x: int, steps: int) -> tuple[float, float]:
+def _extremes(pixels: Array, flags: Array, y: int, x: int, steps: int) -> tuple[float, float]:
     """Return the least and the greatest of the eight pixels so many steps away."""
     least, greatest = np.inf, -np.inf
     for i in (max(y - steps, 0), y, min(y + steps, pixels.shape[0] - 1)):
         for j in (max(x - steps, 0), x, min(x + steps, pixels.shape[1] - 1)):
-            if i != y or j != x:
+            if (i != y or j != x) and flags[i, j] & _SHARP == 0:
                 least, greatest = min(least, pixels[i, j]), max(greatest, pixels[i, j])
     return least, greatest
 

@@ -19,7 +19,8 @@ def measure_sky(patches: Patches) -> Mesh:
     sigma = _scatter(patches)
     levels = patches.medians.astype(np.float32)
     counts = np.zeros(levels.shape, np.float32)
-    _seek_levels(cells.reshape(levels.size, -1), SKY_WINDOW * sigma, levels.ravel(), counts.ravel())
+    window = SKY_WINDOW * sigma + _quantum(patches)
+    _seek_levels(cells.reshape(levels.size, -1), window, levels.ravel(), counts.ravel())
     levels[counts < LEAST_GOOD_SHARE * counts.max()] = np.nan
     if np.isnan(levels).all():
         return Mesh.constant(patches.origin, patches.grid.shape)
@@ -39,6 +40,13 @@ def _scatter(patches: Patches) -> float:
         return 0.0
     squares = (few - (few.sum(axis=1) / count)[:, None]) ** 2 * good
     return float(np.sqrt(finite_median(squares.sum(axis=1) / (count - 1))))
+
+
+def _quantum(patches: Patches) -> float:
+    """Return the step to which values are rounded, or one too small to matter."""
+    few = patches.values.ravel()[:: patches.values.size // 4096 | 1]
+    steps = np.diff(np.unique(few[np.isfinite(few)]))
+    return float(steps.min()) if steps.size else 0.0
 
 
 @compiled

@@ -15,6 +15,8 @@ from astrozogy._read.image import Image
 
 #: A stated variance is plainly wrong if it is off by more than this factor.
 WRONG_LEVEL = 1.8
+#: Fewer good pixels than this cannot prove it wrong.
+FEWEST_PIXELS = 1500
 #: Pixels with less than this share of the stated variance were simulated without noise.
 WITHOUT_NOISE = 1e-7
 #: A stated variance that changes by this share from pixel to pixel is a scatter of few frames.
@@ -100,7 +102,8 @@ def model_variance(
     """Weigh what is stated about the noise against what the pixels show."""
     noise = measure_noise(patches, sky)
     stated = as_stated(replace(image, uncertainty_is_weight=False), options)
-    if stated and image.flags is not None:
+    few = np.isfinite(patches.values[..., 0]).mean() * image.data.size < FEWEST_PIXELS
+    if stated and (image.flags is not None or (few and not image.uncertainty_is_weight)):
         return stated
     if noise is None:
         return stated or _of_detector(image, options, sky) or _refuse(image)

@@ -1,0 +1,174 @@
+import numpy as np
+import pytest
+from astropy.nddata import CCDData
+from measure_scenes import SHAPE, SKY, cosmic_rays, exposed, field, flagged, frame_of, starry
+from scipy import ndimage
+
+from astrozogy import Exposure, Flag
+from astrozogy._common.simulation import Gaussian, Moffat, draw, render
+
+SIGMA = SKY**0.5
+
+
+@pytest.fixture(scope="module")
+def clean():
+    return starry()
+
+
+@pytest.fixture(scope="module")
+def glaring():
+    return starry(brightest=3e6)
+
+
+def disc(dx, dy):
+    return 1 / (1 + np.exp(np.minimum((np.hypot(dx, dy) - 6) / 0.6, 50)))
+
+
+@pytest.mark.parametrize(
+    "profile", [Moffat(1.5), Gaussian(0.6, 0.6), Moffat(2.5), Moffat(5, stretch=1.6), disc]
+)
+def test_a_clean_image_is_left_alone(profile):
+    frame = frame_of(starry(profile, count=60, brightest=3e6))
+    assert np.count_nonzero(frame.flags) <= 2
+
+
+@pytest.mark.parametrize("profile", [Moffat, lambda fwhm: Gaussian(fwhm / 2.355, fwhm / 2.355)])
+@pytest.mark.parametrize("fwhm", [2.2, 4.0])
+def test_sources_a_quarter_sharper_than_the_psf_are_left_alone(profile, fwhm):
+    light = field(profile(fwhm))[0] + field(profile(0.75 * fwhm), count=12, seed=1)[0]
+    frame = frame_of(exposed(light, np.random.default_rng(0)), psf=draw(profile(fwhm)))
+    assert np.count_nonzero(frame.flags) <= 2
+
+
+def test_a_psf_that_was_stated_too_broad_does_not_eat_the_stars(clean):
+    assert np.count_nonzero(frame_of(clean, psf=8.0).flags) <= 2
+
+
+def test_hot_and_cold_pixels_are_repaired(clean):
+    rng = np.random.default_rng(1)
+    places = np.unravel_index(rng.choice(clean.size, 600, replace=False), SHAPE)
+    data = clean.copy()
+    data[places] += rng.choice([-15, 15, 100, 3000], 600) * SIGMA
+    frame, truth = frame_of(data), frame_of(clean)
+    assert flagged(frame, Flag.COSMIC_RAY)[places].mean() > 0.95
+    assert flagged(frame, Flag.COSMIC_RAY).sum() < 660
+    misses = (frame.pixels - truth.pixels)[places] / np.sqrt(frame.variance[places])
+    assert np.quantile(abs(misses), 0.95) < 2.5
+    assert np.median(frame.variance[places]) > 2 * SKY
+    assert not frame_of(data, repair=False).flags.any()
+
+
+def test_cosmic_rays_are_removed_whole(clean):
+    rays = cosmic_rays(60, np.random.default_rng(1))
+    frame = frame_of(clean + rays)
+    left = (frame.pixels - frame_of(clean).pixels) * ~flagged(frame, Flag.UNUSABLE)
+    assert left.sum() < 0.05 * rays.sum()
+
+
+def test_a_hot_pixel_on_a_galaxy_is_found(clean):
+    light = render(SHAPE, [240, 200, 2e7], Gaussian(25, 25), 120)
+    data = clean + np.random.default_rng(0).poisson(light)
+    data[205, 245] += 20 * np.sqrt(data[205, 245])
+    assert flagged(frame_of(data), Flag.COSMIC_RAY)[205, 245]
+
+
+@pytest.mark.parametrize("hole", [np.s_[50, 50], np.s_[:, 50], np.s_[49:51], np.s_[49:52, 49:52]])
+def test_a_star_keeps_its_flux_across_a_small_hole(hole):
+    light = render((100, 100), [50.2, 49.7, 3e4], Moffat(4))
+    data = exposed(light, np.random.default_rng(0))
+    holed = data.copy()
+    holed[hole] = np.nan
+    options = {"psf": draw(Moffat(4)), "background": SKY, "repair": False}
+    frame = frame_of(holed, **options)
+    assert np.sum(frame.pixels - (data - SKY), where=light > 20) == pytest.approx(0, abs=900)
+    assert np.all(
+        frame.flags[hole] & ~np.uint8(Flag.UNUSABLE) == Flag.BAD_PIXEL | Flag.INTERPOLATED
+    )
+
+
+def test_a_large_hole_is_unusable_and_a_missing_border_has_no_data(clean):
+    data = clean.copy()
+    data[100:120, 100:120] = data[:, -30:] = np.nan
+    data[300, 300], data[310, 310] = np.inf, -1e30
+    frame = frame_of(data)
+    assert np.all(frame.flags[103:117, 103:117] == Flag.BAD_PIXEL | Flag.UNUSABLE)
+    assert flagged(frame, Flag.NO_DATA)[:, -30:].all()
+    assert flagged(frame, Flag.INTERPOLATED)[[300, 310], [300, 310]].all()
+
+
+@pytest.mark.parametrize("turn", [np.asarray, np.transpose])
+def test_bad_lines_are_found_as_far_as_they_reach(clean, turn):
+    data, bad = clean.copy(), np.zeros(SHAPE, bool)
+    for place, offset in ((np.s_[:, 50], 1.2), (np.s_[150:, 120], -3), (np.s_[:, 300:302], 40)):
+        data[place] += offset * SIGMA
+        bad[place] = True
+    data[:, 400:403], bad[:, 400:403] = 0, True
+    found = turn(flagged(frame_of(turn(data)), Flag.BAD_PIXEL))
+    assert found[bad].mean() > 0.98
+    assert found[~bad].sum() < 40
+
+
+def test_a_satellite_along_a_column_is_no_bad_column(clean):
+    trail = 5 * SIGMA * Moffat(3.5)(np.arange(SHAPE[1]) - 200.3, 0)
+    assert not Exposure(clean + trail).mask.any()
+
+
+@pytest.mark.parametrize("header", [{}, {"SATURATE": 65535}, {"SATURATE": 100}])
+def test_a_clip_level_is_found(glaring, header):
+    exposure = Exposure(CCDData(np.minimum(glaring, 30000), unit="adu", meta=header))
+    assert exposure.saturation == 30000
+    assert np.array_equal(exposure.mask, glaring >= 30000)
+
+
+def test_plateaus_that_a_flat_field_has_roughened_are_found(glaring):
+    flat = np.random.default_rng(0).normal(1, 0.01, SHAPE) * np.linspace(0.96, 1.04, SHAPE[1])
+    mask = Exposure(np.minimum(glaring * flat, 30000) / flat).mask
+    assert mask[glaring * flat > 30000].all()
+    assert not mask[glaring < 24000].any()
+
+
+def test_declared_saturation_is_used_as_given(glaring):
+    assert not Exposure(np.minimum(glaring, 30000), saturation=np.inf).mask.any()
+    frame = frame_of(glaring, psf=3.5, background=SKY, saturation=9000, repair=False)
+    assert np.array_equal(frame.flags == Flag.SATURATED | Flag.UNUSABLE, glaring >= 9000)
+    assert np.array_equal(frame.pixels, glaring - SKY)
+
+
+def test_a_bleed_trail_below_the_clip_level_is_masked(clean):
+    data = np.minimum(clean + render(SHAPE, [200, 200, 2e7], Moffat(3.5)), 65535)
+    trail = np.s_[160:240, 199:202]
+    data[trail] = np.maximum(data[trail], np.random.default_rng(0).normal(45000, 500, (80, 3)))
+    mask = Exposure(data, saturation=65535).mask
+    assert mask[trail].all()
+    assert mask.sum() < np.sum(data > 40000) + 10
+
+
+def test_overscan_strips_are_found(clean):
+    data = clean + 1000
+    bias = np.random.default_rng(0).normal(1000, 6, SHAPE)
+    data[:, -24:], data[:5] = bias[:, -24:], bias[:5]
+    frame, expected = frame_of(data), np.zeros(SHAPE, bool)
+    expected[:, -24:] = expected[:5] = True
+    assert np.array_equal(flagged(frame, Flag.NO_DATA), expected)
+    assert abs(frame.pixels - frame_of(clean).pixels)[~expected].max() < 0.3 * SIGMA
+
+
+@pytest.mark.parametrize(("fill", "sky"), [(0, SKY), (0, 0), (SKY, SKY), (-9999, 0)])
+def test_filled_corners_are_found(clean, fill, sky):
+    blank = ndimage.rotate(np.ones(SHAPE), 12, reshape=False, order=0) == 0
+    frame = frame_of(np.where(blank, fill, clean - SKY + sky))
+    found = flagged(frame, Flag.NO_DATA)
+    assert found[blank].mean() > 0.998
+    assert found[~blank].mean() < 1e-3
+    assert np.sqrt(np.quantile(frame.variance[~blank], 0.1)) > 0.93 * SIGMA
+
+
+def test_our_own_products_are_not_cleaned_twice(clean):
+    data, flags = clean.copy(), np.zeros(SHAPE, np.uint8)
+    data[50, 50] += 5000
+    flags[60, 60], flags[70, 70] = Flag.SATURATED, Flag.REJECTED
+    image = CCDData(
+        data, unit="adu", meta={"ZOGYFMT": 1}, flags=flags, mask=flags == Flag.SATURATED
+    )
+    frame = frame_of(image)
+    assert frame.flags[[50, 60, 70], [50, 60, 70]].tolist() == [0, 34, 64]

@@ -1,0 +1,154 @@
+import numpy as np
+import pytest
+from measure_scenes import SHAPE, cosmic_rays, exposed, field, galaxies, misfit, starry
+from scipy import ndimage, spatial
+
+from astrozogy import AstrozogyError, AstrozogyWarning, Exposure
+from astrozogy._common.simulation import Gaussian, Moffat, draw, render, scatter_stars
+from astrozogy._measure.moffat import fit_moffat
+
+
+def ring(dx, dy):
+    return np.exp(-0.5 * ((np.hypot(dx, dy) - 5) / 1.8) ** 2)
+
+
+def trailed(dx, dy):
+    return sum(Moffat(2.5)(dx - 0.8 * step, dy - 0.6 * step) for step in range(-8, 9))
+
+
+def distances(exposure, truth):
+    stars = exposure.stars
+    return spatial.KDTree(truth[:, :2]).query(np.column_stack([stars["x"], stars["y"]]))[0]
+
+
+@pytest.mark.parametrize("fwhm", [1.5, 3.5])
+def test_centroids_are_precise_at_any_pixel_phase(fwhm):
+    light, truth, rng = field(Moffat(fwhm), count=50, faintest=1e5)
+    exposure = Exposure(exposed(light, rng))
+    assert len(exposure.stars) > 40
+    assert np.median(distances(exposure, truth)) < 0.006 * fwhm
+
+
+@pytest.mark.parametrize(
+    ("profile", "options", "error"),
+    [
+        (Moffat(3.5), {}, 0.006),
+        (Moffat(3.5, power=2.2), {"radius": 40}, 0.008),
+        (Gaussian(2, 4), {}, 0.006),
+        (Moffat(15), {"count": 20, "radius": 70, "faintest": 1e5, "brightest": 3e6}, 0.02),
+        (ring, {"count": 40, "faintest": 1e4, "seed": 1}, 0.03),
+        (trailed, {"count": 30, "faintest": 1e4}, 0.02),
+        (Moffat(3.5), {"count": 3, "faintest": 1e4}, 0.015),
+        (Moffat(3.5), {"count": 1, "faintest": 5e4}, 0.03),
+    ],
+)
+def test_psf_has_the_right_shape_and_flux_scale(profile, options, error):
+    exposure = Exposure(starry(profile, **options))
+    true = draw(profile, radius=options.get("radius", 20))
+    scale, miss = misfit(exposure.psf_at(100, 100), true)
+    assert scale == pytest.approx(1, abs=max(0.01, error))
+    assert miss < error
+    assert not exposure._measured_psf.varies
+    assert miss / 3 < exposure._measured_psf.error < 0.06
+
+
+def test_thirty_thousand_stars_per_megapixel_leave_the_flux_scale_right():
+    rng = np.random.default_rng(0)
+    stars = scatter_stars(SHAPE, 5800, rng)
+    stars[:, 2] = np.minimum(500 * (1 + rng.pareto(0.8, len(stars))), 1.5e6)
+    bright = stars[:, 2] > 1e4
+    light = render(SHAPE, stars[bright], Moffat(3.5)) + render(
+        SHAPE, stars[~bright], Moffat(3.5), 8
+    )
+    scale, miss = misfit(Exposure(exposed(light, rng)).psf_at(0, 0), draw(Moffat(3.5)))
+    assert scale == pytest.approx(1, abs=0.01)
+    assert miss < 0.008
+
+
+@pytest.mark.parametrize("profile", [Moffat(1.5), Gaussian(0.6, 0.8)])
+def test_an_undersampled_psf_is_right_at_every_phase(profile):
+    psf = Exposure(starry(profile))._measured_psf
+    for dx, dy in ((0, 0), (0.45, 0), (-0.25, 0.3), (0.49, -0.49)):
+        assert misfit(psf.star(100 + dx, 100 + dy), draw(profile, dx, dy))[1] < 0.01
+
+
+def test_the_ringing_of_an_undersampled_psf_fades_within_its_stamp():
+    stamp = Exposure(starry(Gaussian(0.6, 0.6))).psf_at(0, 0)
+    smooth = ndimage.convolve(stamp, np.outer([1, 2, 1], [1, 2, 1]) / 16, mode="constant")
+    assert abs(smooth[[0, 1, -2, -1]]).max() < 1e-5
+
+
+def test_a_varying_psf_is_followed():
+    def profile(x, y):
+        return Moffat(3.5 * (1 + 0.4 * (x / SHAPE[1] - 0.5)), stretch=1 + 0.2 * y / SHAPE[0])
+
+    rng = np.random.default_rng(0)
+    stars = scatter_stars(SHAPE, 150, rng, faintest=1e4)
+    light = sum(render(SHAPE, star, profile(*star[:2])) for star in stars)
+    exposure = Exposure(exposed(light, rng))
+    for place in ((40, 40), (440, 60), (240, 200), (430, 360)):
+        scale, miss = misfit(exposure.psf_at(*place), draw(profile(*place)))
+        assert abs(scale - 1) < 0.02
+        assert miss < 0.02
+
+
+def test_the_stamp_grows_to_hold_a_guiding_trail():
+    def profile(dx, dy):
+        return Moffat(3.5)(dx, dy) + 0.004 * sum(Moffat(3.5)(dx - x, dy) for x in range(6, 30, 2))
+
+    psf = Exposure(starry(profile, count=50, radius=40, faintest=3e4)).psf_at(0, 0)
+    middle = len(psf) // 2
+    assert psf[middle, middle + 27] == pytest.approx(draw(profile, radius=40)[40, 67], rel=0.2)
+
+
+@pytest.mark.parametrize(("fwhm", "spread"), [(1.9, 0.35), (1.9, 0.55), (4, 0.6)])
+def test_five_stars_outvote_a_hundred_cosmic_rays(fwhm, spread):
+    light, truth, rng = field(Moffat(fwhm), count=5, seed=1, faintest=1e4, brightest=1e5)
+    exposure = Exposure(exposed(light + cosmic_rays(100, rng, spread=spread), rng))
+    assert len(exposure._sources) < 10
+    assert np.all(distances(exposure, truth) < 0.3)
+    assert misfit(exposure.psf_at(0, 0), draw(Moffat(fwhm)))[1] < 0.05
+
+
+def test_hot_pixels_are_no_sources_and_leave_the_psf_alone():
+    light, truth, rng = field(count=40)
+    light.ravel()[rng.integers(0, light.size, 1500)] += 10 ** rng.uniform(2.3, 4.5, 1500)
+    exposure = Exposure(exposed(light, rng))
+    assert len(exposure._sources) < 50
+    assert misfit(exposure.psf_at(0, 0), draw(Moffat(3.5)))[1] < 0.015
+
+
+def test_a_few_stars_are_found_among_many_brighter_galaxies():
+    light, truth, rng = field(count=8, faintest=5e3, brightest=5e4)
+    exposure = Exposure(exposed(light + galaxies(80, rng, Moffat(3.5)), rng))
+    assert len(exposure._sources) > 40
+    assert np.all(distances(exposure, truth) < 0.5)
+
+
+def test_galaxies_alone_give_no_psf():
+    rng = np.random.default_rng(0)
+    with pytest.raises(AstrozogyError, match="No stars.*psf="):
+        Exposure(exposed(galaxies(60, rng, Moffat(3.5)), rng)).psf_at(0, 0)
+
+
+def test_a_lone_star_among_galaxies_is_used_with_a_warning():
+    rng = np.random.default_rng(0)
+    light = galaxies(8, rng, Moffat(3.5)) + render(SHAPE, [30, 30, 2e4], Moffat(3.5))
+    with pytest.warns(AstrozogyWarning, match="may all be galaxies"):
+        assert Exposure(exposed(light, rng)).fwhm == pytest.approx(3.6, abs=0.15)
+
+
+def test_saturated_stars_are_sources_but_do_not_shape_the_psf():
+    exposure = Exposure(np.minimum(starry(brightest=3e6), 20000))
+    sources = exposure._sources
+    assert sources.saturated.sum() > 10
+    assert not np.any(sources.saturated & sources.is_star)
+    assert misfit(exposure.psf_at(0, 0), draw(Moffat(3.5)))[1] < 0.008
+
+
+def test_moffat_fit_recovers_profile_and_pedestal():
+    y, x = np.mgrid[-20:21, -20:21]
+    true = 7 * Moffat(4, power=2.5, stretch=1.3)(x - 0.3, y + 0.2)
+    fitted = fit_moffat(true + 0.01)
+    assert (fitted.x, fitted.y, fitted.power) == pytest.approx((0.3, -0.2, 2.5), abs=0.02)
+    assert fitted.stamp(20) == pytest.approx(true, abs=0.01)
