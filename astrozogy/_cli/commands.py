@@ -11,6 +11,7 @@ from astrozogy._cli.terminal import aligned
 from astrozogy._common.errors import InputError
 from astrozogy._common.hooks import installed_plugins
 from astrozogy._read.sources import read_image
+from astrozogy._show.columns import cell
 from astrozogy._show.curves import lightcurves
 from astrozogy._show.figures import overview
 from astrozogy._show.report import write_report
@@ -155,10 +156,6 @@ def _targets(arguments: Namespace) -> list[Any]:
 
 def _cells(table: Any) -> dict[str, list[str]]:
     """Return every column of a small table, rounded, with any unit in its heading."""
-
-    def cell(value: Any) -> str:
-        return str(value) if not isinstance(value, float) else f"{value:.4g}".replace("nan", "")
-
     return {
         f"{name} ({column.unit})" if str(column.unit or "") else name: [
             cell(value) for value in column.value.tolist()

@@ -1,6 +1,7 @@
-"""Figures that need neither pyplot nor a screen. Only this module imports matplotlib's own."""
+"""Figures that need neither pyplot nor a screen. The one module that imports matplotlib."""
 
 import io
+from typing import Any
 
 from astrozogy._common.errors import MissingExtraError
 
@@ -12,7 +13,7 @@ except ImportError as error:
         "Figures need matplotlib. Install it with `pip install matplotlib`."
     ) from error
 
-__all__ = ["AsinhNorm", "Canvas"]
+__all__ = ["AsinhNorm", "Canvas", "add_scale"]
 
 
 class Canvas(Figure):
@@ -29,3 +30,9 @@ class Canvas(Figure):
 
         pyplot.figure(FigureClass=lambda **_: self)  # type: ignore[arg-type]
         pyplot.show()
+
+
+def add_scale(image: Any, label: str, ticks: list[float] | None = None) -> None:
+    """Put a colour bar beside an image."""
+    style = {"label": label, "ticks": ticks, "shrink": 0.85, "format": "{x:.4g}"}
+    image.figure.colorbar(image, ax=image.axes, **style).minorticks_off()

@@ -1,6 +1,8 @@
 """Tables as people read them: the columns that matter, rounded."""
 
-import numpy as np
+import math
+from typing import Any
+
 from astropy.table import Table
 
 from astrozogy._common.flags import Flag
@@ -12,7 +14,7 @@ _FORMATS = {
     "detections": "d",
     "target": "s",
     "image": "s",
-    "mjd": ".5f",
+    "mjd": ".4f",
     "x": ".1f",
     "y": ".1f",
     "ra": ".6f",
@@ -30,14 +32,21 @@ _FORMATS = {
 def displayed(table: Table) -> dict[str, list[str]]:
     """Return each heading with its cells, leaving out the columns that would be empty."""
     plain, shown = plain_columns(table), {}
+    # Across images, only the positions on the reference can be compared.
+    if "reference_x" in plain.colnames:
+        plain["x"], plain["y"] = plain["reference_x"], plain["reference_y"]
     for name in (name for name in _FORMATS if name in plain.colnames):
         unit = str(plain[name].unit or "") if name == "flux" else ""
-        shown[f"{name} ({unit})" if unit else name] = [
-            "" if value != value else format(value, _FORMATS[name])
-            for value in plain[name].tolist()
-        ]
+        heading = f"{name} ({unit})" if unit else name
+        shown[heading] = [cell(value, _FORMATS[name]) for value in plain[name].tolist()]
     if "flags" in plain.colnames:
-        shown["flags"] = [
-            (Flag(bits).name or "").lower() for bits in np.array(plain["flags"]).tolist()
-        ]
+        shown["flags"] = [(Flag(bits).name or "").lower() for bits in plain["flags"].tolist()]
     return {heading: cells for heading, cells in shown.items() if any(cells)}
+
+
+def cell(value: Any, spec: str = ".4g") -> str:
+    """Return a value as text: nothing for NaN, and no exponent on a number of ordinary size."""
+    if not isinstance(value, float):
+        return str(value)
+    text = "" if math.isnan(value) else format(value, spec)
+    return format(value, ".0f") if "e+0" in text else text

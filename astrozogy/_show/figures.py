@@ -39,7 +39,7 @@ def overview(subtraction: "ProperSubtraction", candidates: "Table | None" = None
     -------
     matplotlib.figure.Figure
     """
-    from astrozogy._show.canvas import Canvas
+    from astrozogy._show.canvas import Canvas, add_scale
 
     table = subtraction.find_candidates() if candidates is None else candidates
     rows, columns = subtraction._maps.flags.shape
@@ -51,7 +51,7 @@ def overview(subtraction: "ProperSubtraction", candidates: "Table | None" = None
         axes = figure.add_subplot(2, 2, place, projection=wcs, sharex=first, sharey=first)
         extent = (-0.5, step * image.shape[1] - 0.5, -0.5, step * image.shape[0] - 0.5)
         shown = axes.imshow(image, origin="lower", extent=extent, **style)
-        figure.colorbar(shown, ax=axes, label=label, shrink=0.85, format="{x:.3g}")
+        add_scale(shown, label, _ticks(*shown.get_clim()) if "norm" in style else None)
         axes.set_title(title, parse_math=False)
         axes.set(xlim=(-0.5, columns - 0.5), ylim=(-0.5, rows - 0.5), facecolor="tan")
         _label_axes(axes, wcs)
@@ -85,6 +85,12 @@ def _panels(subtraction: "ProperSubtraction", step: int) -> list[tuple[str, Arra
         ("Difference D", difference, {"cmap": "gray", "vmin": -5 * noise, "vmax": 5 * noise}, unit),
         ("Significance S_corr", significance, signed, "sigma"),
     ]
+
+
+def _ticks(low: float, high: float) -> list[float]:
+    """Return zero, and the round values that are far enough from it to be read."""
+    powers = 10.0 ** np.arange(np.floor(np.log10(-low)), np.log10(high))
+    return [0, *(tick for tick in np.outer(powers, [1, 3]).flat if -low / 2 < tick < high)]
 
 
 def _binned(image: Array, flags: Array, hidden: Any, step: int, *, extreme: bool = False) -> Array:
@@ -160,7 +166,7 @@ def cutouts(
     figure.suptitle("  |  ".join(PANELS) if len(order) else "No candidates")
     for place, triplet in enumerate(pictures(subtraction, table[order])):
         row, axes = table[order[place]], figure.add_subplot(down, across, place + 1)
-        strip = np.hstack(np.pad(triplet, [(0, 0), (0, 0), (0, 1)], constant_values=255))
+        strip = np.hstack([*np.pad(triplet, [(0, 0), (0, 0), (0, 1)], constant_values=255)])
         axes.imshow(strip, "gray", vmin=0, vmax=255, origin="lower", interpolation="nearest")
         where = f"({row['x']:.1f}, {row['y']:.1f}), {row['significance']:+.1f} sigma"
         axes.set_title(f"{order[place]}: {row['kind']} at {where}", size=9)

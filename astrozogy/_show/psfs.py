@@ -13,8 +13,9 @@ if TYPE_CHECKING:
 
     from astrozogy._subtract.proper_subtraction import ProperSubtraction
 
-#: The residuals are averaged over so many of the brightest stars.
-MOST_STARS = 100
+#: The residuals come from so many of the brightest stars, but none this many times fainter than
+#: the third, which would only add noise.
+MOST_STARS, FAINTEST = 50, 10
 #: The panels reach this many FWHM from the centre.
 REACH = 3.5
 
@@ -22,7 +23,7 @@ REACH = 3.5
 def psfs(subtraction: "ProperSubtraction") -> "Figure":
     """Show the PSF of each image and of the difference, and what the stars leave behind.
 
-    Beneath each image's PSF is the mean of its stars minus that PSF. Beneath P_D is the mean of
+    Beneath each image's PSF is the median of its stars minus that PSF. Beneath P_D is the median of
     the difference at the same stars. All are on the products' grid.
 
     Parameters
@@ -34,7 +35,7 @@ def psfs(subtraction: "ProperSubtraction") -> "Figure":
     -------
     matplotlib.figure.Figure
     """
-    from astrozogy._show.canvas import AsinhNorm, Canvas
+    from astrozogy._show.canvas import AsinhNorm, Canvas, add_scale
 
     maps, frames = subtraction._maps, subtraction._pair.frames
     radius = round(REACH * max(maps.fwhm, *(frame.fwhm for frame in frames)))
@@ -57,24 +58,25 @@ def psfs(subtraction: "ProperSubtraction") -> "Figure":
         percent = 100 / model.max()
         norm = AsinhNorm(1, -1, 100)
         shown = above.imshow(percent * _resized(model, radius), "magma", norm=norm, **style)
-        figure.colorbar(shown, ax=above, label="% of peak", format="{x:g}")
+        add_scale(shown, "% of peak", [-1, 0, 1, 3, 10, 30, 100])
         above.set_title(f"{name}: FWHM {fwhm:.2f} pixels")
         below.set_title(f"Residual of {len(stars)} stars" if stars else "No stars to compare")
         if not stars:
             below.set_axis_off()
             continue
-        stamps, fluxes = (np.array(each, float) for each in zip(*leftovers, strict=True))
-        mean = percent * stamps.sum(axis=0) / fluxes.sum()
-        limit = max(abs(mean).max(), 1.0)
-        shown = below.imshow(mean, "RdBu_r", vmin=-limit, vmax=limit, **style)
-        figure.colorbar(shown, ax=below, label="% of peak")
+        residual = percent * np.median([stamp / flux for stamp, flux in leftovers], axis=0)
+        limit = max(abs(residual).max(), 1.0)
+        shown = below.imshow(residual, "RdBu_r", vmin=-limit, vmax=limit, **style)
+        add_scale(shown, "% of peak")
     return figure
 
 
 def _clean_stars(subtraction: "ProperSubtraction", radius: int) -> list[tuple[float, float]]:
     """Return the stars whose whole stamps are usable in both images."""
     sources, flags = subtraction._target._sources, subtraction._maps.flags
-    stars = zip(sources.x[sources.is_star], sources.y[sources.is_star], strict=True)
+    third = sources.flux[sources.is_star][:3].min(initial=np.inf)
+    bright = sources.is_star & (sources.flux > third / FAINTEST)
+    stars = zip(sources.x[bright], sources.y[bright], strict=True)
     return [
         (float(x), float(y))
         for x, y in stars

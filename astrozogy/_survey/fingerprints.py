@@ -1,6 +1,7 @@
 """Digests that change when an input or an option does, so that finished work can be trusted."""
 
 import hashlib
+import inspect
 import os
 import pickle
 import secrets
@@ -18,7 +19,7 @@ from astropy.wcs import WCS
 
 from astrozogy._measure.exposure import Exposure
 from astrozogy._read.files import split_extension
-from astrozogy._read.headers import quietly
+from astrozogy._read.headers import quietly, readable
 from astrozogy._read.sources import read_image
 
 
@@ -38,6 +39,14 @@ def file_state(path: str | os.PathLike[str]) -> list[int]:
     except (OSError, ValueError):
         return []
     return [status.st_size, status.st_mtime_ns, status.st_ctime_ns]
+
+
+def source_code(plugin: object) -> str:
+    """Return the code of a plugin's module or class, if it can be found."""
+    try:
+        return inspect.getsource(plugin if isinstance(plugin, ModuleType) else type(plugin))
+    except (OSError, TypeError):
+        return ""
 
 
 def _parts(value: Any) -> Iterator[Any]:
@@ -64,11 +73,11 @@ def _members(value: Any) -> list[Any] | None:
     if isinstance(value, Header | WCS):
         with quietly():
             header = value if isinstance(value, Header) else value.to_header(relax=True)
-            return [repr(card.image).encode() for card in header.copy().cards]
+            return [repr(tuple(readable(card))).encode() for card in header.cards]
     if isinstance(value, u.UnitBase):
         return [str(value).encode()]
     if isinstance(value, ModuleType):
-        return [value.__name__, getattr(value, "__file__", None)]
+        return [value.__name__]
     if is_dataclass(value) and not isinstance(value, type):
         return [getattr(value, field.name) for field in fields(value)]
     if isinstance(value, Mapping):

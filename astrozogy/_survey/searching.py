@@ -12,11 +12,12 @@ from astropy.table import QTable
 
 from astrozogy._common.arrays import Array
 from astrozogy._common.executors import as_executor
+from astrozogy._common.plugin_loading import unwrap
 from astrozogy._common.progress import Progress
 from astrozogy._common.version import VERSION
 from astrozogy._show.report import Account, write_page
 from astrozogy._subtract.options import positive
-from astrozogy._survey.fingerprints import fingerprint
+from astrozogy._survey.fingerprints import fingerprint, source_code
 from astrozogy._survey.grouping import combined
 from astrozogy._survey.outputs import check_outputs, make_folder
 from astrozogy._survey.records import Record, remove_unfinished
@@ -149,6 +150,7 @@ def _is_among(epoch: Epoch, paths: set[str]) -> bool:
 def _settings(subtractor: Subtractor, threshold: float) -> str:
     """Return a digest of all that decides an image's results, other than the image."""
     options = {k: v for k, v in subtractor.options.items() if k not in ("workers", "tile_size")}
+    options["code"] = [source_code(unwrap(plugin)[1]).encode() for plugin in options["plugins"]]
     return fingerprint([VERSION, subtractor.reference, subtractor.exposure, options, threshold])
 
 
@@ -170,8 +172,8 @@ def _fates(
 
     return QTable(
         {
-            "image": list(statuses),
             "status": ["failed" if name in failures else statuses[name] for name in statuses],
+            "image": list(statuses),
             "time": as_times(noted("mjd")),
             "candidates": [len(tables.get(name, ())) for name in statuses],
             "fwhm": noted("fwhm"),

@@ -2,6 +2,7 @@
 
 import inspect
 import os
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, suppress
 from dataclasses import dataclass
@@ -10,9 +11,9 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
-from astropy.io import fits
 from astropy.time import Time
 
+from astrozogy._coadd.inputs import exposure_of, is_path, sources_of
 from astrozogy._common.errors import (
     AstrozogyError,
     InputError,
@@ -24,7 +25,8 @@ from astrozogy._common.errors import (
 from astrozogy._common.executors import outcomes
 from astrozogy._common.progress import Progress
 from astrozogy._common.threads import using_workers
-from astrozogy._measure.exposure import Exposure, as_exposure
+from astrozogy._measure.exposure import Exposure
+from astrozogy._read.psfs import as_psf
 from astrozogy._read.sources import read_image
 from astrozogy._subtract.proper_subtraction import ProperSubtraction
 
@@ -43,16 +45,10 @@ class Epoch:
 
 def as_epochs(images: Any) -> list[Epoch]:
     """Return the images of a list, a generator or an ImageFileCollection, each file once."""
-    if hasattr(images, "files_filtered"):
-        paths = images.files_filtered(include_path=True)
-        images = [f"{path}[{images.ext}]" if images.ext else path for path in paths]
-    is_one = isinstance(images, str | os.PathLike | fits.HDUList) or not np.iterable(images)
-    if is_one or len(getattr(images, "shape", ())) == 2:
-        images = [images]
     epochs: dict[object, Epoch] = {}
-    for number, image in enumerate(images, 1):
-        if isinstance(image, str | os.PathLike):
-            path = os.path.abspath(os.path.expanduser(image))  # noqa: PTH100, PTH111
+    for number, image in enumerate(sources_of(images), 1):
+        if is_path(image):
+            path = os.path.abspath(os.path.expanduser(os.fsdecode(image)))  # noqa: PTH100, PTH111
             epochs.setdefault(os.path.realpath(path), Epoch(path, path))
         else:
             epochs[number] = Epoch(f"image {number}", image)
@@ -62,18 +58,14 @@ def as_epochs(images: Any) -> list[Epoch]:
 
 
 def _with_short_names(epochs: list[Epoch]) -> list[Epoch]:
-    """Name each file by its path from the folder that they all share."""
-    folders = [Path(epoch.source).parent for epoch in epochs if isinstance(epoch.source, str)]
-    try:
-        shared = os.path.commonpath(folders)
-    except ValueError:
-        return epochs
-    return [
-        Epoch(Path(epoch.source).relative_to(shared).as_posix(), epoch.source)
-        if isinstance(epoch.source, str)
-        else epoch
-        for epoch in epochs
-    ]
+    """Keep as many folders in each name as it takes to tell it from the others."""
+    parts = [Path(epoch.name).parts for epoch in epochs]
+    endings = Counter(each[start:] for each in parts for start in range(len(each)))
+    renamed = []
+    for epoch, each in zip(epochs, parts, strict=True):
+        start = max(start for start in range(len(each)) if endings[each[start:]] == 1)
+        renamed.append(Epoch(Path(*each[start:]).as_posix(), epoch.source))
+    return renamed
 
 
 class Subtractor:
@@ -90,11 +82,12 @@ class Subtractor:
         self.exposure = dict(exposure or {})
         _check_names(Exposure, self.exposure)
         _check_names(ProperSubtraction, options)
+        if self.exposure.get("psf") is not None:
+            self.exposure["psf"] = as_psf(self.exposure["psf"], name="the new images")
+        self.reference = exposure_of(reference, "the reference")
         # The reference stands in for a new image, so that bad options are refused once, here.
-        is_coadd = hasattr(reference, "combine")
-        self._input = reference if is_coadd else as_exposure(reference, "the reference")
-        trial = ProperSubtraction(self._input, self._input, **options)
-        self.reference: Exposure = trial._exposures[1]
+        trial = ProperSubtraction(self.reference, self.reference, **options)
+        self._input = reference if hasattr(reference, "_shares") else self.reference
         self._hooks = trial._hooks
         #: The arguments of each `ProperSubtraction`.
         self.options = {**vars(trial._options), "progress": False}
@@ -138,7 +131,7 @@ def attempts(
             try:
                 result, notes = outcome()
             except Exception as error:
-                result, notes = error.with_traceback(None), []
+                result, notes = error, []
             for note in dict.fromkeys(notes):
                 warn(note)
             progress.advance()

@@ -28,6 +28,8 @@ _HEADINGS = {
     "y": ["referencey", "y(pix|px|pixels?|pos|centroid)?"],
     "detections": ["detections"],
 }
+#: What catalogues put between their headings and their first row.
+_RULE_OR_UNIT = re.compile(r"[-=:]{3,}|\W*(deg(rees?)?|°|h(ours?)?|[hd:ms]{3,}|pix(els?)?|px)\W*")
 _SEPARATORS = "\t;,| "
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -36,7 +38,6 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _FORMATS = {b"SIMPLE  =": "fits", b"\x1f\x8b": "fits", b"<?xml": "votable", b"# %ECSV": "ecsv"}
-_HEADER_ADVICE = "Give it a header such as 'name,ra,dec' or 'name,x,y'."
 
 
 def read_rows(path: Path) -> list[Row]:
@@ -112,10 +113,14 @@ def _text_rows(text: str, name: str) -> list[Row]:
     lines = io.StringIO(text, newline=None).readlines()
     start, separator, headings = _header(lines, name)
     places = _columns(headings)
-    rows = []
+    rows: list[Row] = []
+    unit = _unit_of(headings, places)
     for number, cells in _split(lines[start:], separator, name):
         where = f"line {start + number} of {name}"
         if not any(cells) or _is_comment(lines[start + number - 1], cells, headings):
+            continue
+        if not rows and all(map(_RULE_OR_UNIT.fullmatch, _positions(cells, places))):
+            unit |= _unit_of(cells, places)
             continue
         if separator == " ":
             cells = _joined_angles(cells, places, len(headings))
@@ -127,8 +132,13 @@ def _text_rows(text: str, name: str) -> list[Row]:
             )
         if _columns(cells) != places:
             found = {role: cells[place] for role, place in places.items() if place < len(cells)}
-            rows.append((where, _unit_of(headings, places) | found))
+            rows.append((where, unit | found))
     return rows
+
+
+def _positions(cells: list[str], places: dict[str, int]) -> list[str]:
+    roles = ("ra", "dec") if {"ra", "dec"} <= set(places) else ("x", "y")
+    return [cells[places[role]].lower() if places[role] < len(cells) else "" for role in roles]
 
 
 def _is_comment(line: str, cells: list[str], headings: list[str]) -> bool:
@@ -155,7 +165,10 @@ def _header(lines: list[str], name: str) -> tuple[int, str, list[str]]:
     for _, separator, cells in splits:
         if len(cells) in (2, 3) and all(map(is_sexagesimal, cells[-2:])):
             return 0, separator, ["name", "ra", "dec"][-len(cells) :]
-    raise InputError(f"{name} does not say which columns hold the positions. {_HEADER_ADVICE}")
+    raise InputError(
+        f"{name} does not say which columns hold the positions. "
+        "Give it a header such as 'name,ra,dec' or 'name,x,y'."
+    )
 
 
 def _split(lines: list[str], separator: str, name: str) -> Iterator[tuple[int, list[str]]]:

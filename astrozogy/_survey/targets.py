@@ -57,7 +57,7 @@ def parse_target(where: str, cells: Mapping[str, str]) -> Target:
     def given(*roles: str) -> bool:
         return any(cells.get(role, "") not in ("", "nan", "nand") for role in roles)
 
-    target = Target(coordinates.bare(cells.get("name", "")))
+    target = Target(" ".join(coordinates.bare(cells.get("name", "")).split()))
     if given("ra", "dec"):
         ra = parsed("ra", coordinates.right_ascension, cells.get("unit", ""))
         target = replace(target, sky=(ra, parsed("dec", coordinates.declination)))

@@ -5,7 +5,7 @@ import os
 import re
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 from astropy import units as u
@@ -93,8 +93,13 @@ def _cards(table: Table) -> dict[str, Any]:
     return {key: value for key, value in table.meta.items() if np.isscalar(value)}
 
 
+def _text_file(path: Path, encoding: str = "utf-8") -> IO[str]:
+    # The name of an image's file need not be valid in any encoding.
+    return path.open("w", encoding=encoding, errors="backslashreplace", newline="")
+
+
 def _write_ecsv(table: Table, path: Path) -> None:
-    with path.open("w", encoding="utf-8", newline="") as file:
+    with _text_file(path) as file:
         table.write(file, format="ascii.ecsv")
 
 
@@ -130,7 +135,7 @@ def _write_csv(table: Table, path: Path) -> None:
     columns = [[name, *map(_csv_cell, column.tolist())] for name, column in plain.columns.items()]
     # Without a byte-order mark, Excel reads the local code page.
     is_ascii = all(cell.isascii() for column in columns for cell in column)
-    with path.open("w", encoding="ascii" if is_ascii else "utf-8-sig", newline="") as file:
+    with _text_file(path, "ascii" if is_ascii else "utf-8-sig") as file:
         csv.writer(file).writerows(zip(*columns, strict=True))
 
 
@@ -147,7 +152,7 @@ def _write_regions(table: Table, path: Path) -> None:
     if not on_sky and pixels[0] not in plain.colnames:
         raise InputError("This table has no positions to write as regions. Choose another format.")
     lines = []
-    for number, row in enumerate(map(dict, plain), 1):
+    for number, row in enumerate(map(dict, plain)):
         if on_sky:
             position = f"{row['ra']:.7f},{row['dec']:+.7f}"
         else:
@@ -162,7 +167,8 @@ def _write_regions(table: Table, path: Path) -> None:
             )
     header = [f"# {key} = {_one_line(value)}" for key, value in _cards(table).items()]
     start = ["# Region file format: DS9 version 4.1", *header, "icrs" if on_sky else "image"]
-    path.write_text("\n".join([*start, *dict.fromkeys(lines), ""]), encoding="utf-8")
+    with _text_file(path) as file:
+        file.write("\n".join([*start, *dict.fromkeys(lines), ""]))
 
 
 def _one_line(value: object) -> str:

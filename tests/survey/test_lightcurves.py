@@ -1,0 +1,88 @@
+import numpy as np
+import pytest
+from astropy import units as u
+from astropy.timeseries import TimeSeries
+from ccdproc import ImageFileCollection
+from survey_scenes import (
+    REFERENCE,
+    TRANSIENT,
+    VARIABLE,
+    VARIABLE_FLUX,
+    VISITS,
+    wcs_of,
+    write_image,
+)
+
+from astrozogy import AstrozogyError, AstrozogyWarning, Flag, ProperCoadd, lightcurve
+
+
+def rows_of(table, target):
+    return table[table["target"] == target]
+
+
+def test_fluxes_are_on_the_scale_of_the_reference_in_order_of_time(curves):
+    truths = {
+        "transient": [visit.transient for visit in VISITS],
+        "variable": [visit.variation for visit in VISITS],
+        "blank": [0, 0, 0],
+    }
+    for target, truth in truths.items():
+        rows = rows_of(curves, target)
+        assert rows["time"].mjd.tolist() == [visit.mjd for visit in VISITS]
+        assert np.all(abs(rows["flux"].to_value(u.electron) - truth) < 4 * rows["flux_err"].value)
+        assert rows["detected"].tolist() == [flux != 0 for flux in truth]
+    total = rows_of(curves, "variable")["total_flux"].value
+    assert total == pytest.approx(np.add(VARIABLE_FLUX, truths["variable"]), rel=0.05)
+
+
+def test_limits_and_magnitudes_exclude_each_other(curves):
+    before, peak, _ = rows_of(curves, "transient")
+    assert u.isclose(before["upper_limit"], max(before["flux"], 0) + 3 * before["flux_err"])
+    assert before["mag_limit"] == pytest.approx(27 - 2.5 * np.log10(before["upper_limit"].value))
+    assert peak["mag"] == pytest.approx(27 - 2.5 * np.log10(8000), abs=0.06)
+    assert np.isnan([before["mag"], peak["mag_limit"], peak["upper_limit"].value]).all()
+
+
+def test_it_is_a_time_series(curves):
+    series = TimeSeries(rows_of(curves, "variable"))
+    assert series.fold(2 * u.day).time.jd == pytest.approx([0, -1, 0])
+
+
+def test_sky_targets_a_collection_and_other_units_give_the_same(night, curves, tmp_path):
+    write_image(tmp_path / "a.fits", VISITS[1], BUNIT="1000 electron")
+    images = ImageFileCollection(tmp_path)
+    table = lightcurve(images, night[1], wcs_of().pixel_to_world(*TRANSIENT).galactic)
+    assert [table["x"][0], table["y"][0]] == pytest.approx(TRANSIENT)
+    expected = rows_of(curves, "transient")["flux"][1]
+    assert u.allclose(table["flux"], expected, rtol=0.02)
+
+
+def test_a_coadd_can_be_the_reference(night):
+    images, reference = night
+    table = lightcurve(images[1], ProperCoadd([reference, images[0]], reject=False), TRANSIENT)
+    assert abs(table["flux"][0].value - 8000) < 4 * table["flux_err"][0].value
+
+
+def test_bad_images_missing_times_and_distant_targets_are_reported(night, tmp_path):
+    images = [write_image(tmp_path / "undated.fits", VISITS[0], dated=False), "none.fits"]
+    with pytest.warns(AstrozogyWarning) as caught:
+        table = lightcurve([*images, night[0][1]], night[1], [VARIABLE, (900, 20)])
+    messages = " ".join(str(warning.message) for warning in caught)
+    for expected in ("not cover target2", "Left out none.fits", "No time is known for undated"):
+        assert expected in messages
+    assert list(table.meta["failed"]) == ["none.fits"]
+    assert table["time"].mask.tolist() == [False, True] * 2
+    assert len(TimeSeries(table)) == 4
+    assert np.isnan(table["flux"]).tolist() == [False, False, True, True]
+    assert all(Flag.NO_DATA in Flag(int(bits)) for bits in table["flags"][2:])
+
+
+def test_targets_that_cannot_be_placed_are_refused(night, tmp_path):
+    images, reference = night
+    sky = wcs_of().pixel_to_world(*TRANSIENT)
+    with pytest.raises(AstrozogyError, match="has no WCS"):
+        lightcurve(images, write_image(tmp_path / "bare.fits", REFERENCE, wcs=False), sky)
+    with pytest.raises(AstrozogyError, match="No target"):
+        lightcurve(images, reference, sky.directional_offset_by(0, 180 * u.deg))
+    with pytest.raises(AstrozogyError, match="grid"):
+        lightcurve(images, reference, sky, grid="new")
