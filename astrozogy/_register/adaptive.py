@@ -9,13 +9,14 @@ import numpy as np
 from astropy.wcs import WCS
 from astropy.wcs.wcsapi import HighLevelWCSWrapper
 from astropy.wcs.wcsapi.wrappers import BaseWCSWrapper
+from scipy.special import ndtr
 
 from astrozogy._common.arrays import Array, Box, Shape, frame_array
 from astrozogy._common.flags import Flag, bits
 from astrozogy._common.frame import Frame
 from astrozogy._common.threads import thread_map
 from astrozogy._register.geometry import on_frame
-from astrozogy._register.lanczos import OUTSIDE, SATURATED_SHARE, UNUSABLE_SHARE
+from astrozogy._register.lanczos import OUTSIDE, SATURATED_SHARE, SPOILED_SIGMAS, UNUSABLE_SHARE
 from astrozogy._register.mesh import Mesh
 from astrozogy._register.psfs import resampled_psf
 from astrozogy._register.registration import Transform
@@ -95,8 +96,19 @@ def _resample(
         inside &= np.isfinite(averages[0])
         pixels, variance = averages[0], np.where(inside, averages[1], variance)
         flags |= _spread_flags(dict(zip(kinds, averages[2:], strict=True)), widths.prod())
+        doubt = _share_beyond(x, y, frame.shape, widths) * pixels / SPOILED_SIGMAS
+        flags[area * doubt**2 > variance] |= bits(Flag.UNUSABLE)
     flags[~inside] = OUTSIDE
     return np.where(flags & bits(Flag.NO_DATA), 0, area * pixels), area * variance, flags
+
+
+def _share_beyond(x: Array, y: Array, shape: Shape, widths: Array) -> Array:
+    """Return the share of the kernel's weight that lies beyond the frame's edge."""
+    share_x, share_y = (
+        ndtr((np.abs(values - (size - 1) / 2) - size / 2) / (SIGMA * width))
+        for values, size, width in zip((x, y), shape[::-1], widths, strict=True)
+    )
+    return share_x + share_y
 
 
 def _spread_flags(shares: dict[Flag, Array], area: float) -> Any:

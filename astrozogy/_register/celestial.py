@@ -7,6 +7,7 @@ import numpy as np
 from astropy.wcs import WCS
 
 from astrozogy._common.arrays import Array
+from astrozogy._read.headers import quietly
 from astrozogy._register.registration import Registration
 
 #: Far from its frame a distortion polynomial has no inverse, or a false one. A position counts
@@ -30,7 +31,7 @@ def pixels(wcs: WCS, vectors: Array) -> Array:
         return result
     u, v, w = vectors[:, known]
     world = np.degrees([np.arctan2(v, u), np.arctan2(w, np.hypot(u, v))])
-    with np.errstate(all="ignore"), warnings.catch_warnings():
+    with np.errstate(all="ignore"), quietly():
         warnings.simplefilter("ignore", RuntimeWarning)
         x, y = wcs.all_world2pix(
             *world[[wcs.wcs.lng, wcs.wcs.lat]], 0, tolerance=1e-5, maxiter=50, quiet=True

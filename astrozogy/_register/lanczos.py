@@ -1,6 +1,7 @@
 """Lanczos resampling of pixels, variance and flags in one compiled pass."""
 
 from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -22,6 +23,9 @@ STEP = 16
 SATURATED_SHARE = 0.03
 #: Other unusable pixels hold a plausible guess, and spoil only what leans on them.
 UNUSABLE_SHARE = 0.2
+#: On a bright source, though, the guess may be off by as much as the neighbours differ, and so may
+#: that for a pixel beyond the edge. It spoils a result that it may move by this many sigmas.
+SPOILED_SIGMAS = 2.0
 
 _SATURATED, _UNUSABLE, _NO_DATA = (bits(f) for f in (Flag.SATURATED, Flag.UNUSABLE, Flag.NO_DATA))
 _SPOILING = _SATURATED | _UNUSABLE
@@ -155,20 +159,35 @@ def _resample(
             ):
                 total = weighted_square(pixels, first_y, first_x, table, phase_y, phase_x)
             else:
-                # Beyond the edge the last pixel repeats, so that there is no step to ring.
-                total, saturated, unusable = np.float32(0), 0.0, 0.0
-                for j in range(TAPS):
-                    tap_y = np.uintp(min(max(first_y + j, 0), last_y))
-                    for i in range(TAPS):
-                        tap_x = np.uintp(min(max(first_x + i, 0), last_x))
-                        weight = table[phase_y, j] * table[phase_x, i]
-                        total += weight * pixels[tap_y, tap_x]
-                        if flags[tap_y, tap_x] & _SATURATED:
-                            saturated += abs(weight)
-                        elif flags[tap_y, tap_x] & _UNUSABLE:
-                            unusable += abs(weight)
+                total, saturated, unusable, doubt = _sum_with_care(
+                    pixels, flags, first_y, first_x, table[phase_y], table[phase_x]
+                )
                 if saturated > SATURATED_SHARE and not flag & _SATURATED:
                     flag |= _SPOILING
-                if unusable > UNUSABLE_SHARE:
+                spoiled = (area * doubt / SPOILED_SIGMAS) ** 2 > new_variance[row, column]
+                if spoiled or unusable > UNUSABLE_SHARE:
                     flag |= _UNUSABLE
             new_pixels[row, column], new_flags[row, column] = area * total, flag
+
+
+@compiled
+def _sum_with_care(
+    pixels: Array, flags: Array, first_y: int, first_x: int, along_y: Array, along_x: Array
+) -> tuple[Any, float, float, float]:
+    """Return a sum near an edge or damage, its saturated and unusable shares, and its doubt."""
+    total, low, high = np.float32(0), np.inf, -np.inf
+    saturated = unusable = beyond = 0.0
+    for j in range(TAPS):
+        # Beyond the edge the last pixel repeats, so that there is no step to ring.
+        row = min(max(first_y + j, 0), pixels.shape[0] - 1)
+        for i in range(TAPS):
+            column = min(max(first_x + i, 0), pixels.shape[1] - 1)
+            weight, value = along_y[j] * along_x[i], pixels[row, column]
+            total, low, high = total + weight * value, min(low, value), max(high, value)
+            if row != first_y + j or column != first_x + i:
+                beyond += abs(weight)
+            elif flags[row, column] & _SATURATED:
+                saturated += abs(weight)
+            elif flags[row, column] & _UNUSABLE:
+                unusable += abs(weight)
+    return total, saturated, unusable, (unusable + beyond) * min(abs(float(total)), high - low)

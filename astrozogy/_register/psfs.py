@@ -15,6 +15,9 @@ Transfer = Callable[[Array], Array]
 
 #: A change of shape below this leaves under one sigma on a star of S/N 1000.
 NEGLIGIBLE_STRETCH = 2e-3
+#: Interpolation makes a sharp stamp ripple. The ripples fade over this distance, since a stamp's
+#: edge that cut them off would look like a faint source beside every star.
+RIPPLE_PIXELS = 7.0
 
 
 @dataclass(eq=False)
@@ -94,9 +97,10 @@ def resampled_psf(
     positions = np.where(np.isfinite(positions), positions.clip(0, limits), limits / 2)
 
     radius = psf.at(*limits / 2).shape[0] // 2
-    filter_x, filter_y = (_filter(transfer, radius, margin) for transfer in transfers)
+    reach = max(radius, int(1.6 * RIPPLE_PIXELS)) + margin
+    filter_x, filter_y = (_filter(transfer, radius, reach, margin) for transfer in transfers)
     narrowest = np.linalg.svd(typical, compute_uv=False)[-1]
-    new_radius = max(1, int(np.ceil((radius + margin) / narrowest - 0.25)))
+    new_radius = max(1, int(np.ceil(reach / narrowest - 0.25)))
     nodes = np.concatenate([positions, derivatives], axis=-1)
     if psf.varies or np.abs(jacobians - typical).max() > NEGLIGIBLE_STRETCH * narrowest:
         return ResampledPSF(psf, nodes, mesh.spacing, (filter_x, filter_y), new_radius)
@@ -105,11 +109,12 @@ def resampled_psf(
     return ConstantPSF(stamp, psf.error)
 
 
-def _filter(transfer: Transfer, radius: int, margin: int) -> Array:
+def _filter(transfer: Transfer, radius: int, reach: int, margin: int) -> Array:
     """Return the matrix that filters a stamp's axis and samples it at every half pixel."""
-    reach = radius + margin + 2
-    period = 2 * reach + 1
-    frequencies = np.fft.fftfreq(period)
-    fine, coarse = np.arange(-2 * reach, 2 * reach + 1) / 2, np.arange(-radius, radius + 1)
-    to_fine = np.exp(2j * np.pi * np.outer(fine, frequencies)) * transfer(frequencies)
-    return (to_fine @ np.exp(-2j * np.pi * np.outer(frequencies, coarse))).real / period
+    halves = 2 * (reach + radius + 2)
+    distance, frequencies = np.arange(-halves, halves + 1) / 2, np.fft.fftfreq(2 * halves + 1)
+    waves = np.exp(2j * np.pi * np.outer(distance, frequencies))
+    kernel = (waves @ transfer(frequencies)).real / len(frequencies)
+    kernel *= np.exp(-((distance / (RIPPLE_PIXELS + margin)) ** 4))
+    fine, coarse = np.arange(-2 * reach - 4, 2 * reach + 5), 2 * np.arange(-radius, radius + 1)
+    return kernel[fine[:, None] - coarse + halves]

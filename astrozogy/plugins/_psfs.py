@@ -18,10 +18,11 @@ from astrozogy._common.hooks import hookimpl
 from astrozogy._common.psf import PSF, ConstantPSF
 from astrozogy._measure.exposure import Exposure
 from astrozogy._measure.moffat import fit_moffat
+from astrozogy._read.headers import quietly
 from astrozogy._read.psfex import read_psfex
 from astrozogy._read.psfs import as_psf
 
-#: The ePSF is built from so many stars, times its oversampling, cut out to so many FWHM.
+#: The ePSF is built from so many stars to each subpixel, cut out to so many FWHM.
 EPSF_STARS, EPSF_REACH = 30, 4.0
 
 
@@ -54,7 +55,7 @@ class EPSF:
     Parameters
     ----------
     oversampling : int, optional
-        Samples per pixel along each axis. Each subpixel needs several bright stars.
+        Samples per pixel along each axis. Above 1, it takes 30 stars for each subpixel.
     iterations : int, optional
         The most rounds of building and recentring.
     """
@@ -76,7 +77,14 @@ class EPSF:
         if not sources.is_star.any():
             return None
         fwhm = float(np.median(sources.fwhm[sources.is_star][:EPSF_STARS]))
-        stars = _cutouts(exposure, EPSF_STARS * self.oversampling, int(np.ceil(EPSF_REACH * fwhm)))
+        stars = _cutouts(
+            exposure, EPSF_STARS * self.oversampling**2, int(np.ceil(EPSF_REACH * fwhm))
+        )
+        if self.oversampling > 1 and len(stars) < EPSF_STARS * self.oversampling**2:
+            raise InputError(
+                f"The {len(stars)} stars of {exposure.name} are too few for an ePSF with "
+                f"oversampling={self.oversampling}. Pass a lower one."
+            )
         builder = EPSFBuilder(
             oversampling=self.oversampling,
             maxiters=self.iterations,
@@ -86,7 +94,7 @@ class EPSF:
             smoothing_kernel="quartic" if self.oversampling > 1 else None,
             progress_bar=False,
         )
-        with warnings.catch_warnings():
+        with quietly():
             # It remarks on each star that it leaves out.
             warnings.filterwarnings("ignore", module="photutils|astropy")
             model = builder(EPSFStars(stars)).epsf

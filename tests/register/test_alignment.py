@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import signal
+from scipy import ndimage, signal
 from source_lists import turned
 
 from astrozogy import AstrozogyError, Flag, Registration
@@ -73,6 +73,15 @@ def test_no_phase_moves_a_star(dx):
     assert pixels.sum(axis=0) @ np.arange(SHAPE[1]) == pytest.approx(STAR[0] - dx, abs=6e-4)
 
 
+@pytest.mark.parametrize("registration", [turned(0, 1, (0.25, 0.3)), turned(3, 0.9), turned(20)])
+def test_a_sharp_psf_gains_no_false_neighbour_at_its_stamps_edge(registration):
+    frame = frame_of(np.zeros(SHAPE), ConstantPSF(draw(Gaussian(0.65, 0.65), radius=7)))
+    stamp = align(frame, registration, SHAPE).psf.at(0, 0)
+    smooth = ndimage.gaussian_filter(np.pad(stamp, 4), 1.2)
+    distance = np.hypot(*(np.indices(smooth.shape) - len(smooth) // 2))
+    assert np.abs(smooth[distance > 8]).max() < 1e-5
+
+
 @dataclass
 class Widening(PSF):
     varies = True
@@ -124,8 +133,8 @@ def test_whole_pixels_are_moved_and_not_changed():
 @pytest.mark.parametrize("resampling", ["lanczos", "adaptive"])
 def test_the_edge_neither_rings_nor_loses_pixels(resampling):
     registration = replace(turned(0, shift=(-10.3, 0.3)), resampling=resampling)
-    aligned = align(frame_of(np.full(SHAPE, 7)), registration, SHAPE)
-    np.testing.assert_allclose(aligned.pixels[:, 10:], 7, rtol=1e-5)
+    aligned = align(frame_of(np.full(SHAPE, 2)), registration, SHAPE)
+    np.testing.assert_allclose(aligned.pixels[:, 10:], 2, rtol=1e-5)
     assert not aligned.flags[:, 10:].any()
     assert not aligned.pixels[:, :10].any()
     assert np.all(aligned.flags[:, :10] == Flag.NO_DATA | Flag.UNUSABLE)
@@ -151,6 +160,17 @@ def test_only_flags_that_spoil_their_neighbours_grow(flag, resampling, fewest, m
         aligned = align(frame_of(np.zeros(SHAPE), flags=flags), registration, SHAPE)
         assert aligned.flags[place, place] == flag
         assert fewest <= np.count_nonzero(aligned.flags) <= most
+
+
+@pytest.mark.parametrize("resampling", ["lanczos", "adaptive"])
+def test_a_bright_star_on_the_edge_is_right_or_flagged(resampling):
+    registration = replace(turned(0, shift=(0.4, 0.3)), resampling=resampling)
+    light = render((60, 80), [19.2, 30, 1e5], PROFILE)
+    whole = align(frame_of(light), registration, (60, 80)).pixels[:, 20:]
+    aligned = align(frame_of(light[:, 20:]), registration, (60, 60))
+    assert np.abs(aligned.pixels - whole).max() > 3
+    assert np.abs(aligned.pixels - whole)[aligned.flags == 0].max() < 2
+    assert np.count_nonzero(aligned.flags) < 80
 
 
 def test_a_map_that_is_undefined_in_places_gives_no_data_there():

@@ -10,7 +10,7 @@ from astrozogy import AstrozogyError, Exposure, ProperSubtraction
 from astrozogy._common.hooks import Hooks
 from astrozogy._common.simulation import Moffat, draw, observe, render, scatter_stars
 from astrozogy._core.fourier import resized
-from astrozogy.plugins import EPSF, ColourRefraction, FlatFieldNoise, MoffatPSF, PSFEx, Reproject
+from astrozogy.plugins import EPSF, ColourRefraction, FlatFieldNoise, MoffatPSF, PSFEx
 
 SHAPE = (360, 360)
 SHARP, BROAD = Moffat(3.0), Moffat(3.8, stretch=1.1)
@@ -40,14 +40,14 @@ def shifted_pair():
     return Exposure(new, gain=1), Exposure(reference, gain=1)
 
 
-@pytest.mark.parametrize("name", ["epsf", "moffat", "reproject", "flat-field"])
+@pytest.mark.parametrize("name", ["epsf", "moffat", "flat-field"])
 def test_each_works_by_name(shifted_pair, name):
     found, false = found_and_false(ProperSubtraction(*shifted_pair, plugins=[name]))
     assert found == 3
     assert false <= 1
 
 
-@pytest.mark.parametrize("plugin", [EPSF(), EPSF(oversampling=2, iterations=3), MoffatPSF()])
+@pytest.mark.parametrize("plugin", [EPSF(iterations=2), MoffatPSF()])
 def test_the_psfs_are_the_true_one(shifted_pair, plugin):
     stamp = resized(Hooks(plugin).estimate_psf(shifted_pair[0]).at(0, 0), 12)
     truth = draw(BROAD, radius=12)
@@ -60,6 +60,11 @@ def test_they_pass_on_an_image_without_stars(plugin):
     assert Hooks(plugin).estimate_psf(blank) is None
 
 
+def test_an_oversampled_epsf_needs_many_stars(shifted_pair):
+    with pytest.raises(AstrozogyError, match="too few"):
+        Hooks(EPSF(oversampling=2)).estimate_psf(shifted_pair[0])
+
+
 def test_reproject_does_the_resampling(shifted_pair, monkeypatch):
     import reproject
 
@@ -69,7 +74,7 @@ def test_reproject_does_the_resampling(shifted_pair, monkeypatch):
     )
     assert ProperSubtraction(*shifted_pair).flux_ratio == pytest.approx(1, abs=0.01)
     assert not calls
-    subtraction = ProperSubtraction(*shifted_pair, plugins=[Reproject()])
+    subtraction = ProperSubtraction(*shifted_pair, plugins=["reproject"])
     assert subtraction.flux_ratio == pytest.approx(1, abs=0.01)
     assert calls
 
@@ -121,21 +126,26 @@ def refracted_pair(*, headers=True, rms=0.25):
         ("colour-refraction", True),
         (ColourRefraction(site=EQUATOR, times=(RISING, TRANSIT), band="V"), False),
         (ColourRefraction(angle=ROLL), False),
-        (ColourRefraction(rms=0.25), True),
     ],
 )
-def test_colour_refraction_removes_dipoles_and_keeps_transients(plugin, headers):
-    pair = refracted_pair(headers=headers)
-    found, false = found_and_false(ProperSubtraction(*pair, plugins=[plugin], astrometric_rms=0))
-    assert found == 3
-    assert false <= 1
+def test_colour_refraction_explains_what_the_built_in_terms_would_only_hide(plugin, headers):
+    subtraction = ProperSubtraction(*refracted_pair(headers=headers), plugins=[plugin])
+    sizes = subtraction.diagnostics.noise_terms
+    assert sizes["astrometric"] < 0.02
+    assert sizes["flux"] < 0.015
+    assert found_and_false(subtraction)[0] == 3
+    assert np.sum(subtraction.find_candidates()["kind"] == "point_source") == 3
 
 
-def test_without_it_or_across_it_the_dipoles_stay():
+def test_it_removes_the_dipoles_and_keeps_the_transients():
     pair = refracted_pair()
-    for plugins in [], [ColourRefraction(angle=ROLL + 90, rms=0.25)]:
-        subtraction = ProperSubtraction(*pair, plugins=plugins, astrometric_rms=0, **EXACT)
-        assert found_and_false(subtraction)[1] > 10
+    along, across, without = (
+        found_and_false(ProperSubtraction(*pair, plugins=plugins, astrometric_rms=0, **EXACT))
+        for plugins in (ColourRefraction(rms=0.25), ColourRefraction(angle=ROLL + 90, rms=0.25), [])
+    )
+    assert along[0] == 3
+    assert along[1] <= 1
+    assert min(across[1], without[1]) > 10
 
 
 def test_its_size_is_checked_on_the_stars():

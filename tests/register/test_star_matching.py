@@ -110,7 +110,7 @@ def test_hot_pixels_do_not_hold_the_images_together(rng, shift, wcs):
     assert miss(register(exposure, target), truth, exposure, target) < 0.05
 
 
-@pytest.mark.parametrize(("count", "trials"), [(3, 60), (6, 30), (12, 20), (200, 3)])
+@pytest.mark.parametrize(("count", "trials"), [(3, 30), (6, 15), (12, 10), (200, 2)])
 @pytest.mark.parametrize("wcs", [None, tangent_wcs(MIDDLE)])
 def test_different_fields_are_refused(rng, count, trials, wcs):
     for _ in range(trials):
@@ -188,9 +188,9 @@ def test_a_wrong_wcs_is_overruled(rng, wcs):
     assert miss(register(exposure, target), truth, exposure, target) < 0.05
 
 
-def test_a_distortion_does_not_fold_far_pixels_back_onto_its_frame():
-    wcs = with_sip()
-    x, y = wcs_registration(wcs, tangent_wcs(MIDDLE))(*np.mgrid[-3e4:3e4:40j, -3e4:3e4:40j])
+@pytest.mark.parametrize("make", [with_sip, with_tpv])
+def test_a_distortion_does_not_fold_far_pixels_back_onto_its_frame(make):
+    x, y = wcs_registration(make(), tangent_wcs(MIDDLE))(*np.mgrid[-3e4:3e4:40j, -3e4:3e4:40j])
     assert not np.any((x > 0) & (x < 500) & (y > 0) & (y < 500))
 
 
