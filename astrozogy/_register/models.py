@@ -26,6 +26,9 @@ PRICE = 4.0
 MEDIAN_SQUARE = 2 * np.log(2)
 #: Polynomials are frozen this far outside a frame, in half widths, lest they fold back onto it.
 POLYNOMIAL_REACH = 1.3
+#: A distortion that is uncertain by more pixels than this was fitted to noise, as it is when the
+#: sources lie along a line.
+WORST_ERROR = 1.5
 
 
 def terms(z: Array, shape: Shape, count: int) -> Array:
@@ -135,4 +138,7 @@ def _solve(design: Array, offsets: Array, residuals: Array, variance: Array) -> 
 def _holds(richer: Correction, simpler: Correction, field: Array) -> bool:
     """Return whether added terms gain more over the whole field than they lose by extrapolating."""
     change = np.mean(np.abs(richer.of(field) - simpler.of(field)) ** 2)
-    return bool(change > 4 * np.mean(richer.error(field) ** 2 - simpler.error(field) ** 2))
+    variance = np.mean(richer.error(field) ** 2)
+    if len(richer.coefficients) >= MODELS["affine"] and variance > WORST_ERROR**2:
+        return False
+    return bool(change > 4 * (variance - np.mean(simpler.error(field) ** 2)))

@@ -78,6 +78,13 @@ def test_the_model_has_the_terms_that_the_stars_show(rng, transform, model):
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(found))(5, 6), found(5, 6))
 
 
+def test_stars_along_a_line_do_not_flatten_the_field(rng):
+    stars = np.linspace(20, 480, 80) + rng.normal(0, 0.5, 80), np.full(80, 250), np.full(80, 300)
+    truth = turned(0, shift=(0.4, 0.3))
+    exposure, target = listed(stars, SHAPE, rng, truth), listed(stars, SHAPE, rng)
+    assert miss(register(exposure, target), truth, exposure, target) < 0.02
+
+
 def test_rms_is_the_scatter_along_one_axis_in_the_targets_pixels(rng):
     stars = sky(1000, 500, rng)
     exposure = listed(stars, (1000, 1000), rng, turned(0, 2), jitter=0.3)
