@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from astrozogy._common.arrays import Array, Box, box_around, cut
+from astrozogy._common.arrays import Array, box_around, cut
 from astrozogy._common.flags import Flag, bits
-from astrozogy._detect.leftover import Leftover
 from astrozogy._detect.patch import distances
 from astrozogy._detect.rows import Candidate, Kind
 from astrozogy._detect.sampling import BLIND
+from astrozogy._filter.maps import Maps
 
 #: The ring, in FWHM, in which the surroundings are measured.
 INNER, OUTER = 1.5, 5.0
@@ -31,10 +31,10 @@ MARGINAL = 1.4
 class Surroundings:
     """The maps on a box about a candidate."""
 
-    box: Box
     #: From the candidate, in FWHM.
     distance: Array
     flags: Array
+    significance: Array
     #: The flux of a point source in each image alone.
     new: Array
     reference: Array
@@ -54,20 +54,20 @@ class Surroundings:
         return bool(np.any(self.flags[self.distance < radius] & bits(flag)))
 
 
-def vet(leftover: Leftover, row: Candidate, threshold: float) -> Candidate:
+def vet(maps: Maps, row: Candidate, threshold: float) -> Candidate:
     """Return a row with the evidence of its surroundings, and another kind if they call for it."""
     if row.kind is Kind.COSMIC_RAY:
         return row
-    near = _surroundings(leftover, row)
+    near = _surroundings(maps, row)
     if _is_glare(near, row):
         return replace(row, kind=Kind.ARTIFACT)
     if row.kind is not Kind.POINT_SOURCE or not near.ring.any():
         return row
 
     # Residuals swing both ways, and a real neighbour only one.
-    left = np.sort(leftover.significance(near.box)[near.ring])
-    one_sigma = round(0.159 * len(left))
-    scatter = max(float(min(-left[one_sigma], left[-1 - one_sigma])), 0.0)
+    values = np.sort(near.significance[near.ring])
+    one_sigma = round(0.159 * len(values))
+    scatter = max(float(min(-values[one_sigma], values[-1 - one_sigma])), 0.0)
     row = replace(row, local_scatter=scatter)
     restless = scatter > RESTLESS and abs(row.significance) < threshold * scatter
     marginal = abs(row.significance) < MARGINAL * threshold
@@ -78,12 +78,12 @@ def vet(leftover: Leftover, row: Candidate, threshold: float) -> Candidate:
     return row
 
 
-def _surroundings(leftover: Leftover, row: Candidate) -> Surroundings:
-    maps = leftover.maps
+def _surroundings(maps: Maps, row: Candidate) -> Surroundings:
     box = box_around(row.x, row.y, math.ceil(OUTER * maps.fwhm))
     reference = cut(maps.reference_flux, box)
     distance, flags = distances(box, row.x, row.y) / maps.fwhm, cut(maps.flags, box, Flag.NO_DATA)
-    return Surroundings(box, distance, flags, reference + cut(maps.flux, box), reference)
+    new = reference + cut(maps.flux, box)
+    return Surroundings(distance, flags, cut(maps.significance, box), new, reference)
 
 
 def _is_glare(near: Surroundings, row: Candidate) -> bool:

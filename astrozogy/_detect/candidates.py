@@ -22,7 +22,7 @@ def find_candidates(maps: Maps, threshold: float) -> "QTable":
     leftover = Leftover(maps)
     sources = resolve_peaks(leftover, threshold)
     rows = gather_structures(leftover, sources, threshold)
-    table = as_table(join_tracks(maps, [vet(leftover, row, threshold) for row in rows]))
+    table = as_table(join_tracks(maps, [vet(maps, row, threshold) for row in rows]))
 
     x, y = np.asarray(table["x"]), np.asarray(table["y"])
     table["flags"] = flags_near(maps, x, y)

@@ -10,6 +10,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from astrozogy._common.arrays import Array
 from astrozogy._core.fourier import resized
 from astrozogy._detect.patch import Point
+from astrozogy._detect.sampling import BLANK_SHARE, fainter_flux
 
 #: The shapes tried lie within so many pixels of the peak. A longer track is fitted in part.
 REACH = 2
@@ -33,9 +34,12 @@ class Hit:
 
 
 def fit_hit(point: Point) -> Hit:
-    """Try hits of the point's sign: hot pixels of one image, and cold pixels of the other."""
-    responses = point.patch.responses
-    hits = (_fit_through(response, point) for response in (responses.new, responses.reference))
+    """Try hot pixels in the brighter image, and cold ones in the fainter unless it is blank."""
+    responses, maps = point.patch.responses, point.patch.maps
+    hot, cold = (responses.new, responses.reference)[:: 1 if point.flux > 0 else -1]
+    hits = [_fit_through(hot, point)]
+    if abs(fainter_flux(maps, point.x, point.y)) > BLANK_SHARE * abs(point.flux):
+        hits.append(_fit_through(cold, point))
     return max(hits, key=lambda hit: hit.preference)
 
 

@@ -12,7 +12,7 @@ from astrozogy._detect.compact import Source
 from astrozogy._detect.leftover import Leftover
 from astrozogy._detect.patch import Patch, beam_area, relative_width
 from astrozogy._detect.rows import Candidate, Kind
-from astrozogy._detect.sampling import nearest, on_frame
+from astrozogy._detect.sampling import linear, nearest, on_frame
 from astrozogy._detect.streaks import Streak
 
 #: An island is where S_corr exceeds this: low enough that a faint ring holds together, and high
@@ -24,8 +24,9 @@ LEAST_AREA = 9.0
 FARTHEST = 512
 #: An island claims the peaks within so many FWHM of its shore.
 MARGIN = 1.0
-#: Its level beneath a source is measured at so many FWHM.
-BACKDROP_RADIUS = 2.0
+#: Its light beneath a source is judged from so many FWHM away, along a ridge if one rises by so
+#: many sigmas on both sides.
+BACKDROP_RADII, RIDGE_SIGMAS = np.array([2.2, 3.0, 3.8]), 4.0
 #: At half its height a streak is at least so many FWHM long, and at most so many wide unless it
 #: is `SLENDER` times as long as that.
 STREAK_LENGTH, STREAK_WIDTH, SLENDER = 2.9, 2.4, 6.0
@@ -53,10 +54,19 @@ class Island:
         return cut(self.leftover.maps.flags, self.box)[self.claimed]
 
     def backdrop(self, patch: Patch) -> Array | float:
-        """Return its level in the difference about the middle of a patch."""
-        rows, columns = patch.box
-        middle = (columns.start + columns.stop - 1) / 2, (rows.start + rows.stop - 1) / 2
-        ring = patch.good & (abs(patch.distances(*middle) - BACKDROP_RADIUS) < 0.5)
+        """Return its light on a patch: that along its ridge if it has one here, else a level."""
+        maps, (y, x) = patch.maps, np.mgrid[patch.box]
+        circles = np.exp(2j * np.pi * np.arange(48) / 48) * BACKDROP_RADII[:, None] * maps.fwhm
+        height = self.sign * nearest(maps.flux, x.mean() + circles.real, y.mean() + circles.imag)
+        one_way = circles[0, np.argmax(height[0])]
+        ahead = (circles * one_way.conj()).real > 0
+        tops = [np.where(side, height, -np.inf) for side in (ahead, ~ahead)]
+        rise = min(top[0].max() for top in tops) - np.median(height[0])
+        if rise > RIDGE_SIGMAS * nearest(maps.flux_error, x.mean(), y.mean()):
+            steps = np.array([circles[np.arange(len(top)), top.argmax(axis=1)] for top in tops])
+            steps = steps.reshape(-1, 1, 1)
+            return np.median(linear(maps.difference, x + steps.real, y + steps.imag), axis=0)
+        ring = patch.good & (abs(patch.distances(x.mean(), y.mean()) - BACKDROP_RADII[0]) < 0.5)
         return float(np.median(patch.values[ring])) if ring.any() else 0.0
 
     def describe(self) -> Candidate:
@@ -75,7 +85,7 @@ class Island:
         length = float(np.ptp(offsets @ axes[:, 1]))
         # Quartiles are not moved by the specks of noise that cling to a faint streak.
         across = 2.2 * float(np.ptp(np.percentile(offsets @ axes[:, 0], [25, 75])))
-        x, y = centre + (self.box[1].start, self.box[0].start)
+        x, y = centre[0] + self.box[1].start, centre[1] + self.box[0].start
         is_streak = length > STREAK_LENGTH * maps.fwhm and (
             across < min(STREAK_WIDTH * maps.fwhm, 0.6 * length) or length > SLENDER * across
         )

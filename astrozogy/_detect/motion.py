@@ -111,5 +111,6 @@ def _summit(flux: Array, x: float, y: float) -> tuple[float, float, float]:
         dx, dy = step * np.array([[0, -1, 0, 1, 0], [0, 0, -1, 0, 1]])
         values = band_limited(flux, x + dx, y + dy)
         offsets, rises = vertex(values[1:3], values[0], values[3:])
-        x, y = np.clip(step * offsets, -0.5, 0.5) + (x, y)
-    return float(x), float(y), float(values[0] + np.minimum(rises, 0.01 * values[0]).sum())
+        shift_x, shift_y = np.clip(step * offsets, -0.5, 0.5).tolist()
+        x, y = x + shift_x, y + shift_y
+    return x, y, float(values[0] + np.minimum(rises, 0.01 * values[0]).sum())

@@ -119,18 +119,20 @@ class Point:
 
 def fit_point(patch: Patch, x: float, y: float) -> Point | None:
     """Fit flux and position from a start, or return None if there is nothing to fit."""
-    start = position = np.array([x, y])
-    fwhm = patch.maps.fwhm
+    position, fwhm = np.array([x, y], float), patch.maps.fwhm
+    lowest = np.maximum(position - LEASH * fwhm, -0.5)
+    highest = np.minimum(position + LEASH * fwhm, np.array(patch.maps.flux.shape[::-1]) - 0.5)
     for _ in range(MOST_STEPS):
-        basis = (patch.point(*position, terms=6) * patch.good).reshape(6, -1)
+        x, y = position.tolist()
+        basis = (patch.point(x, y, terms=6) * patch.good).reshape(6, -1)
         projections, weight = basis[:3] @ patch.values.ravel(), basis[0] @ basis[0]
         if projections[0] == 0 or weight * beam_area(patch.responses) < LEAST_SEEN:
             return None
         flux, moments = float(projections[0] / weight), _solve(basis[:3], projections)[1:]
-        point = Point(patch, position[0], position[1], flux, basis)
+        point = Point(patch, x, y, flux, basis)
         # Gauss-Newton takes the peak to be as curved as the model's, and overshoots a sharper one.
         step = -moments / (flux * max(point.sharpness[1], 0.7))
-        moved = start + np.clip(position + step - start, -LEASH * fwhm, LEASH * fwhm)
+        moved = np.minimum(np.maximum(position + step, lowest), highest)
         settled, position = abs(moved - position).max() < SETTLED * fwhm, moved
         if settled:
             return replace(point, x=float(moved[0]), y=float(moved[1]))

@@ -9,10 +9,11 @@ from astrozogy._filter.maps import Maps
 
 #: Pixels at which the maps say nothing of the sky. A lone bad pixel is bridged well enough.
 BLIND = bits(Flag.NO_DATA | Flag.UNUSABLE | Flag.SATURATED)
-#: A saturated source is new, or gone, if the other image has less than this share of its flux.
-ALONE_SHARE = 0.2
-#: Half the width of the Lanczos kernel: with 3, a source of FWHM 1.6 px would lose 1%.
-LANCZOS_RADIUS = 6
+#: An image is blank at a change if it has less than this share of the change's flux.
+BLANK_SHARE = 0.2
+#: The radius and the steepness of the sinc's window, which is close to Kaiser's. Lanczos's, of
+#: the same radius, would move a peak by 0.01 px.
+SINC_RADIUS, TAPER = 6, 5.0
 
 
 def on_frame(shape: tuple[int, ...], x: Array, y: Array) -> Array:
@@ -31,12 +32,16 @@ def visible(maps: Maps, x: Array, y: Array) -> Array:
     return on_frame(maps.flags.shape, x, y) & (nearest(maps.flags, x, y) & BLIND == 0)
 
 
+def fainter_flux(maps: Maps, x: ArrayLike, y: ArrayLike) -> Array:
+    """Return the flux at finite positions in whichever image has less there."""
+    return nearest(maps.reference_flux, x, y) + np.minimum(nearest(maps.flux, x, y), 0)
+
+
 def is_saturated_alone(maps: Maps, x: Array, y: Array) -> Array:
     """Return whether positions are saturated in one image and all but empty in the other."""
     flags, flux = nearest(maps.flags, x, y), nearest(maps.flux, x, y)
-    fainter = nearest(maps.reference_flux, x, y) + np.minimum(flux, 0)
     saturated = flags & bits(Flag.SATURATED | Flag.NO_DATA) == bits(Flag.SATURATED)
-    return saturated & (abs(fainter) < ALONE_SHARE * abs(flux))
+    return saturated & (abs(fainter_flux(maps, x, y)) < BLANK_SHARE * abs(flux))
 
 
 def shows_change(maps: Maps, x: Array, y: Array) -> Array:
@@ -59,9 +64,9 @@ def linear(image: Array, x: ArrayLike, y: ArrayLike) -> Array:
 def band_limited(image: Array, x: Array, y: Array) -> Array:
     """Interpolate with a windowed sinc, which keeps the height of peaks."""
     values = np.empty(len(x))
-    for part in bands((len(x), (2 * LANCZOS_RADIUS) ** 2)):
-        rows, row_weights = _lanczos(y[part], image.shape[0])
-        columns, column_weights = _lanczos(x[part], image.shape[1])
+    for part in bands((len(x), (2 * SINC_RADIUS) ** 2)):
+        rows, row_weights = _windowed_sinc(y[part], image.shape[0])
+        columns, column_weights = _windowed_sinc(x[part], image.shape[1])
         pixels = image[rows[:, :, None], columns[:, None, :]]
         values[part] = (row_weights[:, None, :] @ pixels @ column_weights[:, :, None]).ravel()
     return values
@@ -81,10 +86,10 @@ def flags_near(maps: Maps, x: Array, y: Array) -> Array:
     return np.bitwise_or.reduce(nearest(maps.flags, x[:, None] + dx, y[:, None] + dy), axis=1)
 
 
-def _lanczos(positions: Array, size: int) -> tuple[Array, Array]:
-    taps = np.floor(positions)[:, None] + np.arange(1 - LANCZOS_RADIUS, LANCZOS_RADIUS + 1)
+def _windowed_sinc(positions: Array, size: int) -> tuple[Array, Array]:
+    taps = np.floor(positions)[:, None] + np.arange(1 - SINC_RADIUS, SINC_RADIUS + 1)
     offsets = taps - positions[:, None]
-    weights = np.sinc(offsets) * np.sinc(offsets / LANCZOS_RADIUS)
+    weights = np.sinc(offsets) * np.exp(TAPER * np.sqrt(1 - (offsets / SINC_RADIUS) ** 2))
     return _clamp(taps.astype(np.intp), size), weights / weights.sum(axis=1, keepdims=True)
 
 
