@@ -42,6 +42,13 @@ def to_stamp(spectrum: Array) -> Array:
     return fft.fftshift(fft.irfft2(spectrum, (size, size)), axes=(-2, -1))
 
 
+def convolved(image: Array, stamp: Array) -> Array:
+    """Return an image convolved with a stamp, taking it to be zero beyond its edges."""
+    grid = tuple(fft.next_fast_len(side + len(stamp) // 2, real=True) for side in image.shape)
+    result = fft.irfft2(fft.rfft2(image, grid) * transform(stamp, grid), grid)
+    return result[: image.shape[0], : image.shape[1]]
+
+
 def mean_over_frequencies(spectrum: Array) -> Array:
     """Average real values over all frequencies of an odd square, given the half that is kept."""
     total = 2 * spectrum.sum(axis=(-2, -1)) - spectrum[..., 0].sum(axis=-1)

@@ -20,6 +20,8 @@ from astrozogy._filter.holes import fill
 
 #: A pixel is masked when more than this share of its kernel's weight falls on missing data.
 GREATEST_LOSS = 0.08
+#: What was filled in beside a source may be wrong by this share of it.
+FILL_ERROR = 0.7
 #: Variances are capped at this many times the sky's, lest round-off in the FFT swamp it.
 VARIANCE_RANGE = 1e6
 #: The transforms of so many nodes are kept for the next tiles.
@@ -102,7 +104,7 @@ class Convolution:
     def _spectra(self, stamps: Array) -> Array:
         return transform(stamps.astype(np.float32), self._grid)
 
-    def _node_weights(self, piece: Piece) -> list[tuple[tuple[int, int], Array | None]]:
+    def _node_weights(self, piece: Piece) -> list[tuple[tuple[int, int], Any]]:
         """Return the nodes about a tile, each with its weight at every pixel."""
         if not self._field.varies:
             return [((0, 0), None)]
@@ -177,7 +179,7 @@ class Convolution:
         np.sqrt(np.maximum(of_difference, least), out=result.difference_error[box])
         np.maximum(of_flux, least, out=result.flux_variance[box])
 
-    def _noise_trend(self, piece: Piece) -> Array:
+    def _noise_trend(self, piece: Piece) -> Any:
         """Return how the flux's variance changes, with the kernels, from the middle of a cell."""
         field = self._field
         corners = np.s_[piece.row : piece.row + 2, piece.column : piece.column + 2]
@@ -191,7 +193,7 @@ class Convolution:
         return sum(np.float32(variance(field.at_node(*node)) / middle) * w for node, w in weights)
 
     def _losses(self, box: Box, flags: Array, weight: Array, sky: Any, result: Filtered) -> None:
-        """Flag where too much is missing, and make up for the rest of the lost flux."""
+        """Flag where too much is missing; elsewhere make up the lost flux, and own to the doubt."""
         result.flags[box] = flags[within(box, self._padded(box))]
         holes = flags & bits(Flag.UNUSABLE) > 0
         if not holes.any():
@@ -204,6 +206,10 @@ class Convolution:
             sky = sky[within(box, self._padded(box))] / self._field.at_middle(box).sharpness.item()
         result.flux[box] = sky + (result.flux[box] - sky) / kept
         result.flux_variance[box] /= kept**2
+        if self._repair:
+            reference = result.reference_flux[box]
+            light = (abs(reference) + abs(reference + result.flux[box] - sky)) / 2
+            result.flux_variance[box] += abs(1 - kept) * (FILL_ERROR * light) ** 2
 
     def _add_share(self, side: int, part: Frame, result: Filtered) -> None:
         """Add the variance that one frame of a coadd gives to the flux (Appendix C)."""

@@ -150,7 +150,7 @@ def _sky_variances(new: Frame, reference: Frame, rows: Array, columns: Array) ->
     thin = (slice(None, None, max(1, 2 * reach // NOISE_SAMPLES)),) * 2
     result = np.full((2, len(rows), len(columns)), np.nan)
     for i, j in np.ndindex(result.shape[1:]):
-        box = clip(box_around(columns[j], rows[i], reach), new.shape)
+        box = clip(box_around(columns.item(j), rows.item(i), reach), new.shape)
         good = (new.flags[box][thin] | reference.flags[box][thin]) & bits(Flag.UNUSABLE) == 0
         if count := np.count_nonzero(good):
             sample = [frame.variance[box][thin][good] for frame in (new, reference)]

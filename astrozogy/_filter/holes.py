@@ -16,8 +16,10 @@ from astrozogy._core.subtraction import Kernels
 from astrozogy._filter.field import KernelField
 from astrozogy._filter.smoothing import enlarged, median_of_neighbours
 
-#: A rough fill leaves no visible residual unless the static sky is this many sigmas bright.
-BRIGHT_SIGMAS = 12.0
+#: A rough fill leaves no visible residual unless the light beside it is this many sigmas bright.
+BRIGHT_SIGMAS = 6.0
+#: A saturated pixel is static if the other image has at least this share of its light.
+SHARED_LIGHT = 0.1
 #: An interpolated pixel is good to a few per cent, so it matters only on a brighter star.
 INTERPOLATED_SIGMAS = 40.0
 #: Holes are solved for within this many FWHM of bright light, on a cut that much larger again.
@@ -88,11 +90,12 @@ def _fill_exactly(
     beta: float,
     variance: float,
 ) -> None:
-    """Solve for the roughly filled pixels that lie on bright static light."""
+    """Solve for the roughly filled pixels that lie on bright light."""
     fwhm = field.match.fwhm
-    static = np.minimum(pixels[0], beta * pixels[1]) / np.float32(variance**0.5)
-    guessed = (flags & bits(Flag.INTERPOLATED) > 0) & (static > INTERPOLATED_SIGMAS)
-    holes, bright = missing[0] | missing[1], static > BRIGHT_SIGMAS
+    new, reference = pixels[0], np.float32(beta) * pixels[1]
+    static, sigma = np.minimum(new, reference), variance**0.5
+    guessed = (flags & bits(Flag.INTERPOLATED) > 0) & (static > INTERPOLATED_SIGMAS * sigma)
+    holes, bright = missing[0] | missing[1], np.maximum(new, reference) > BRIGHT_SIGMAS * sigma
     reach = int(LIGHT_REACH * fwhm) + 1
     # Deep inside a hole nothing that is kept depends on the fill.
     shallow = _blocks(holes) & _widen(_blocks(~holes), CUT_REACH * fwhm)
@@ -104,6 +107,11 @@ def _fill_exactly(
         rows, columns = (np.arange(side.start, side.stop) // BLOCK for side in cut)
         lit = ndimage.maximum_filter(bright[cut], 2 * reach + 1)
         unknown = (missing[:, *cut] & lit) | guessed[:, *cut]
+        # Solving for the core of a saturated transient would erase it.
+        clipped = flags[:, *cut] & bits(Flag.SATURATED) > 0
+        if clipped.any():
+            shared = static[cut] > np.maximum(new[cut], reference[cut]) * SHARED_LIGHT
+            unknown &= ~clipped | shared
         unknown &= groups[np.ix_(rows, columns)] == label
         if unknown.any():
             place = tuple(
@@ -122,7 +130,7 @@ def _blocks(marked: Array) -> Array:
     padded = np.zeros([-(-side // BLOCK) * BLOCK for side in marked.shape], bool)
     padded[: marked.shape[0], : marked.shape[1]] = marked
     # Eight flags side by side are one 64-bit word.
-    return padded.view(np.uint64).reshape(len(padded) // BLOCK, BLOCK, -1).any(axis=1)
+    return padded.view(np.uint64).reshape(len(padded) // BLOCK, BLOCK, -1).max(axis=1) > 0
 
 
 def _widen(blocks: Array, pixels: float) -> Array:

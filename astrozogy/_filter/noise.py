@@ -13,13 +13,14 @@ from astrozogy._common.hooks import NoiseTerm, blaming
 from astrozogy._common.plugin_loading import GROUP
 from astrozogy._common.threads import thread_map
 from astrozogy._filter.field import Piece
-from astrozogy._filter.terms import HALO_WIDTH
+from astrozogy._filter.terms import FluxScatter, PositionScatter
 from astrozogy._filter.tile import Scene, Tile
+from astrozogy._match.fit import Fit
 
 #: The terms grow with the square of a star's flux, so only the brightest show them.
 BRIGHTEST = 150
 #: Each is sampled out to this many FWHM, twice per FWHM.
-REACH = 5.0
+REACH = 7.0
 #: Samples within `CHANGE_REACH` samples of one that is this many sigmas off show a real change.
 CHANGE_SIGMAS, CHANGE_REACH = 5.5, 4
 #: No sample counts as more than this many sigmas.
@@ -27,6 +28,11 @@ CAPPED_SIGMAS = 4.0
 ROUNDS, STEPS = 3, 4
 #: A term that nowhere adds this share to the variance is dropped.
 NEGLIGIBLE = 0.2
+#: A star that outshines the next few by this factor has a flux scatter that they cannot measure.
+#: It is then taken to be what they allow, up to what real photometry usually has.
+OUTSTANDING, WITNESSES, USUAL_FLUX_SCATTER = 2.0, 2, 0.004
+#: The built-in terms look this many pixels to each side.
+DERIVATIVE_REACH = 2
 
 
 @dataclass(frozen=True)
@@ -63,9 +69,7 @@ class Term:
         )
 
 
-def sized(
-    terms: list[Term], scene: Scene, sources: Sources, fwhm: float, guesses: dict[str, float]
-) -> list[Term]:
+def sized(terms: list[Term], scene: Scene, sources: Sources, fwhm: float, fit: Fit) -> list[Term]:
     """Return the terms, the fitted ones scaled to explain the static stars' residuals."""
     fitted = [term for term in terms if term.fitted]
     stated = [term for term in terms if not term.fitted]
@@ -73,11 +77,28 @@ def sized(
     samples = np.array([_sample(stated, fitted, scene, x, y, fwhm) for x, y in places])
     factors = np.zeros(len(fitted))
     if samples.size:
-        factors[:] = [guesses.get(term.term.name, 0.0) ** 2 for term in fitted]
-        factors = _fit(
-            samples[:, 0], samples[:, 1] > 0, np.moveaxis(samples[:, 2:], 1, -1), factors
+        squares, good, templates = (
+            samples[:, 0],
+            samples[:, 1] > 0,
+            np.moveaxis(samples[:, 2:], 1, -1),
         )
+        sizes = [_expected(term, templates[..., k] * good, fit) for k, term in enumerate(fitted)]
+        factors = _fit(squares, good, templates, *np.square(sizes).T)
     return stated + [Term(t.plugin, t.term, float(f)) for t, f in zip(fitted, factors, strict=True)]
+
+
+def _expected(term: Term, template: Array, fit: Fit) -> tuple[float, float, float]:
+    """Return a first guess at a term's size, and the least and the most that it may be."""
+    if isinstance(term.term, PositionScatter):
+        return fit.shift_scatter, 0, np.inf
+    if not isinstance(term.term, FluxScatter):
+        return 0, 0, np.inf
+    peaks = np.sort(template.max(axis=(1, 2)))[::-1] ** 0.5
+    witness = peaks[WITNESSES] if len(peaks) > WITNESSES else 0
+    unverified = 1 / max(witness, 1 / USUAL_FLUX_SCATTER) if peaks[0] > OUTSTANDING * witness else 0
+    # The match measures this one well. Left free, it would take up the other terms' errors.
+    least = max(fit.flux_scatter, unverified)
+    return least, least, float(np.hypot(least, USUAL_FLUX_SCATTER))
 
 
 def _sample(
@@ -100,8 +121,10 @@ def _sample(
     return result[:, ::stride, ::stride]
 
 
-def _fit(squares: Array, good: Array, templates: Array, factors: Array) -> Array:
-    """Return the likeliest factors, none negative, for squares of mean 1 + templates @ factors."""
+def _fit(
+    squares: Array, good: Array, templates: Array, factors: Array, least: Array, most: Array
+) -> Array:
+    """Return the likeliest factors within bounds, for squares of mean 1 + templates @ factors."""
     side = 2 * CHANGE_REACH + 1
     for _ in range(ROUNDS):
         changed = good & (squares > CHANGE_SIGMAS**2 * (1 + templates @ factors))
@@ -111,21 +134,23 @@ def _fit(squares: Array, good: Array, templates: Array, factors: Array) -> Array
             expected = 1 + design @ factors
             weighted = design.T / expected**2
             excess = np.minimum(observed, CAPPED_SIGMAS**2 * expected) - 1
-            factors = (factors + 3 * _not_negative(weighted @ design, weighted @ excess)) / 4
+            best = _bounded(weighted @ design, weighted @ excess, least, most)
+            factors = (factors + 3 * best) / 4
     largest = factors * design.max(axis=0, initial=0)
     return np.where(largest > NEGLIGIBLE, factors, 0)
 
 
-def _not_negative(matrix: Array, vector: Array, sweeps: int = 30) -> Array:
-    """Solve normal equations for unknowns that cannot be negative, one at a time."""
-    solution = np.zeros(len(vector))
+def _bounded(matrix: Array, vector: Array, least: Array, most: Array, sweeps: int = 12) -> Array:
+    """Solve normal equations for unknowns that have bounds, one at a time."""
+    solution = least.copy()
     for k in np.tile(np.flatnonzero(matrix.diagonal() > 0), sweeps):
-        solution[k] = max(0, solution[k] + (vector[k] - matrix[k] @ solution) / matrix[k, k])
+        step = (vector[k] - matrix[k] @ solution) / matrix[k, k]
+        solution[k] = min(max(least[k], solution[k] + step), most[k])
     return solution
 
 
 def corrected(
-    terms: list[Term], scene: Scene, pieces: list[Piece], fwhm: float
+    terms: list[Term], scene: Scene, pieces: list[Piece]
 ) -> tuple[Array, Array, dict[str, float]]:
     """Return the flux's whole error, S_corr, and each term's rms over that of the pixels' noise.
 
@@ -134,7 +159,7 @@ def corrected(
     filtered, terms = scene.filtered, [term for term in terms if term.factor]
     error = frame_array(filtered.flux.shape)
     foreign = [term for term in terms if term.plugin != GROUP]
-    margin = scene.field.match.radius if foreign else int(HALO_WIDTH * fwhm) + 2
+    margin = scene.field.match.radius if foreign else DERIVATIVE_REACH
 
     def add_up(piece: Piece) -> list[float]:
         box = clip(grow(piece.box, margin), error.shape)

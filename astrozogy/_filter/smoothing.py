@@ -50,13 +50,17 @@ def _gaussian_matrix(side: int, scale: float) -> Array:
 
 def enlarged(cells: Array, rows: Array, columns: Array) -> Array:
     """Interpolate cells linearly at fractional rows and columns."""
-    for axis, places in ((1, columns), (0, rows)):
-        places = np.clip(places, 0, cells.shape[axis] - 1)
+    rows = np.clip(rows, 0, len(cells) - 1)
+    first = int(rows.min())
+    cells = cells[first : int(rows.max()) + 2]
+    for axis, places in ((1, np.clip(columns, 0, cells.shape[1] - 1)), (0, rows - first)):
         low = places.astype(int)
         high = np.minimum(low + 1, cells.shape[axis] - 1)
         share = np.expand_dims(places - low, 1 - axis).astype(cells.dtype)
-        below = cells.take(low, axis)
-        cells = below + share * (cells.take(high, axis) - below)
+        below, cells = cells.take(low, axis), cells.take(high, axis)
+        cells -= below
+        cells *= share
+        cells += below
     return cells
 
 

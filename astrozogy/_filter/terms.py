@@ -7,14 +7,17 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
-from scipy import ndimage
 
 from astrozogy._common.arrays import Array
 from astrozogy._common.hooks import hookimpl
+from astrozogy._core.fourier import convolved
+from astrozogy._filter.convolution import Filtered
+from astrozogy._filter.samples import Sampling
+from astrozogy._filter.smoothing import enlarged
 from astrozogy._filter.tile import Tile, slope
 
-#: An error in a PSF's wings spreads a star's light over a box of about this many FWHM.
-HALO_WIDTH = 5.0
+#: The width and the reach, in FWHM, over which an error in a PSF's wings spreads a star's light.
+HALO_CORE, HALO_REACH = 3.0, 20.0
 
 
 @dataclass(frozen=True)
@@ -83,29 +86,49 @@ class ShapeScatter:
         return curvature * (self.size * (self.fwhm / 2) ** 2) ** 2
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class HaloScatter:
     """Mismatched wings and spikes about bright stars. The size is the fraction of their light."""
 
-    fwhm: float
+    #: The static sky's flux spread over its surroundings, one value for each square of `step`.
+    halo: Array
+    step: int
     name: ClassVar[str] = "halo"
     _fitted: ClassVar[bool] = True
 
+    @classmethod
+    def of(cls, filtered: Filtered, sampling: Sampling) -> "HaloScatter":
+        """Spread the static sky with a profile that falls as the cube of the distance."""
+        reference = filtered.reference_flux[sampling.lattice]
+        static = np.maximum(np.minimum(reference, reference + filtered.flux[sampling.lattice]), 0)
+        static = np.pad(static, [(0, 2 - side % 2) for side in static.shape])
+        static = (static[::2, ::2] + static[1::2, ::2] + static[::2, 1::2] + static[1::2, 1::2]) / 4
+        step = 2 * sampling.stride
+        reach = int(HALO_REACH * sampling.fwhm / step) + 1
+        distance = (
+            np.hypot(*np.ogrid[-reach : reach + 1, -reach : reach + 1]) * step / sampling.fwhm
+        )
+        profile = (1 + (distance / HALO_CORE) ** 2) ** -1.5
+        profile = np.maximum(profile - profile[0, reach], 0)
+        halo = convolved(static, (profile / profile.sum()).astype(np.float32))
+        # What is the same everywhere, as in a crowded field, is in the measured noise already.
+        return cls(np.maximum(halo - np.median(halo[::4, ::4]), 0), step)
+
     def variance(self, tile: Tile) -> Array:
-        """Return the static score, spread over its surroundings and squared."""
-        side = 2 * int(HALO_WIDTH * self.fwhm / 2) + 1
-        spread = ndimage.uniform_filter(tile.score_static, side, mode="constant")
-        return ndimage.uniform_filter(spread, side // 2 | 1, mode="constant") ** 2
+        """Return the spread-out static sky, squared."""
+        rows, columns = ((axis + 0.5) / self.step - 0.5 for axis in (tile.y[:, 0], tile.x[0]))
+        return tile._scaled(enlarged(self.halo, rows, columns)) ** 2
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class StandardNoise:
     """The plugin that offers these terms."""
 
     astrometric_rms: tuple[Any, Any] | None
     refine: bool
-    fwhm: float
     shape_scatter: float
+    filtered: Filtered
+    sampling: Sampling
 
     @hookimpl
     def astrozogy_noise_terms(self) -> list[Any]:
@@ -116,7 +139,7 @@ class StandardNoise:
         elif any(np.any(rms) for rms in self.astrometric_rms):
             terms.append(AstrometricNoise(self.astrometric_rms, static=self.refine))
         if self.refine:
-            terms += [FluxScatter(), HaloScatter(self.fwhm)]
+            terms += [FluxScatter(), HaloScatter.of(self.filtered, self.sampling)]
         if self.shape_scatter:
-            terms.append(ShapeScatter(self.fwhm, self.shape_scatter))
+            terms.append(ShapeScatter(self.sampling.fwhm, self.shape_scatter))
         return terms

@@ -8,12 +8,11 @@ from typing import Any, Literal
 import numpy as np
 from astropy.wcs import WCS
 from numpy.typing import ArrayLike
-from scipy import fft
 
 from astrozogy._common.arrays import Array, Box, cut
 from astrozogy._common.errors import InputError
 from astrozogy._common.frame import Frame
-from astrozogy._core.fourier import transform
+from astrozogy._core.fourier import convolved
 from astrozogy._core.subtraction import variance_kernel
 from astrozogy._filter.convolution import Filtered
 from astrozogy._filter.field import KernelField
@@ -145,10 +144,8 @@ class Tile:
         """
         side, k = _index(of), self._scene.field.at_middle(self._box)
         stamp = variance_kernel((k.k_n, k.beta * k.k_r)[side] / self._scene.frames[side].scale)
-        grid = [fft.next_fast_len(size + len(stamp) // 2, real=True) for size in self.shape]
-        spectrum = fft.rfft2(np.broadcast_to(np.asarray(variance, float), self.shape), grid)
-        carried = fft.irfft2(spectrum * transform(stamp, tuple(grid)), grid)
-        return self._scaled(self._scaled(np.maximum(carried[: self.shape[0], : self.shape[1]], 0)))
+        carried = convolved(np.broadcast_to(np.asarray(variance, float), self.shape), stamp)
+        return self._scaled(self._scaled(np.maximum(carried, 0)))
 
     @cached_property
     def _axes(self) -> list[Array]:

@@ -63,9 +63,10 @@ class Patches:
     def kernels(self, match: Match) -> Kernels:
         """Return every patch's kernels, stacked in single precision."""
         if not match.varies:
-            sky = np.median(self.sky_variances, axis=0)[:, None]
-            return match.kernels(self.x[:1], self.y[:1], *sky, self.psfs[:, :1])
-        return match.kernels(self.x, self.y, *self.sky_variances.T, self.psfs)
+            var_n, var_r = np.median(self.sky_variances, axis=0)[:, None]
+            return match.kernels(self.x[:1], self.y[:1], var_n, var_r, self.psfs[:, :1])
+        var_n, var_r = self.sky_variances.T
+        return match.kernels(self.x, self.y, var_n, var_r, self.psfs)
 
     def window(self, spectra: Array) -> Array:
         """Return the middle of the images that have these transforms."""

@@ -19,9 +19,11 @@ GROUPS = (FLUX, SHIFT, WIDTH, DETAIL)
 SOURCES_PER_TERM = 4
 #: Sources are held out in so many folds to judge a richer correction.
 FOLDS = 6
-#: A richer correction must lower the held-out chi-squared by this much, and by this many times
-#: the standard error of that gain.
-LEAST_GAIN, GAIN_SIGMAS = 6.0, 1.0
+#: A richer correction must lower the held-out chi-squared by this much,
+LEAST_GAIN = 6.0
+#: and by this many times the gain's standard error: more if it would be the first to vary over the
+#: field, since there are many such to try, and filtering then takes three times as long.
+GAIN_SIGMAS, FIRST_VARYING_SIGMAS = 1.0, 2.5
 #: A source this many sigmas from the others, in flux or position, has changed.
 CHANGED_SIGMAS = 4.5
 #: The share of sources expected to have changed, and by how much, as a fraction or in FWHM.
@@ -34,6 +36,8 @@ LEAST_SCATTER = 3e-4
 SCATTER_EVIDENCE = 2.0
 #: How far a PSF's shape is expected to be off, at least; more if its own error says so.
 SHAPE_PRIOR = 0.04
+#: That expectation may be lowered so many times, by this factor.
+TIGHTENINGS, TIGHTER = 4, 2.5
 #: How far the registration is expected to be off, in FWHM.
 SHIFT_PRIOR = 0.2
 #: The functions that are well enough apart to be estimated from one source: flux, shift, size.
@@ -68,6 +72,7 @@ def pool(mismatch: Mismatch, match: Match, *, flux_only: bool, fixed_flux: bool)
         precision *= _robust_weights(mismatch.estimates - predicted, precision, used)[:, None, None]
         problem = _Problem(terms[used], mismatch.estimates[used], precision[used], prior)
         degrees = (0, 0, -1, -1) if flux_only else problem.best_degrees(fixed_flux)
+        problem.tighten(degrees)
         coefficients = problem.solve(degrees)
         predicted = terms @ coefficients.T
     scatters, used = _scatters(mismatch, predicted, match.fwhm)
@@ -125,6 +130,11 @@ def _chi_squared(offsets: Array, precision: Array) -> Array:
     return np.sum(offsets * (precision @ offsets[..., None])[..., 0], axis=-1)
 
 
+def _needed_gain(gains: Array, *, first_varying: bool) -> float:
+    sigmas = FIRST_VARYING_SIGMAS if first_varying else GAIN_SIGMAS
+    return max(LEAST_GAIN, sigmas * gains.std() * np.sqrt(len(gains)))
+
+
 class _Problem:
     """The least-squares fit of the coefficients, with normal equations kept fold by fold."""
 
@@ -164,13 +174,24 @@ class _Problem:
             ]
             gains = {trial: current - self._held_out(trial) for trial in trials}
             margins = {
-                trial: gain.sum() - max(LEAST_GAIN, GAIN_SIGMAS * gain.std() * np.sqrt(len(gain)))
+                trial: gain.sum() - _needed_gain(gain, first_varying=max(degrees) == 0 < max(trial))
                 for trial, gain in gains.items()
             }
             if not margins or max(margins.values()) <= 0:
                 return degrees
             degrees = max(margins, key=margins.__getitem__)
             current = current - gains[degrees]
+
+    def tighten(self, degrees: tuple[int, ...]) -> None:
+        """Expect smaller errors of shape, for as long as held-out sources gain by it."""
+        shapes = slice(WIDTH.start * self._terms.shape[1], None)
+        best = self._held_out(degrees).sum()
+        for _ in range(TIGHTENINGS):
+            self._ridge[shapes] *= TIGHTER**2
+            previous, best = best, self._held_out(degrees).sum()
+            if best >= previous:
+                self._ridge[shapes] /= TIGHTER**2
+                return
 
     def solve(self, degrees: tuple[int, ...]) -> Array:
         """Return the coefficients that all the sources give."""

@@ -60,7 +60,7 @@ def filter_pair(
     target = exposures[options.grid == "reference"]
     field = KernelField(*pair.frames, pair.fit.match)
     fwhm = fwhm_of(field.at_middle((slice(0, target.shape[0]), slice(0, target.shape[1]))).psf)
-    terms = _terms(pair, exposures, options, fwhm)
+    sampling = Sampling(target.shape, fwhm)
 
     convolution = Convolution(*pair.frames, field, options.tile_size, repair=options.refine)
     aligned = [_aligned(parts, pair, side) for side, parts in enumerate(shares)]
@@ -69,15 +69,20 @@ def filter_pair(
     noise_scale = 1.0
     if options.refine:
         removed_sky = partial(_removed_sky, exposures, pair)
-        noise_scale = level(filtered, field, Sampling(target.shape, fwhm), removed_sky)
+        noise_scale = level(filtered, field, sampling, removed_sky)
 
     scene = Scene(pair.frames, field, filtered, target.wcs, pair.registrations)
+    rms = options.astrometric_rms
+    if rms is None and not options.refine:
+        rms = max(registration.rms for registration in pair.registrations)
+    stated = astrometric_pair(rms, target.shape)
+    standard = StandardNoise(stated, options.refine, pair.fit.shape_scatter, filtered, sampling)
+    terms = [Term(*named) for named in Hooks(options.plugins, [standard]).noise_terms(*exposures)]
     if any(term.fitted for term in terms):
-        guesses = {"flux": pair.fit.flux_scatter, "astrometric": pair.fit.shift_scatter}
-        terms = sized(terms, scene, target._sources, fwhm, guesses)
-    error, significance, sizes = corrected(terms, scene, convolution.pieces, fwhm)
+        terms = sized(terms, scene, target._sources, fwhm, pair.fit)
+    error, significance, sizes = corrected(terms, scene, convolution.pieces)
     sizes |= {term.term.name: term.factor**0.5 for term in terms if term.fitted}
-    if (stated := astrometric_pair(options.astrometric_rms, target.shape)) is not None:
+    if stated is not None:
         sizes["astrometric"] = float(np.mean([np.mean(rms) for rms in stated]))
     if options.refine:
         sizes["pixel_phase"] = pair.fit.shape_scatter
@@ -100,18 +105,6 @@ def _removed_sky(exposures: tuple[Exposure, Exposure], pair: Pair, x: Array, y: 
         area = np.nanmedian(abs(np.linalg.det(jacobian(registration, x.diagonal(), y.diagonal()))))
         skies.append(area * ndimage.map_coordinates(sky, places, order=1, mode="nearest"))
     return (skies[0] - pair.raw_ratio * skies[1]) / pair.frames[0].scale
-
-
-def _terms(
-    pair: Pair, exposures: tuple[Exposure, Exposure], options: Options, fwhm: float
-) -> list[Term]:
-    rms = options.astrometric_rms
-    if rms is None and not options.refine:
-        rms = max(registration.rms for registration in pair.registrations)
-    standard = StandardNoise(
-        astrometric_pair(rms, pair.frames[0].shape), options.refine, fwhm, pair.fit.shape_scatter
-    )
-    return [Term(*named) for named in Hooks(options.plugins, [standard]).noise_terms(*exposures)]
 
 
 def _aligned(parts: Iterable[Frame] | None, pair: Pair, side: int) -> Iterable[Frame] | None:

@@ -82,7 +82,9 @@ def match_pair(new: Exposure, reference: Exposure, hooks: Hooks, options: Option
     fit = None
     if options.refine or stated is None:
         given = stated and stated / beta_unit
-        fit = fit_match(*frames, target._sources, flux_ratio=given, refine=options.refine)  # type: ignore[call-arg]
+        fit = fit_match(
+            frames[0], frames[1], target._sources, flux_ratio=given, refine=options.refine
+        )
     if fit is None:
         for error in starless.values():
             raise error

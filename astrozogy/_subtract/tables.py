@@ -35,7 +35,7 @@ class Calibration:
         if hasattr(positions, "transform_to"):
             return self._from_sky(positions)
         try:
-            values = np.ma.filled(
+            values: Array = np.ma.filled(
                 np.ma.asarray(u.Quantity(positions, u.pixel).value, float), np.nan
             )
         except (TypeError, ValueError):
