@@ -12,7 +12,7 @@ from astrozogy._coadd.measuring import measure_all
 from astrozogy._coadd.options import Options
 from astrozogy._coadd.placing import place
 from astrozogy._coadd.scales import flux_scales
-from astrozogy._coadd.skies import level_skies
+from astrozogy._coadd.skies import level_skies, remove_sky
 from astrozogy._coadd.stacking import Stack, Stacker
 from astrozogy._coadd.store import Store
 from astrozogy._coadd.weighting import Weighting
@@ -53,7 +53,9 @@ def assemble(sources: Iterable[Any], options: Options) -> Assembly:
     _report(entries)
     level_skies(layers, grid.shape)
     weighting = Weighting(layers, grid.shape)
-    return Assembly(entries, first, scales, grid, weighting, Stacker(weighting, options).run())
+    stack = Stacker(weighting, options).run()
+    remove_sky(stack, layers)
+    return Assembly(entries, first, scales, grid, weighting, stack)
 
 
 def _layers(scales: dict[Placed, float], grid: Grid, store: Store, options: Options) -> list[Layer]:

@@ -1,10 +1,10 @@
 """The layers as they are on one tile, and their plain weighted mean."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import fft
 
 from astrozogy._coadd.layers import Layer
 from astrozogy._common.arrays import Array, Box, Shape
@@ -31,30 +31,45 @@ def _trusts() -> Array:
 TRUST = _trusts()
 
 
-@dataclass(frozen=True, eq=False)
 class Cut:
     """Copies of a layer's arrays in a box, which cleaning changes."""
 
-    layer: Layer
-    box: Box
-    #: The layer's share of the weight: a number, or one for each pixel.
-    share: Any
-    pixels: Array
-    variance: Array
-    flags: Array
+    def __init__(self, layer: Layer, box: Box, share: Any) -> None:
+        self.layer, self.box = layer, box
+        #: The layer's share of the weight: a number, or one for each pixel.
+        self.share = share
+        self.pixels, self.variance, self.flags = layer.cut(box)
+        self._holes = np.flatnonzero(self.flags & HOLE > 0)
+        self._spectrum: Array | None = None
 
-    @classmethod
-    def of(cls, layer: Layer, box: Box, share: Any) -> "Cut":
-        """Cut a layer."""
-        return cls(layer, box, share, *layer.cut(box))
+    def condemn(self, indices: Array) -> int:
+        """Make outliers of the pixels at flat indices. Return how many were not holes already."""
+        flags = self.flags.ravel()
+        indices = np.unique(indices[flags[indices] & HOLE == 0])
+        flags[indices] |= OUTLIER
+        self._holes = np.concatenate([self._holes, indices])
+        return len(indices)
 
-    def holes(self) -> Array:
-        """Return which pixels have no value of their own."""
-        return self.flags & HOLE > 0
+    def outliers(self) -> Array:
+        """Return the flat indices of the outliers."""
+        return self._holes[self.flags.ravel()[self._holes] & OUTLIER > 0]
 
     def fill(self, values: Array) -> None:
         """Copy values into the holes."""
-        np.copyto(self.pixels, values, where=self.holes())
+        pixels, filling = self.pixels.ravel(), values.ravel()[self._holes]
+        if not np.array_equal(pixels[self._holes], filling):
+            pixels[self._holes], self._spectrum = filling, None
+
+    def change(self, box: Box, values: Array) -> None:
+        """Add values to some pixels."""
+        self.pixels[box] += values
+        self._spectrum = None
+
+    def spectrum(self) -> Array:
+        """Return the transform of the pixels, which is kept while they stay as they are."""
+        if self._spectrum is None:
+            self._spectrum = fft.rfft2(self.pixels)
+        return self._spectrum
 
 
 class Totals:

@@ -129,7 +129,7 @@ def _solve(cuts: list[Cut], box: Box, unknown: Array, light: Array, detail: int)
     images = np.array([cut.pixels[box] for cut in cuts])
     pull = unknown * root * (predicted(images, np.arange(len(cuts))) - images[holed])
     for j, change in zip(holed, _conjugate_gradients(response, pull) / root, strict=True):
-        cuts[j].pixels[box] += change
+        cuts[j].change(box, change)
 
 
 def _conjugate_gradients(response: Callable[[Array], Array], residual: Array) -> Array:

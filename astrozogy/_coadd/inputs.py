@@ -104,7 +104,7 @@ def sources_of(images: Any) -> Iterable[Any]:
         return [images]
     if not isinstance(images, Iterable):
         raise InputTypeError(
-            f"The images to coadd cannot be a {type(images).__name__}. Pass a list of images or "
+            f"The images cannot be a {type(images).__name__}. Pass a list of images or "
             "paths, any other iterable of them, or an ImageFileCollection."
         )
     return list(images) if hasattr(images, "__len__") else images

@@ -34,7 +34,7 @@ WHOLE = 0.1
 #: What an unusable pixel counts for in the weights: just enough that its rough value is kept.
 UNUSABLE_WEIGHT = 1e-3
 #: Noise is not whitened beyond this share of its power: what is left there is mostly aliasing.
-LEAST_NOISE_POWER = 0.25
+LEAST_NOISE_POWER = 0.2
 #: Resampling only drains the finest noise while the pixels are this nearly of one size.
 SIMILAR_PIXELS = 1.25
 #: The resampler's last taps reach this many pixels beyond what it flags as saturated.
@@ -121,14 +121,16 @@ class Layer:
     def cut(self, box: Box) -> tuple[Array, Array, Array]:
         """Return copies of the pixels, variance and flags in a box of the grid."""
         local = within(box, self.box)
-        stored = self.stored.planes
-        pixels, variance = (cut(plane, local) for plane in stored[:2])
-        pixels *= np.float32(self.factor)
-        variance *= np.float32(self.factor**2)
+        *stored, flags = self.stored.planes
+        inside = clip(local, flags.shape)
+        blank = np.empty if inside == local else np.zeros
+        pixels, variance = images = blank((2, *(s.stop - s.start for s in box)), np.float32)
+        for image, plane, factor in zip(images, stored, (self.factor, self.factor**2), strict=True):
+            np.multiply(plane[inside], np.float32(factor), out=image[within(inside, local)])
         if self.excess_sky is not None:
             rows, columns = ((np.arange(s.start, s.stop) + 0.5) / CELL - 0.5 for s in local)
             pixels -= enlarged(self.excess_sky, rows, columns)
-        return pixels, variance, cut(stored[2], local, OUTSIDE)
+        return pixels, variance, cut(flags, local, OUTSIDE)
 
     def noise_amplitude(self, grid: Shape) -> Array | float:
         """Return the amplitude spectrum that resampling has given to white noise."""
@@ -138,7 +140,9 @@ class Layer:
         f_x, f_y = frequencies(grid)
         own_x, own_y = (abs(row[0] * f_x + row[1] * f_y) for row in to_own)
         power = np.interp(own_x, knots, along_x) * np.interp(own_y, knots, along_y)
-        return np.sqrt(LEAST_NOISE_POWER + (1 - LEAST_NOISE_POWER) * power).astype(np.float32)
+        return np.sqrt(
+            np.hypot(power, LEAST_NOISE_POWER) / np.hypot(1, LEAST_NOISE_POWER), dtype="f"
+        )
 
     @cached_property
     def _noise_powers(self) -> tuple[Array, Array, Array, Array] | None:

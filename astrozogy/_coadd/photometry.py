@@ -4,6 +4,8 @@ Each frame's aperture is one fixed profile divided by its PSF. All of them thus 
 thing, on blends and galaxies as on stars.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from astrozogy._coadd.inputs import Measured, Placed
@@ -30,17 +32,8 @@ GREATEST_LOSS = 0.01
 
 def common_fluxes(frames: list[Placed]) -> tuple[Array, Array]:
     """Return fluxes and errors, a row for each frame, in its own units. NaN where unmeasured."""
-    to_anchor = [inverse(placed) for placed in frames]
-    # The side of each frame's pixel, in the anchor's.
-    sides = [
-        pixel_ratio(link, *np.divide(placed.frame.shape[::-1], 2)[:, None])
-        for placed, link in zip(frames, to_anchor, strict=True)
-    ]
+    lists, sides = zip(*thread_map(_on_anchor, frames), strict=True)
     widest = max(placed.frame.fwhm * side for placed, side in zip(frames, sides, strict=True))
-    lists = []
-    for placed, link in zip(frames, to_anchor, strict=True):
-        sources = placed.frame.sources
-        lists.append(np.column_stack(link(sources.x, sources.y))[~sources.saturated])
     x, y = _shared_sources(lists, widest / 2).T
 
     def measure(index: int) -> Array:
@@ -53,12 +46,21 @@ def common_fluxes(frames: list[Placed]) -> tuple[Array, Array]:
     return fluxes, errors
 
 
-def _shared_sources(lists: list[Array], tolerance: float) -> Array:
+def _on_anchor(placed: Placed) -> tuple[Array, float]:
+    """Return a frame's unsaturated sources, and the side of its pixels, in the anchor's pixels."""
+    sources, (rows, columns) = placed.frame.sources, placed.frame.shape
+    whole = ~sources.saturated
+    x, y = inverse(placed)([columns / 2, *sources.x[whole]], [rows / 2, *sources.y[whole]])
+    known = np.isfinite(x + y)
+    side = 1 / pixel_ratio(placed.registration, x[known], y[known]) if known.any() else 1.0
+    return np.column_stack([x, y])[1:][known[1:]], side
+
+
+def _shared_sources(lists: Sequence[Array], tolerance: float) -> Array:
     """Return the brightest positions of each list, preferring those that are in several."""
     from scipy.spatial import KDTree
 
     known, members = np.empty((0, 2)), []
-    lists = [positions[np.isfinite(positions).all(axis=1)] for positions in lists]
     for positions in lists:
         distance, nearest = KDTree(known).query(positions, distance_upper_bound=tolerance)
         new = np.isinf(distance)

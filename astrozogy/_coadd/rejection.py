@@ -6,156 +6,209 @@ prediction an outlier rings.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import fft, ndimage
 
-from astrozogy._coadd.cuts import OUTLIER, Cut, Totals
+from astrozogy._coadd.cuts import Cut, Totals
 from astrozogy._coadd.layers import Layer
 from astrozogy._coadd.neighbours import binned, dilated, summed
 from astrozogy._coadd.trails import trails
 from astrozogy._common.arrays import Array
 from astrozogy._common.statistics import robust_rms
+from astrozogy._common.threads import compiled
 from astrozogy._core.coaddition import Prediction
 
 #: One pixel, or a patch the size of the PSF, is an outlier from this many sigmas,
 OUTLIER_SIGMAS = 5.0
 #: and so is whatever adjoins such a patch and is this many sigmas high.
 FRINGE_SIGMAS = 2.0
-#: An outlier this strong may have hidden others, so the search is repeated, up to so many times.
-STRONG_SIGMAS, MOST_ROUNDS = 30.0, 3
+#: A patch this strong has upset the predictions, so the search is repeated, up to so many times.
+STRONG_SIGMAS, MOST_ROUNDS = 12.0, 3
 #: The share of the static light by which a frame may depart from its prediction: through
 #: scintillation, registration, and the errors of the PSFs and flux scales.
 TOLERANCE = 0.2
 #: So may this share of the mean light over so many FWHM: far wings, which the PSFs' stamps lack.
 HALO, HALO_FWHM = 0.03, 9.0
-#: The tolerance is wider in proportion for stars narrower than this many pixels, whose shape goes by phase.
+#: The tolerance is wider in proportion for stars narrower than this, whose shape goes by phase.
 WELL_SAMPLED_FWHM = 2.5
 #: The prediction leaves out frequencies where P_R is below this. The others know nothing there, so
 #: a cosmic ray in the sharpest frame would only predict itself.
 FLOOR = 0.01
 #: Patches are three bins a side, and a bin is about this many FWHM.
 BIN_FWHM = 0.5
+#: The scatter of a frame's patches is measured on about this many along each side.
+SAMPLES = 40
+
+_TINY = np.float32(1e-30)
 
 
 def reject(cuts: list[Cut], totals: Totals, psf_of: Callable[[Layer], Array]) -> Totals:
     """Flag the outliers of some cuts, given their totals and their PSFs' transforms.
 
-    Return the totals without them.
+    Return the totals without them. An earlier coadd has been through this already.
     """
-    if len(cuts) < 2:
+    tested = [j for j, cut in enumerate(cuts) if not cut.layer.placed.frame.earlier]
+    if len(cuts) < 2 or not tested:
         return totals
     shape = cuts[0].pixels.shape
-    shares = [float(np.mean(cut.share)) for cut in cuts]
-    prediction = Prediction([psf_of(cut.layer) for cut in cuts], shares, FLOOR)
-    for _ in range(MOST_ROUNDS):
+    shares = np.array([np.mean(cut.share) for cut in cuts], float)
+    shares /= shares.sum()
+    prediction = Prediction([psf_of(cut.layer) for cut in cuts], shares.tolist(), FLOOR)
+    for rounds_left in range(MOST_ROUNDS - 1, -1, -1):
         mean = totals.mean()
         for cut in cuts:
             cut.fill(mean)
-        sky = prediction.sky({j: fft.rfft2(cut.pixels) for j, cut in enumerate(cuts)})
+        sky = prediction.sky({j: cut.spectrum() for j, cut in enumerate(cuts)})
         judge = _Judge(cuts, shares, totals)
-        strongest = 0.0
-        for j, cut in enumerate(cuts):
-            if not cut.layer.placed.frame.earlier:
-                predicted = fft.irfft2(prediction.frame(j, sky), shape, overwrite_x=True)
-                strongest = max(strongest, judge.flag(cut, predicted, shares[j] / sum(shares)))
-        if strongest:
+        findings = []
+        for j in tested:
+            predicted = fft.irfft2(prediction.frame(j, sky), shape, overwrite_x=True)
+            findings.append(judge.examine(cuts[j], predicted, shares[j]))
+        settled = not rounds_left or max(each.strongest for each in findings) < STRONG_SIGMAS
+        if settled:
+            # Before now, the ringing of a bright trail would have passed for a faint one.
+            for each, found in zip(findings, trails([f.sigmas for f in findings]), strict=True):
+                each.bins[found] = True
+        if sum(judge.condemn(cuts[j], each) for j, each in zip(tested, findings, strict=True)):
             totals = Totals(shape, cuts)
-        if strongest < STRONG_SIGMAS:
+        if settled:
             break
     return totals
+
+
+@dataclass(frozen=True, eq=False)
+class _Finding:
+    """What one cut shows that the others do not."""
+
+    #: The rows and columns of single pixels.
+    pixels: tuple[Array, Array]
+    #: Which bins belong to something wider, and the greatest sigmas of their patches.
+    bins: Array
+    strongest: float
+    #: How far each bin is above its prediction.
+    sigmas: Array
 
 
 class _Judge:
     """What the cuts have in common, against which each is tested."""
 
-    def __init__(self, cuts: list[Cut], shares: list[float], totals: Totals) -> None:
-        self._fwhm = float(np.average([cut.layer.fwhm for cut in cuts], weights=shares))
-        self._side = max(2, round(BIN_FWHM * self._fwhm))
+    def __init__(self, cuts: list[Cut], shares: Array, totals: Totals) -> None:
+        widths = [cut.layer.fwhm for cut in cuts]
+        self._fwhm = float(shares @ widths)
+        self._side = side = max(2, round(BIN_FWHM * self._fwhm))
         self._static = totals.lower_mean()
         self._checked = totals.count > 1
+        self._checked_bins = binned(totals.count, side) > side**2
         # A hole was filled at the mean PSF and not its own, which upsets every prediction near it.
-        missing = np.maximum(1 - totals.weight / sum(cut.share for cut in cuts).clip(1e-20), 0)
+        whole = np.maximum(sum(cut.share for cut in cuts), _TINY)
+        missing = np.maximum(1 - totals.weight / whole, 0)
         self._slack = dilated(np.maximum(self._static, 0)) * (TOLERANCE + dilated(missing))
-        width = int(HALO_FWHM * max(cut.layer.fwhm for cut in cuts) / self._side) | 1
-        halo = ndimage.uniform_filter(self._bins(self._static * (HALO + missing)), width)
-        self._halo = np.maximum(halo, 0) / self._side**2
-        self._patch_static = self._patches(self._static)
-        self._patch_slack = summed(self._bins(self._slack) + self._side**2 * self._halo)
-        self._patch_checked = self._bins(self._checked.astype(np.float32)) > 0
+        width = int(HALO_FWHM * max(widths) / side) | 1
+        self._halo = ndimage.uniform_filter(binned(self._static * (HALO + missing), side), width)
+        self._halo = np.maximum(self._halo, 0)
+        self._bin_slack = binned(self._slack, side) + self._halo
+        self._patch_slack = summed(self._bin_slack)
 
-    def flag(self, cut: Cut, predicted: Array, share: float) -> float:
-        """Flag a cut's outliers. Return the sigmas of the strongest, or zero if there is none."""
+    def examine(self, cut: Cut, predicted: Array, share: float) -> _Finding:
+        """Compare a cut, which has this share of the weight, with its prediction."""
         # Its own noise is in the prediction, so less of it is left in the residual.
-        noise = np.sqrt(max(1 - share, 0.01))
-        residual = np.subtract(cut.pixels, predicted, out=predicted)
+        noise = float(np.sqrt(max(1 - share, 0.01)))
         sharpness = max(1.0, self._fwhm / cut.layer.fwhm) ** 2
         leeway = sharpness * max(1.0, WELL_SAMPLED_FWHM / cut.layer.fwhm)
-        rows, columns, sigmas = self._sharp_outliers(cut, residual, noise, leeway)
-        wide, strongest = self._wide_outliers(cut, residual, noise, leeway)
-        if wide is None and not len(rows):
-            return 0.0
-        found = np.zeros(residual.shape, bool) if wide is None else wide
-        for dy, dx in np.ndindex(3, 3):
-            found[
-                (rows + dy - 1).clip(0, len(found) - 1),
-                (columns + dx - 1).clip(0, found.shape[1] - 1),
-            ] = True
-        found &= self._checked & ~cut.holes()
-        cut.flags[found] |= OUTLIER
-        return max(strongest, sigmas.max(initial=0)) if found.any() else 0.0
-
-    def _sharp_outliers(
-        self, cut: Cut, residual: Array, noise: float, leeway: float
-    ) -> tuple[Array, Array, Array]:
-        """Return the rows, columns and sigmas of single pixels that are far too high or low."""
-        limit = np.float32((OUTLIER_SIGMAS * noise) ** 2)
-        suspects = np.divmod(
-            np.flatnonzero(residual * residual > limit * cut.variance), residual.shape[1]
+        sums = np.zeros((3, *self._halo.shape), np.float32)
+        suspects = np.empty(predicted.size, np.int32)
+        limit = (OUTLIER_SIGMAS * noise) ** 2
+        count = _compare(
+            cut.pixels, predicted, self._static, cut.variance, limit, self._side, sums, suspects
         )
-        value, miss = cut.pixels[suspects], residual[suspects]
-        sigma = np.sqrt(np.maximum(cut.variance[suspects], 1e-30))
-        bins = np.ravel_multi_index(np.floor_divide(suspects, self._side), self._halo.shape, "clip")
-        slack = self._slack[suspects] + self._halo.flat[bins]
-        excess = (abs(miss) - leeway * slack) / (noise * sigma)
+        places = np.divmod(suspects[:count], predicted.shape[1])
+        pixels = self._sharp(cut, places, predicted[places], noise, leeway)
+        return _Finding(pixels, *self._wide(sums, noise, leeway))
+
+    def _sharp(
+        self, cut: Cut, places: tuple[Array, Array], predicted: Array, noise: float, leeway: float
+    ) -> tuple[Array, Array]:
+        """Return those of some pixels that are far too high or too low."""
+        value, sigma = cut.pixels[places], np.sqrt(cut.variance[places])
+        bins = np.ravel_multi_index(np.floor_divide(places, self._side), self._halo.shape, "clip")
+        slack = leeway * (self._slack[places] + self._halo.flat[bins] / self._side**2)
+        excess = (abs(value - predicted) - slack) / noise
         # Too little light is the others' doing, unless it is less than none.
-        apart = np.where(miss > 0, value - self._static[suspects], -value) / sigma
-        kept = (np.minimum(excess, apart) > OUTLIER_SIGMAS) & (cut.flags[suspects] & OUTLIER == 0)
-        kept &= (cut.variance[suspects] > 0) & self._checked[suspects]
-        return suspects[0][kept], suspects[1][kept], excess[kept]
+        apart = np.where(value > predicted, value - self._static[places], -value)
+        kept = (np.minimum(excess, apart) > OUTLIER_SIGMAS * sigma) & self._checked[places]
+        return places[0][kept], places[1][kept]
 
-    def _wide_outliers(
-        self, cut: Cut, residual: Array, noise: float, leeway: float
-    ) -> tuple[Array | None, float]:
-        """Return the pixels of asteroids, trails and ghosts, if any, and their greatest sigmas."""
-        bins, variance = self._bins(residual), self._bins(cut.variance)
-        has_data = self._patch_checked & (variance > 0)
-        if not has_data.any():
-            return None, 0.0
-        sigma = np.sqrt(np.maximum(summed(variance), 1e-30))
-        miss, slack = summed(bins) / sigma, leeway * self._patch_slack / sigma
-        thin = np.s_[:: len(miss) // 48 + 1, :: len(miss) // 48 + 1]
-        sample = miss[thin][has_data[thin]]
-        noise = max(noise, robust_rms(sample)) if sample.size else noise
-        apart = (self._patches(cut.pixels) - self._patch_static) / sigma
-        sigmas = np.where(has_data, np.minimum((miss - slack) / noise, apart), 0)
+    def _wide(self, sums: Array, noise: float, leeway: float) -> tuple[Array, float, Array]:
+        """Find asteroids, bright trails and ghosts, from a cut's sums over bins."""
+        miss, apart, variance = sums
+        usable = self._checked_bins & (variance > 0)
+        miss *= usable
+        patches, sigma = summed(miss), np.sqrt(summed(variance) + _TINY)
+        thin = tuple(slice(None, None, size // SAMPLES + 1) for size in miss.shape)
+        if (sample := (patches[thin] / sigma[thin])[usable[thin]]).size:
+            noise = max(noise, robust_rms(sample))
+        of_bins = miss / np.sqrt(noise**2 * variance + (leeway * self._bin_slack) ** 2 + _TINY)
 
-        found = sigmas > OUTLIER_SIGMAS
-        if found.any():
-            labels, _ = ndimage.label(sigmas > FRINGE_SIGMAS)
-            found = dilated(np.isin(labels, labels[found]))
-        spread = np.sqrt(noise**2 * variance + (leeway * self._patch_slack / 9) ** 2 + 1e-30)
-        found |= trails(np.where(has_data, bins / spread, 0), np.where(has_data, apart, 0))
+        excess = (patches - leeway * self._patch_slack) / noise
+        found = excess > OUTLIER_SIGMAS * sigma
         if not found.any():
-            return None, 0.0
-        rows, columns = (
-            np.minimum(np.arange(pixels) // self._side, count - 1)
-            for pixels, count in zip(residual.shape, found.shape, strict=True)
-        )
-        return found[rows][:, columns], max(float(sigmas.max()), OUTLIER_SIGMAS)
+            return found, 0.0, of_bins
+        sigmas = np.minimum(excess, summed(apart)) / sigma * usable
+        labels, _ = ndimage.label(sigmas > FRINGE_SIGMAS)
+        found = dilated(np.isin(labels, labels[sigmas > OUTLIER_SIGMAS]))
+        return found, float(sigmas.max()), of_bins
 
-    def _bins(self, image: Array) -> Array:
-        return binned(image, self._side)
+    def condemn(self, cut: Cut, finding: _Finding) -> int:
+        """Flag what was found, and the neighbours of single pixels. Return how many that makes."""
+        side = self._side
+        corners = side * np.array(np.divmod(np.flatnonzero(finding.bins), finding.bins.shape[1]))
+        squares = [
+            (np.array(first)[..., None] + np.indices((size, size)).reshape(2, 1, -1)).reshape(2, -1)
+            for first, size in ((corners, side), (np.subtract(finding.pixels, 1), 3))
+        ]
+        indices = np.ravel_multi_index(np.hstack(squares), cut.pixels.shape, "clip")
+        return cut.condemn(indices[self._checked.flat[indices]])
 
-    def _patches(self, image: Array) -> Array:
-        return summed(self._bins(image))
+
+@compiled
+def _compare(
+    pixels: Array,
+    predicted: Array,
+    static: Array,
+    variance: Array,
+    limit: float,
+    side: int,
+    sums: Array,
+    suspects: Array,
+) -> int:
+    """Sum by bins the pixels less the prediction, the pixels less the static sky, and the variance.
+
+    List the pixels whose squared miss is over `limit` variances, and return how many they are.
+    """
+    width, count, most = pixels.shape[1], 0, np.float32(limit)
+    lines = np.zeros((3, width), np.float32)
+    misses, aparts, variances = lines[0], lines[1], lines[2]
+    for row in range(pixels.shape[0]):
+        values, model, common, noise = pixels[row], predicted[row], static[row], variance[row]
+        wild = 0
+        for i in range(width):
+            misses[i] += values[i] - model[i]
+            wild += (values[i] - model[i]) ** 2 > most * noise[i]
+        for i in range(width):
+            aparts[i] += values[i] - common[i]
+            variances[i] += noise[i]
+        for i in range(width if wild else 0):
+            if (values[i] - model[i]) ** 2 > most * noise[i] > 0:
+                suspects[count] = row * width + i
+                count += 1
+        if row % side == side - 1:
+            for plane in range(3):
+                line, total = lines[plane], sums[plane, row // side]
+                for first in range(side):
+                    for i in range(len(total)):
+                        total[i] += line[np.uintp(side * i + first)]
+                for i in range(width):
+                    line[i] = 0
+    return count

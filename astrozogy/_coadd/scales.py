@@ -39,15 +39,10 @@ def flux_scales(frames: list[Placed]) -> dict[Placed, float]:
     for group in np.unique(groups[~main]):
         members = groups == group
         strays = [placed for placed, member in zip(frames, members, strict=True) if member]
-        stated = _stated_ratio(strays[0].frame, frames[leader].frame)
         if disputes[np.ix_(members, main)].any():
-            _leave_out(
-                strays, "It lacks the other frames' sources: it is clouded, or of another field."
-            )
-        elif stated is None:
-            _leave_out(
-                strays, "It shares neither sources nor a unit with the rest. Pass flux_scale=."
-            )
+            _leave_out(strays, "It lacks the others' sources, as if clouded or of another field.")
+        elif (stated := _stated_ratio(strays[0].frame, frames[leader].frame)) is None:
+            _leave_out(strays, "It shares no source or unit with the rest. Pass flux_scale=.")
         else:
             logs[members] += logs[leader] + np.log(stated) - logs[members][0]
     if (known := np.isfinite(given)).any():

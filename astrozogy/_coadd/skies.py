@@ -3,11 +3,18 @@
 Each frame's own sky estimate takes in some faint light, and how much depends on its seeing.
 """
 
+from contextlib import suppress
+
 import numpy as np
 
 from astrozogy._coadd.layers import CELL, Layer
-from astrozogy._common.arrays import Array, Shape
+from astrozogy._coadd.stacking import Stack
+from astrozogy._common.arrays import Array, Shape, bands
+from astrozogy._common.errors import InputError, kept_warnings
+from astrozogy._common.flags import Flag, bits
 from astrozogy._filter.smoothing import median_of_neighbours, significant_part
+from astrozogy._measure.exposure import Exposure
+from astrozogy._read.image import Image
 
 #: Seeing moves light between cells, and scales have errors: this share of it may differ.
 LIGHT_TOLERANCE = 0.05
@@ -39,6 +46,20 @@ def level_skies(layers: list[Layer], shape: Shape) -> None:
             if round_ and layer in free:
                 model = significant_part(excess, share / variance, FINEST)
                 layer.excess_sky = model.astype(np.float32) if model.any() else None
+
+
+def remove_sky(stack: Stack, layers: list[Layer]) -> None:
+    """Remove the sky that the coadd still has: being deeper, it tells fainter light from sky."""
+    if len(layers) < 2 or any(layer.placed.frame.has_given_sky for layer in layers):
+        return
+    image = Image("the coadd", stack.pixels, flags=stack.flags)
+    exposure, columns = Exposure(image, gain=np.inf), slice(0, stack.pixels.shape[1])
+    # A coadd with no usable pixel, or no noise, has no sky to measure.
+    with suppress(InputError), kept_warnings():
+        for rows in bands(stack.pixels.shape):
+            has_data = stack.flags[rows] & bits(Flag.NO_DATA) == 0
+            pixels = stack.pixels[rows]
+            np.subtract(pixels, exposure._sky((rows, columns)), out=pixels, where=has_data)
 
 
 def _common_light(trusts: dict[Layer, Array], shape: Shape) -> Array:

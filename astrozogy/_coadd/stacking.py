@@ -131,10 +131,9 @@ class Stacker:
         return whole
 
     def _add_cut(self, cut: Cut, spectra: dict[Node, Array]) -> None:
-        spectrum = fft.rfft2(cut.pixels)
         for node in spectra:
             if self._weighting.share(cut.layer, node):
-                spectra[node] += spectrum * self._kernel(cut.layer, node)
+                spectra[node] += cut.spectrum() * self._kernel(cut.layer, node)
 
     def _finish(self, box: Box, core: Box, totals: Totals, filler: Filler, stack: Stack) -> None:
         """Work out a tile's variance and flags."""
@@ -176,20 +175,21 @@ class _Groups:
         return iter(self._only or ([self._cut(layer) for layer in group] for group in self._groups))
 
     def _cut(self, layer: Layer) -> Cut:
-        cut = Cut.of(layer, self._box, self._weighting.shares(layer, self._box))
+        cut = Cut(layer, self._box, self._weighting.shares(layer, self._box))
         if layer in self._outliers:
-            cut.flags.ravel()[self._outliers[layer]] |= OUTLIER
+            cut.condemn(self._outliers[layer])
         return cut
 
     def remember(self, cuts: list[Cut], box: Box) -> None:
         """Note the cuts' outliers for the next reading, and those in a box for good."""
+        origin = [side.start for side in self._box]
+        low, high = np.transpose([(side.start, side.stop) for side in box])
         for cut in cuts:
-            if cut.flags.max() >= OUTLIER:
-                self._outliers[cut.layer] = np.flatnonzero(cut.flags >= OUTLIER)
-                inside = np.argwhere(cut.flags[within(box, self._box)] >= OUTLIER)
-                cut.layer.rejected.append(
-                    np.add(inside, [side.start for side in box]).astype(np.int32)
-                )
+            if len(outliers := cut.outliers()):
+                self._outliers[cut.layer] = outliers
+                places = np.transpose(np.divmod(outliers, cut.flags.shape[1])) + origin
+                inside = np.all((places >= low) & (places < high), axis=1)
+                cut.layer.rejected.append(places[inside].astype(np.int32))
 
 
 def _extra_frames(cut: Cut, core: Box) -> Array | int:

@@ -19,42 +19,48 @@ BRIGHTEST_BIN = 3.0
 FLANK = 2
 
 
-def trails(sigmas: Array, excess: Array) -> Array:
-    """Return which bins lie on a trail, given how far each is above its prediction.
-
-    A trail is one only if `excess`, the light beyond the other frames', is positive along it.
-    """
-    found = np.zeros(sigmas.shape, bool)
-    if min(sigmas.shape) < MERGED:
+def trails(sigmas: list[Array]) -> Array:
+    """Return which bins of some frames lie on a trail, given how far each is above prediction."""
+    found = np.zeros((len(sigmas), *sigmas[0].shape), bool)
+    if min(found.shape[1:]) < 2 * MERGED:
         return found
-    merged = binned(sigmas, MERGED) / MERGED
-    for turned, marks, light in ((merged, found, excess), (merged.T, found.T, excess.T)):
-        for rows, columns in _segments(turned):
-            on = (rows < len(marks)) & (columns >= 0) & (columns < marks.shape[1])
-            if light[rows[on], columns[on]].sum() > 0:
-                marks[rows[on], columns[on]] = True
+    # A trail that falls between two merged bins would count only half in each.
+    for offset in (0, MERGED // 2 + 1):
+        merged = np.array([binned(each[offset:, offset:], MERGED) for each in sigmas]) / MERGED
+        merged, marks = merged.clip(-BRIGHTEST_BIN, BRIGHTEST_BIN), found[:, offset:, offset:]
+        for images, marked in ((merged, marks), (merged.swapaxes(1, 2), marks.swapaxes(1, 2))):
+            for frame, rows, columns in _segments(images):
+                on = (rows >= 0) & (rows < marked.shape[1])
+                on &= (columns >= 0) & (columns < marked.shape[2])
+                marked[frame, rows[on], columns[on]] = True
     return found
 
 
-def _segments(merged: Array) -> Iterator[tuple[Array, Array]]:
-    """Give the rows and columns of the bins about each trail within 45 degrees of the columns."""
-    rows, columns = merged.shape
-    padded = np.zeros((-(-rows // LENGTH) * LENGTH, columns + 2 * LENGTH), np.float32)
-    padded[:rows, LENGTH:-LENGTH] = np.clip(merged, -BRIGHTEST_BIN, BRIGHTEST_BIN)
-    along = np.arange(MERGED * LENGTH)[:, None]
-    across = np.arange(-MERGED, 2 * MERGED)
+def _segments(merged: Array) -> Iterator[tuple[int, Array, Array]]:
+    """Give the frame, rows and columns of the bins about each trail steeper than 45 degrees.
+
+    Trails seldom end, so each is taken to go on for half a segment both ways.
+    """
+    frames, rows, columns = merged.shape
+    strips = -(-rows // LENGTH)
+    padded = np.zeros((frames, strips * LENGTH, columns + 2 * LENGTH), np.float32)
+    padded[:, :rows, LENGTH:-LENGTH] = merged
+    padded = padded.reshape(-1, padded.shape[2])
+    along = np.arange(-MERGED * LENGTH // 2, 3 * MERGED * LENGTH // 2)[:, None]
+    across = np.arange(-MERGED // 2, MERGED + MERGED // 2 + 1)
+    limit = TRAIL_SIGMAS * np.sqrt(LENGTH)
     for sign in (1, -1):
         sums = _slanted_sums(padded[:, ::sign])
-        middle = sums[..., FLANK:-FLANK]
-        limit = TRAIL_SIGMAS * np.sqrt(LENGTH)
-        if middle.max() < limit:
+        if sums.max() < limit:
             continue
+        middle = sums[..., FLANK:-FLANK]
         flanks = np.maximum(sums[..., : -2 * FLANK], sums[..., 2 * FLANK :])
         for slope, strip, start in np.argwhere((middle > limit) & (middle - flanks > limit / 2)):
             first = start + FLANK if sign > 0 else padded.shape[1] - 1 - start - FLANK
             drift = sign * np.rint((along - MERGED // 2) * slope / (LENGTH - 1)).astype(int)
             bins = MERGED * (first - LENGTH) + drift + across
-            yield np.broadcast_to(MERGED * LENGTH * strip + along, bins.shape), bins
+            lines = MERGED * LENGTH * (strip % strips) + along
+            yield strip // strips, np.broadcast_to(lines, bins.shape), bins
 
 
 def _slanted_sums(image: Array) -> Array:

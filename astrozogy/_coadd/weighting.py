@@ -105,7 +105,7 @@ class Weighting:
                 layer.psf_at(self._columns[node[1]], self._rows[node[0]]),
                 self._local_psf[node],
             )
-        p_j = coaddition.held(transform(psf, self._grid), layer.floor) / amplitude
+        p_j = coaddition.held(transform(psf, self._grid) / amplitude, layer.floor)
         kernel = to_stamp(coaddition.kernel(p_j, p_r) / (1 if for_white_noise else amplitude))
         return (kernel / kernel.sum()).astype(np.float32)
 
@@ -168,11 +168,8 @@ class Weighting:
         stamps = self._stamps(layer)
         mean = self._mean_psfs[layer] = np.sum(weights * stamps, axis=(0, 1)) / weights.sum()
         amplitude = layer.noise_amplitude(self._grid)
-        psfs = transform(stamps, self._grid) / amplitude
-        local, whole = (
-            coaddition.held(transform(each, self._grid), layer.floor) / amplitude
-            for each in (stamps, mean)
-        )
+        psfs, mean_psf = (transform(each, self._grid) / amplitude for each in (stamps, mean))
+        local, whole = (coaddition.held(each, layer.floor) for each in (psfs, mean_psf))
         sums.local_power += coaddition.power(local, weights)
         sums.mean_power += coaddition.power(whole, weights.mean())
         sums.local_response += weights * (local.conj() * psfs)
