@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from astrozogy._register.registration import Registration
     from astrozogy._subtract.diagnostics import Diagnostics
     from astrozogy._subtract.proper_subtraction import ProperSubtraction
+    from astrozogy._survey.completeness import measure_completeness
     from astrozogy._survey.lightcurves import lightcurve
     from astrozogy._survey.searching import search
 
@@ -31,6 +32,7 @@ __all__ = [
     "__version__",
     "hookimpl",
     "lightcurve",
+    "measure_completeness",
     "search",
 ]
 
@@ -47,6 +49,7 @@ _HOMES = {
     "Tile": "_filter.tile",
     "hookimpl": "_common.hooks",
     "lightcurve": "_survey.lightcurves",
+    "measure_completeness": "_survey.completeness",
     "search": "_survey.searching",
 }
 
