@@ -8,7 +8,7 @@ from astrozogy._common.arrays import Array, bands
 from astrozogy._common.errors import InputError
 from astrozogy._common.flags import Flag, bits
 from astrozogy._measure.borders import Borders, find_borders
-from astrozogy._measure.mesh import Mesh, Surface
+from astrozogy._measure.mesh import Surface
 from astrozogy._measure.options import Options
 from astrozogy._measure.patches import Grid, Patches
 from astrozogy._measure.saturation import find_saturation
@@ -24,6 +24,7 @@ SAFE_NOISE = 1e6
 class Calibration:
     """An image's sky, noise and limits, in its own units. It takes little memory."""
 
+    #: The caller's only if nothing at all was measured.
     sky: Surface
     variance: Variance
     saturation: float | None
@@ -62,14 +63,10 @@ def calibrate(image: Image, options: Options, *, repair: bool) -> Calibration:
     borders = find_borders(image, patches) if image.flags is None else Borders()
     if borders != Borders():
         patches = _sample(image, grid, borders)
-    sky = options.background or measure_sky(patches)
+    sky = measure_sky(patches)
     if repair and options.saturation is None and image.flags is None:
         saturation = find_saturation(image, patches)
-    # The caller's background need not be where the pixels are, so noise is judged about ours.
-    local_sky = sky if isinstance(sky, Mesh) and not options.background else measure_sky(patches)
-    variance = variance or model_variance(
-        image, options, patches, local_sky, saturation, repair=repair
-    )
+    variance = variance or model_variance(image, options, patches, sky, saturation, repair=repair)
     return Calibration(sky, variance, saturation, borders, repair)
 
 

@@ -19,7 +19,7 @@ from astrozogy._measure.calibration import Calibration, calibrate
 from astrozogy._measure.options import Options, checked_option
 from astrozogy._measure.planes import Planes, make_planes
 from astrozogy._measure.psf_fit import measure_psf
-from astrozogy._measure.repair import repaired
+from astrozogy._measure.repair import exchange_sky, repair_planes
 from astrozogy._measure.sources import Catalogue, find_sources
 from astrozogy._read.image import Image
 from astrozogy._read.psfs import as_psf
@@ -187,6 +187,7 @@ class Exposure:
         For correlated noise it is that of the white noise with the same power on the PSF's scale.
         """
         with self._lock:
+            self._calibration().variance.report()
             return np.sqrt(self._planes.variance, dtype=float) * self._planes.scale
 
     @property
@@ -300,19 +301,20 @@ class Exposure:
         with self._lock:
             frame = self._kept.get(("frame", repair))
             if frame is None or frame.psf is not psf:
-                planes = self._take_planes(repair=repair)
-                catalogue = self._catalogue if repair and self._image.flags is None else None
-                frame = self._kept["frame", repair] = repaired(planes, psf, self.name, catalogue)
+                frame = self._kept["frame", repair] = self._new_frame(psf, repair=repair)
             return frame
 
-    def _take_planes(self, *, repair: bool) -> Planes:
-        """Return planes that may be repaired in place, which saves a copy of the whole frame."""
-        if not repair:
-            self._kept.pop("planes", None)
-            return make_planes(self._image, self._calibration(repair=False))
-        planes, _ = self._planes, self._catalogue
-        del self._kept["planes"]
-        return planes
+    def _new_frame(self, psf: PSF, *, repair: bool) -> Frame:
+        calibration, background = self._calibration(repair=repair), self._options.background
+        calibration.variance.report()
+        planes = self._planes if repair else make_planes(self._image, calibration)
+        catalogue = self._catalogue if repair else None
+        # The planes are repaired in place, which saves a copy of the whole frame.
+        self._kept.pop("planes", None)
+        repair_planes(planes, psf, catalogue if self._image.flags is None else None)
+        if background and background is not calibration.sky:
+            exchange_sky(planes, calibration.sky, background)
+        return Frame(self.name, planes.pixels, planes.variance, planes.flags, psf, planes.scale)
 
 
 def as_exposure(image: Any, role: str) -> Exposure:

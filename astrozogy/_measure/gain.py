@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage, special
 
 from astrozogy._common.arrays import Array, stamps
-from astrozogy._measure.mesh import Surface
+from astrozogy._measure.mesh import Mesh
 from astrozogy._measure.noise import SkyNoise
 from astrozogy._measure.patches import Patches
 from astrozogy._read.image import Image
@@ -43,7 +43,7 @@ class Slope:
 
 
 def find_gain(
-    image: Image, patches: Patches, sky: Surface, noise: SkyNoise, saturation: float | None
+    image: Image, patches: Patches, sky: Mesh, noise: SkyNoise, saturation: float | None
 ) -> float | None:
     """Return the header's gain unless the pixels deny it, or None if sources add no noise."""
     slope = _photon_transfer(image, patches, sky, noise, saturation)
@@ -59,7 +59,7 @@ def find_gain(
 
 
 def _photon_transfer(
-    image: Image, patches: Patches, sky: Surface, noise: SkyNoise, saturation: float | None
+    image: Image, patches: Patches, sky: Mesh, noise: SkyNoise, saturation: float | None
 ) -> Slope:
     """Fit the power of a checkerboard filter against the light beneath it."""
     rows, columns = patches.grid.middles
@@ -70,15 +70,7 @@ def _photon_transfer(
     i, j = i[brightest], j[brightest]
     x, y = columns[j], rows[i]
 
-    spots = stamps(image.data, x, y, REACH).astype(float)
-    offsets = np.arange(-REACH, REACH + 1)
-    off_y, off_x = (
-        ~np.isin(p[:, None] + offsets, np.arange(n))
-        for p, n in zip((y, x), image.data.shape, strict=True)
-    )
-    bad = off_y[:, :, None] | off_x[:, None, :] | ~(abs(spots) < np.inf)
-    if image.mask is not None:
-        bad |= stamps(image.mask, x, y, REACH)
+    spots, bad = _spots(image, x, y)
     if saturation is not None:
         bad |= spots > level[i, j, None, None] / 4 + 0.75 * saturation
     sigma = np.sqrt(variance[i, j, None, None])
@@ -93,6 +85,13 @@ def _photon_transfer(
     light, leak = beneath * typical / sigma, (abs(taps) @ spots @ abs(taps.T)) ** 2
     value, error = _fit(power[used] * noise.correlation, light[used], leak[used])
     return Slope(value * typical, error * typical)
+
+
+def _spots(image: Image, x: Array, y: Array) -> tuple[Array, Array]:
+    """Return stamps of an image as it was given, and which of their pixels are bad or beyond it."""
+    spots = stamps(image.data, x, y, REACH).astype(float)
+    mask = np.broadcast_to(False, image.data.shape) if image.mask is None else image.mask
+    return spots, stamps(mask, x, y, REACH, fill=True) | ~np.isfinite(spots)
 
 
 def _fit(power: Array, light: Array, leak: Array) -> tuple[float, float]:

@@ -11,7 +11,7 @@ from astrozogy._common.threads import compiled, thread_map
 #: The steps, in rows and columns, of the four lines through a pixel.
 DIRECTIONS = np.array([(0, 1), (1, 0), (1, 1), (1, -1)])
 #: The places along a line from which a hole is filled.
-OFFSETS = np.array([-4, -3, -2, -1, 1, 2, 3, 4])
+OFFSETS: Array = np.array([-4, -3, -2, -1, 1, 2, 3, 4])
 #: A hole is small if some line crosses it in at most this many pixels.
 WIDEST_HOLE = 3
 #: The noise, as a share of a star's power, that the weights allow for. Less would amplify it.
@@ -21,20 +21,23 @@ WORST_ERROR = 3.0
 #: The PSF's sigma, in pixels, that is assumed until it is known.
 ASSUMED_SIGMA = 1.2
 
-_HOLE = int(Flag.BAD_PIXEL | Flag.COSMIC_RAY)
+_SATURATED = int(Flag.SATURATED)
 _SETTLED = int(Flag.SATURATED | Flag.NO_DATA)
 _INTERPOLATED, _UNUSABLE, _NO_DATA = int(Flag.INTERPOLATED), int(Flag.UNUSABLE), int(Flag.NO_DATA)
 
 
-def fill_holes(pixels: Array, variance: Array, flags: Array, psf: Array | None = None) -> None:
-    """Fill bad pixels in place and raise their variance, or mark them unusable.
+def fill_holes(
+    pixels: Array, variance: Array, flags: Array, holes: Flag, psf: Array | None = None
+) -> None:
+    """Fill the pixels with certain flags in place and raise their variance, or mark them unusable.
 
     Only good pixels are read, so filling again with a better PSF starts afresh.
     """
-    holed = [rows for rows in bands(flags.shape) if np.bitwise_or.reduce(flags[rows], None) & _HOLE]
+    hole = int(holes)
+    holed = [rows for rows in bands(flags.shape) if np.bitwise_or.reduce(flags[rows], None) & hole]
     if holed:
         tables = _assumed_tables() if psf is None else _tables(_autocorrelation(psf))
-        thread_map(lambda r: _fill(pixels, variance, flags, r.start, r.stop, *tables), holed)
+        thread_map(lambda r: _fill(pixels, variance, flags, hole, r.start, r.stop, *tables), holed)
 
 
 def _autocorrelation(psf: Array) -> Array:
@@ -59,7 +62,7 @@ def _tables(correlation: Array) -> tuple[Array, Array]:
     good = (np.arange(2 ** len(OFFSETS))[:, None] >> np.arange(len(OFFSETS))) & 1
     # A large constant in the covariance makes the weights sum to one.
     constant = 1e3
-    between = (correlation[:, abs(OFFSETS[:, None] - OFFSETS)] + constant)[:, None]
+    between = (correlation.take(abs(OFFSETS[:, None] - OFFSETS), axis=1) + constant)[:, None]
     towards = (correlation[:, abs(OFFSETS)] + constant)[:, None] * good
     matrices = between * good[:, :, None] * good[:, None, :] + NOISE_SHARE * np.eye(len(OFFSETS))
     weights = np.linalg.solve(matrices, towards[..., None])[..., 0]
@@ -75,6 +78,7 @@ def _fill(
     pixels: Array,
     variance: Array,
     flags: Array,
+    hole: int,
     start: int,
     stop: int,
     weights: Array,
@@ -85,14 +89,14 @@ def _fill(
     for y in range(start, stop):
         for x in range(width):
             flag = flags[y, x]
-            if flag & _HOLE == 0 or flag & _SETTLED:
+            if flag & hole == 0 or flag & _SETTLED:
                 continue
             best, value, noise, error = np.inf, 0.0, 0.0, 0.0
             for line in range(len(DIRECTIONS)):
                 dy, dx, pattern = DIRECTIONS[line, 0], DIRECTIONS[line, 1], 0
                 for k in range(len(OFFSETS)):
                     i, j = y + dy * OFFSETS[k], x + dx * OFFSETS[k]
-                    if 0 <= i < height and 0 <= j < width and flags[i, j] & (_HOLE | _SETTLED) == 0:
+                    if 0 <= i < height and 0 <= j < width and flags[i, j] & (hole | _SETTLED) == 0:
                         pattern += 1 << k
                 if errors[line, pattern] >= best:
                     continue
@@ -117,6 +121,6 @@ def _fill(
         # What cannot be filled and reaches the frame's edge is a border.
         for first, last, step in ((0, width, 1), (width - 1, -1, -1)):
             for x in range(first, last, step):
-                if flags[y, x] & (_UNUSABLE | _INTERPOLATED) != _UNUSABLE or flags[y, x] & 2:
+                if flags[y, x] & (_UNUSABLE | _INTERPOLATED | _SATURATED) != _UNUSABLE:
                     break
                 flags[y, x] |= _NO_DATA

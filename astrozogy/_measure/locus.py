@@ -85,7 +85,7 @@ def find_locus(moments: Moments, shape: Shape) -> Locus:
 def _grown(
     centre: Array, traits: Array, errors: Array, terms: Array, clean: Array
 ) -> tuple[Array, Array, int]:
-    """Follow a cluster over the field: return its members, its traits everywhere and their degree."""
+    """Follow a cluster over the field: return its members, its traits and their degree."""
     expected, spread, degree = centre + np.zeros_like(traits), np.full(3, LIKENESS), 0
     members = np.zeros_like(clean)
     for _ in range(8):
@@ -152,7 +152,7 @@ def _follow(terms: Array, traits: Array, weights: Array) -> tuple[Array, int]:
 
 
 def _is_by_chance(misses: Array, errors: Array, candidates: int) -> bool:
-    """Return whether a cluster is as loose and as poor as the smallest of many galaxies make one."""
+    """Return whether a cluster is as loose and as poor as those that small galaxies make."""
     if len(misses) < FEWEST or len(misses) > MINORITY * candidates:
         return False
     allowed = LOOSE**2 + errors**2

@@ -55,17 +55,13 @@ class Mesh:
 
 @dataclass(frozen=True, eq=False)
 class PixelMap:
-    """A map that was given for every pixel, with the methods of a `Mesh`."""
+    """A map that was given for every pixel."""
 
     values: Array
 
     def on(self, box: Box, dtype: type = np.float64) -> Array:
         """Return the map on a box inside the frame."""
         return np.asarray(self.values[box], dtype)
-
-    def at(self, rows: Array, columns: Array) -> Array:
-        """Return the map where these rows and columns of pixels cross."""
-        return self.values[np.ix_(rows, columns)].astype(float)
 
 
 Surface = Mesh | PixelMap
@@ -104,11 +100,11 @@ def smoothed(cells: Array, error: float) -> Array:
 
 
 def _trend(cells: Array) -> Array:
-    """Fit the polynomial that the cells call for, ignoring outliers, and extend it by the margin."""
+    """Return the polynomial that the cells call for, outliers aside, on them and the margin."""
     known = np.isfinite(cells)
     middle = np.median(cells[known])
     values = cells[known] - middle
-    y, x = np.indices(np.add(cells.shape, 2 * MARGIN)) - MARGIN
+    x, y = np.meshgrid(*(np.arange(-MARGIN, count + MARGIN) for count in cells.shape[::-1]))
     terms = field_terms(x, y, cells.shape, TREND_DEGREE)
     # A term needs more cells along each axis than its power there.
     y_power, x_power = np.array(
@@ -142,7 +138,7 @@ def _neighbourhoods(cells: Array) -> Array:
 
 
 def finite_median(values: Array) -> Array:
-    """Return medians along the last axis, ignoring NaN, many times faster than `numpy.nanmedian`."""
+    """Return medians along the last axis, ignoring NaN, far faster than `numpy.nanmedian`."""
     ordered = np.sort(values, axis=-1)
     count = np.sum(ordered == ordered, axis=-1, keepdims=True)
     low, high = (np.take_along_axis(ordered, k // 2, -1) for k in (np.maximum(count - 1, 0), count))

@@ -52,7 +52,8 @@ def fit_moffat(stamp: Array, variance: Array | float = 0.0, start: Moffat | None
     from scipy.optimize import leastsq
 
     peak = stamp.max()
-    dy, dx = np.indices(stamp.shape) - len(stamp) // 2
+    offsets = np.arange(len(stamp)) - len(stamp) // 2
+    dx, dy = np.meshgrid(offsets, offsets)
     profile = start or _guess(stamp, dx, dy)
     step = int(np.sqrt(stamp.size / MOST_PIXELS)) + 1
     core = profile(dx, dy) > 0.02 * peak

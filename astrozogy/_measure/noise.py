@@ -6,8 +6,8 @@ import numpy as np
 from scipy import special
 
 from astrozogy._common.arrays import Array
-from astrozogy._measure.mesh import Mesh, Surface, finite_median, smoothed
-from astrozogy._measure.patches import Patches, modes
+from astrozogy._measure.mesh import Mesh, finite_median, smoothed
+from astrozogy._measure.patches import PATCH, Patches, modes
 
 #: Noise is correlated if its power falls by more than this factor across the fine band.
 CORRELATED = 1.08
@@ -15,6 +15,8 @@ CORRELATED = 1.08
 STEEPEST = 2.5
 #: A PSF is coarser than the coarse band by this share of the step from the middle one.
 BEYOND = 0.75
+#: Hot pixels riddle the patches if their fine power is this many times that of pairs of pixels.
+RIDDLED = 1.3
 #: No resampling makes power fall this steeply: what is there is light, without noise.
 NOISELESS = 3e3
 #: The share of pure noise that is clipped, together with hot pixels and stars.
@@ -35,7 +37,7 @@ class SkyNoise:
     quiet: Array
 
 
-def measure_noise(patches: Patches, sky: Surface) -> SkyNoise | None:
+def measure_noise(patches: Patches, sky: Mesh) -> SkyNoise | None:
     """Return the sky's noise, or None if the pixels show none.
 
     Crowding adds power on the scale of the PSF, so white noise is measured in the finest band.
@@ -56,6 +58,9 @@ def measure_noise(patches: Patches, sky: Surface) -> SkyNoise | None:
     levels = {band: float(_clipped_mean(powers[band][quiet], counts[band])) for band in powers}
     if not min(levels.values()) > 0:
         return None
+    of_pairs = _clipped_mean(_steps(patches, every=PATCH**2 // 2)[quiet].ravel(), 1)
+    if levels["fine"] > (RIDDLED + 8 / np.sqrt(quiet.sum())) * of_pairs > 0:
+        return _from_neighbours(patches)
     doubt = 1 + 3 * np.sqrt(1 / quiet.sum())
     fall = levels["fine start"] / levels["finest"]
     correlated = fall > CORRELATED * doubt
@@ -100,11 +105,17 @@ def _clipped_mean(power: Array, count: int) -> Array:
     return np.asarray(level)
 
 
+def _steps(patches: Patches, every: int) -> Array:
+    """Return half the squared differences of some neighbours in each patch."""
+    pairs = patches.values[..., 1::every], patches.values[..., :-1:every]
+    return np.subtract(*pairs, dtype=float) ** 2 * (patches.unit**2 / 2)
+
+
 def _from_neighbours(patches: Patches) -> SkyNoise | None:
-    """Fall back on the differences of neighbours, where masks leave hardly a patch whole."""
-    squares = np.diff(patches.values.astype(float), append=np.nan).ravel() ** 2 / 2
-    variance = float(_clipped_mean(squares, 1)) * patches.unit**2
-    if not variance > 0:
+    """Fall back on pairs of pixels, where masks or hot pixels leave hardly a patch clean."""
+    steps = _steps(patches, every=2)
+    level = float(_clipped_mean(steps.ravel(), 1)) if steps.size else 0.0
+    if not level > 0:
         return None
-    everywhere = np.ones(patches.means.shape, bool)
-    return SkyNoise(Mesh.constant(variance, patches.grid.shape), 1.0, everywhere)
+    variance = Mesh(level * _cells(patches, steps / level, 1), patches.grid.shape)
+    return SkyNoise(variance, 1.0, np.ones(patches.means.shape, bool))

@@ -7,11 +7,11 @@ import numpy as np
 from astrozogy._common.arrays import Array, bands, frame_array
 from astrozogy._common.flags import Flag, bits
 from astrozogy._common.threads import thread_map
+from astrozogy._measure.bleeding import flag_bleeding
 from astrozogy._measure.borders import Borders
 from astrozogy._measure.calibration import Calibration
 from astrozogy._measure.columns import flag_lines
 from astrozogy._measure.holes import fill_holes
-from astrozogy._measure.saturation import flag_bleeding
 from astrozogy._read.image import Image
 
 #: A value this many times the noise is a marker of missing data, and its square would overflow.
@@ -48,7 +48,7 @@ def make_planes(image: Image, calibration: Calibration) -> Planes:
         if calibration.saturation is not None:
             flag_bleeding(planes.pixels, planes.flags)
         flag_lines(planes.pixels, planes.variance, planes.flags)
-    fill_holes(planes.pixels, planes.variance, planes.flags)
+    fill_holes(planes.pixels, planes.variance, planes.flags, Flag.BAD_PIXEL)
     return planes
 
 

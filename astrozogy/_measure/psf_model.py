@@ -51,7 +51,7 @@ def distances(radius: int, reach: int, fineness: int, shift: ArrayLike = 0.0) ->
 
 
 def sinc(steps: Array) -> Array:
-    """Return the weights of band-limited interpolation, faded so that no crop cuts their ringing."""
+    """Return the weights of band-limited interpolation, faded so that no crop cuts them."""
     near = abs(steps) < 5 * FADE
     weights = np.zeros_like(steps)
     weights[near] = np.sinc(steps[near]) * np.exp(-0.5 * (steps[near] / FADE) ** 2)

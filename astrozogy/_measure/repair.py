@@ -1,18 +1,35 @@
-"""The last step of measuring: the repairs that need the PSF."""
+"""The last steps of measuring: the repairs that need the PSF, and the caller's own sky."""
 
-from astrozogy._common.frame import Frame
+import numpy as np
+
+from astrozogy._common.arrays import bands
+from astrozogy._common.flags import Flag, bits
 from astrozogy._common.psf import PSF
+from astrozogy._common.threads import thread_map
 from astrozogy._measure.holes import fill_holes
-from astrozogy._measure.planes import Planes
+from astrozogy._measure.mesh import Surface
+from astrozogy._measure.planes import BAND, Planes
 from astrozogy._measure.sharp import flag_sharp
 from astrozogy._measure.sources import Catalogue
 
 
-def repaired(planes: Planes, psf: PSF, name: str, catalogue: Catalogue | None) -> Frame:
-    """Repair planes in place. Sharp features are sought only if a catalogue is given."""
+def repair_planes(planes: Planes, psf: PSF, catalogue: Catalogue | None) -> None:
+    """Fill holes in place. Sharp features are sought, and filled too, if a catalogue is given."""
     height, width = planes.pixels.shape
+    holes = Flag.BAD_PIXEL
     if catalogue:
         # A PSF that was stated too broad must not turn the stars into cosmic rays.
         flag_sharp(planes, psf, narrowing=min(1.0, catalogue.width_over(psf)[0]))
-    fill_holes(planes.pixels, planes.variance, planes.flags, psf.at(width / 2, height / 2))
-    return Frame(name, planes.pixels, planes.variance, planes.flags, psf, planes.scale)
+        holes |= Flag.COSMIC_RAY
+    fill_holes(planes.pixels, planes.variance, planes.flags, holes, psf.at(width / 2, height / 2))
+
+
+def exchange_sky(planes: Planes, removed: Surface, wanted: Surface) -> None:
+    """Put back the sky against which sources and faults were found, and take out another."""
+
+    def exchange(rows: slice) -> None:
+        box, light = (rows, slice(None)), planes.pixels[rows]
+        change = (removed.on(box) - wanted.on(box)) / planes.scale
+        np.add(light, change, out=light, where=planes.flags[rows] & bits(Flag.NO_DATA) == 0)
+
+    thread_map(exchange, bands(planes.pixels.shape, BAND))

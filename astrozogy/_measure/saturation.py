@@ -3,7 +3,6 @@
 import numpy as np
 
 from astrozogy._common.arrays import Array, bands, stamps
-from astrozogy._common.flags import Flag, bits
 from astrozogy._common.threads import thread_map
 from astrozogy._measure.mesh import finite_median
 from astrozogy._measure.patches import Patches
@@ -21,16 +20,14 @@ TOP = 0.1
 FLAT_SHARE = 0.33
 #: and more pixels than the four that symmetry can make equal.
 FLAT_PIXELS = 6
-#: It has this many times the area of fainter stars, or if there are none, less than this many pixels.
+#: It has this many times the area of fainter stars, or without those, fewer pixels than this.
 WIDER, FILLED = 1.4, 300
 #: A flat field raises no plateau by more than this factor above another.
 UNEVEN = 1.3
-#: A bleed trail holds this share of the saturation level for at least so many pixels.
-TRAIL_LEVEL, TRAIL_LENGTH = 0.5, 6
 
 
 def find_saturation(image: Image, patches: Patches) -> float | None:
-    """Return the lowest saturated value: that of the header, or a lower one that the pixels show."""
+    """Return the lowest saturated value: that of the header, or a lower one of the pixels."""
     levels = [image.saturation]
     noisy = np.isfinite(patches.powers["fine"])
     if noisy.any():
@@ -44,39 +41,6 @@ def find_saturation(image: Image, patches: Patches) -> float | None:
         if image.saturation is not None and image.saturation < sky + LEAST_HEIGHT * sigma / 3:
             del levels[0]
     return min((level for level in levels if level is not None), default=None)
-
-
-def flag_bleeding(light: Array, flags: Array) -> None:
-    """Flag, in place, trails that run on from saturated pixels below their level, and end abruptly."""
-    saturated = bits(Flag.SATURATED)
-    places = [
-        np.flatnonzero(flags[rows] & saturated != 0) + rows.start * flags.shape[1]
-        for rows in bands(flags.shape)
-        if flags[rows].any()
-    ]
-    if not places:
-        return
-    starts = np.divmod(np.concatenate(places), flags.shape[1])
-    for turn in (np.asarray, np.transpose):
-        values, marks = turn(light), turn(flags)
-        along, across = starts if turn is np.asarray else starts[::-1]
-        for step in (1, -1):
-            for y, x in _trail_starts(values, marks, along, across, step):
-                line = values[y::step, x]
-                length = int(np.argmin(line > TRAIL_LEVEL * line[0]))
-                # Its last pixel is only partly filled. The light of a star would fade gently.
-                if length and line[length : length + 2][-1] < TRAIL_LEVEL * line[length - 1] / 2:
-                    marks[y::step, x][: length + 1] = Flag.SATURATED | Flag.UNUSABLE
-
-
-def _trail_starts(light: Array, flags: Array, y: Array, x: Array, step: int) -> Array:
-    """Return the last saturated pixels of columns that stay bright beyond them."""
-    ahead = y[:, None] + step * np.arange(1, TRAIL_LENGTH + 1)
-    last = (ahead[:, -1] >= 0) & (ahead[:, -1] < len(light))
-    last[last] = flags[ahead[last, 0], x[last]] & bits(Flag.SATURATED) == 0
-    y, x, ahead = y[last], x[last], ahead[last]
-    bright = light[ahead, x[:, None]].min(axis=1) > TRAIL_LEVEL * light[y, x]
-    return np.column_stack([y[bright], x[bright]])
 
 
 def _peaks(image: Image, floor: float) -> Array:

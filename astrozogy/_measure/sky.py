@@ -4,7 +4,7 @@ import numpy as np
 
 from astrozogy._common.arrays import Array
 from astrozogy._common.threads import compiled
-from astrozogy._measure.mesh import Mesh, finite_median, smoothed
+from astrozogy._measure.mesh import MAD_TO_SIGMA, Mesh, finite_median, smoothed
 from astrozogy._measure.patches import Patches
 
 #: Pixels within so many sigmas of a cell's level are sky.
@@ -16,10 +16,11 @@ LEAST_GOOD_SHARE = 0.2
 def measure_sky(patches: Patches) -> Mesh:
     """Return the sky of a frame that has some good pixels."""
     cells = patches.grid.by_cell(patches.values)
-    sigma = _scatter(patches)
+    quantum = _quantum(patches)
+    sigma = _scatter(patches, quantum)
     levels = patches.medians.astype(np.float32)
     counts = np.zeros(levels.shape, np.float32)
-    window = SKY_WINDOW * sigma + _quantum(patches)
+    window = SKY_WINDOW * sigma + quantum
     _seek_levels(cells.reshape(levels.size, -1), window, levels.ravel(), counts.ravel())
     levels[counts < LEAST_GOOD_SHARE * counts.max()] = np.nan
     if np.isnan(levels).all():
@@ -29,17 +30,15 @@ def measure_sky(patches: Patches) -> Mesh:
     return Mesh(patches.origin + patches.unit * values, patches.grid.shape)
 
 
-def _scatter(patches: Patches) -> float:
-    """Return the typical scatter within a patch, which unlike a MAD survives coarse rounding."""
+def _scatter(patches: Patches, quantum: float) -> float:
+    """Return the typical scatter within a patch."""
     few = patches.values.reshape(-1, patches.values.shape[-1])
     few = few[:: len(few) // 1024 | 1]
-    good = np.isfinite(few)
-    count = good.sum(axis=1)
-    few, good, count = np.nan_to_num(few[count > 1]), good[count > 1], count[count > 1]
-    if not len(few):
-        return 0.0
-    squares = (few - (few.sum(axis=1) / count)[:, None]) ** 2 * good
-    return float(np.sqrt(finite_median(squares.sum(axis=1) / (count - 1))))
+    few = few[np.isfinite(few).any(axis=1)].astype(float)
+    offsets = abs(few - finite_median(few)[:, None])
+    # Hot pixels inflate the standard deviation, and coarse rounding can leave a MAD of zero.
+    robust = MAD_TO_SIGMA * finite_median(offsets) + quantum
+    return float(np.median(np.minimum(robust, np.nanstd(few, axis=1)))) if len(few) else 0.0
 
 
 def _quantum(patches: Patches) -> float:

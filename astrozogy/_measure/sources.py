@@ -9,7 +9,8 @@ from astrozogy._common.flags import Flag
 from astrozogy._common.frame import Sources
 from astrozogy._common.psf import PSF, fwhm_of
 from astrozogy._measure.locus import find_locus
-from astrozogy._measure.moments import SIGMA_TO_FWHM, Moments, find_peaks, measure_moments
+from astrozogy._measure.moments import SIGMA_TO_FWHM, Moments, measure_moments
+from astrozogy._measure.peaks import find_peaks
 from astrozogy._measure.planes import Planes
 
 #: Registration and matching gain nothing from more sources than this.

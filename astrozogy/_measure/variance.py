@@ -1,13 +1,14 @@
 """Each pixel's variance: from a stated uncertainty, from gain and read noise, or as measured."""
 
 from dataclasses import dataclass, replace
+from typing import NoReturn
 
 import numpy as np
 
 from astrozogy._common.arrays import Array
 from astrozogy._common.errors import InputError, warn
 from astrozogy._measure.gain import find_gain
-from astrozogy._measure.mesh import Mesh, Surface
+from astrozogy._measure.mesh import Mesh
 from astrozogy._measure.noise import SkyNoise, measure_noise
 from astrozogy._measure.options import Options
 from astrozogy._measure.patches import Patches
@@ -39,6 +40,13 @@ class Variance:
     stated: float | None = None
     #: Whether the noise of sources must be added to the stated variance.
     lacks_sources: bool = False
+    #: Why what was stated has been set aside.
+    complaint: str = ""
+
+    def report(self) -> None:
+        """Warn if what was stated has been set aside."""
+        if self.complaint:
+            warn(self.complaint)
 
     def on(self, image: Image, rows: slice, light: Array, scale: float) -> Array:
         """Return the variance of a band, given its light; infinite where there is no data."""
@@ -110,19 +118,17 @@ def model_variance(
 
     believed = options.gain or (None if repair else image.gain)
     gain = _finite(believed or find_gain(image, patches, sky, noise, saturation))
+    measured = Variance(noise.variance, gain)
     if stated:
-        sample = _StatedSample.of(image, patches, sky, noise)
-        if sample.ratio < WITHOUT_NOISE and not image.uncertainty_is_weight:
-            return stated
-        if factor := _factor(image, sample, noise):
-            level = Mesh(stated.sky.values * factor, sky.shape)
-            return Variance(level, gain, factor, bool(gain and sample.lacks(gain * factor)))
-    elif options.read_noise is not None and (detector := _of_detector(image, options, sky)):
+        return _checked(
+            image, stated, measured, _StatedSample.of(image, patches, sky, noise), noise
+        )
+    if options.read_noise is not None and (detector := _of_detector(image, options, sky)):
         ratio = np.median(noise.variance.values) / np.median(detector.sky.values)
         if not repair or 1 / WRONG_LEVEL < ratio < WRONG_LEVEL:
             return detector
-        _warn_of_level(image, "that the gain and read noise give for", ratio)
-    return Variance(noise.variance, gain)
+        return _instead(measured, f"that the gain and read noise give for {image.name}", ratio)
+    return measured
 
 
 @dataclass(frozen=True)
@@ -141,15 +147,14 @@ class _StatedSample:
         return self.raggedness == 0 if self.slope is None else self.slope * gain < LACKING
 
     @classmethod
-    def of(cls, image: Image, patches: Patches, sky: Surface, noise: SkyNoise) -> "_StatedSample":
+    def of(cls, image: Image, patches: Patches, sky: Mesh, noise: SkyNoise) -> "_StatedSample":
         assert image.uncertainty is not None
         middles = patches.grid.middles
         measured = noise.variance.at(*middles)
         light = np.nan_to_num(patches.means - sky.at(*middles))
         bright = light > max(np.quantile(light, 0.995), np.sqrt(np.median(measured)))
-        quiet = noise.quiet & (
-            np.cumsum(noise.quiet).reshape(light.shape) % (light.size // 2000 + 1) == 0
-        )
+        quiet = noise.quiet.copy()
+        quiet.flat[np.arange(quiet.size) % (quiet.size // 2000 | 1) > 0] = False
         sample = patches.grid.sample(image.uncertainty)
 
         def valid(chosen: Array) -> tuple[Array, Array]:
@@ -169,17 +174,23 @@ class _StatedSample:
         return cls(float(ratio), float(raggedness), slope)
 
 
-def _factor(image: Image, sample: _StatedSample, noise: SkyNoise) -> float | None:
-    """Return what the stated variance must be multiplied by, or None if it is of no use."""
-    if image.uncertainty_is_weight:
-        return _finite(sample.ratio)
-    # It may describe single pixels, whose variance resampling has lowered.
-    if not 1 / WRONG_LEVEL < sample.ratio < WRONG_LEVEL * noise.correlation:
-        _warn_of_level(image, "stated for", sample.ratio)
-        return None
-    if sample.raggedness > RAGGED:
-        return None
-    return sample.ratio if noise.correlation > 1 else 1.0
+def _checked(
+    image: Image, stated: Variance, measured: Variance, sample: _StatedSample, noise: SkyNoise
+) -> Variance:
+    """Return the stated variance, rescaled or completed if need be, or else the measured one."""
+    if not image.uncertainty_is_weight:
+        if sample.ratio < WITHOUT_NOISE:
+            return stated
+        # It may describe single pixels, whose variance resampling has lowered.
+        if not 1 / WRONG_LEVEL < sample.ratio < WRONG_LEVEL * noise.correlation:
+            return _instead(measured, f"stated for {image.name}", sample.ratio)
+        if sample.raggedness > RAGGED:
+            return measured
+    factor = sample.ratio if image.uncertainty_is_weight or noise.correlation > 1 else 1.0
+    if not np.isfinite(factor):
+        return measured
+    level, gain = Mesh(stated.sky.values * factor, stated.sky.shape), measured.gain
+    return Variance(level, gain, factor, bool(gain and sample.lacks(gain * factor)))
 
 
 def _of_detector(image: Image, options: Options, sky: Mesh) -> Variance | None:
@@ -194,18 +205,19 @@ def _of_detector(image: Image, options: Options, sky: Mesh) -> Variance | None:
     return Variance(Mesh(variance, sky.shape), gain) if variance.min() > 0 else None
 
 
-def _refuse(image: Image) -> Variance:
+def _refuse(image: Image) -> NoReturn:
     raise InputError(
         f"The noise of {image.name} cannot be measured, because its sky is constant. "
         "Check that it is the right image; if it is a simulation, give it an uncertainty."
     )
 
 
-def _warn_of_level(image: Image, origin: str, ratio: float) -> None:
-    warn(
-        f"The noise {origin} {image.name} is {ratio**-0.5:.2g} times what its pixels show, so the "
-        "measured noise is used. Correct it, or pass refine=False to have it used as it is."
+def _instead(measured: Variance, origin: str, ratio: float) -> Variance:
+    complaint = (
+        f"The noise {origin} is {ratio**-0.5:.2g} times what its pixels show, so the measured "
+        "noise is used. Correct it, or pass refine=False to have it used as it is."
     )
+    return replace(measured, complaint=complaint)
 
 
 def _finite(value: float | None) -> float | None:

@@ -58,6 +58,16 @@ def test_hot_and_cold_pixels_are_repaired(clean):
     assert not frame_of(data, repair=False).flags.any()
 
 
+@pytest.mark.parametrize("share", [0.01, 0.04])
+def test_an_uncooled_detector_riddled_with_hot_pixels(share):
+    light, _, rng = field(count=60)
+    hot = (rng.uniform(size=SHAPE) < share) * 10 ** rng.uniform(2.3, 4, SHAPE)
+    frame = frame_of(exposed(light + hot, rng))
+    assert np.median(frame.variance) == pytest.approx(SKY, rel=0.15)
+    assert flagged(frame, Flag.COSMIC_RAY)[hot > 15 * SIGMA].mean() > 0.95
+    assert frame.fwhm == pytest.approx(3.6, abs=0.1)
+
+
 def test_cosmic_rays_are_removed_whole(clean):
     rays = cosmic_rays(60, np.random.default_rng(1))
     frame = frame_of(clean + rays)
@@ -131,7 +141,7 @@ def test_declared_saturation_is_used_as_given(glaring):
     assert not Exposure(np.minimum(glaring, 30000), saturation=np.inf).mask.any()
     frame = frame_of(glaring, psf=3.5, background=SKY, saturation=9000, repair=False)
     assert np.array_equal(frame.flags == Flag.SATURATED | Flag.UNUSABLE, glaring >= 9000)
-    assert np.array_equal(frame.pixels, glaring - SKY)
+    assert np.allclose(frame.pixels, glaring - SKY, atol=1e-3)
 
 
 def test_a_bleed_trail_below_the_clip_level_is_masked(clean):
@@ -166,9 +176,10 @@ def test_filled_corners_are_found(clean, fill, sky):
 def test_our_own_products_are_not_cleaned_twice(clean):
     data, flags = clean.copy(), np.zeros(SHAPE, np.uint8)
     data[50, 50] += 5000
-    flags[60, 60], flags[70, 70] = Flag.SATURATED, Flag.REJECTED
+    flags[60, 60], flags[70, 70] = Flag.SATURATED, Flag.REJECTED | Flag.COSMIC_RAY
     image = CCDData(
         data, unit="adu", meta={"ZOGYFMT": 1}, flags=flags, mask=flags == Flag.SATURATED
     )
     frame = frame_of(image)
-    assert frame.flags[[50, 60, 70], [50, 60, 70]].tolist() == [0, 34, 64]
+    assert frame.flags[[50, 60, 70], [50, 60, 70]].tolist() == [0, 34, 72]
+    assert frame.variance[70, 70] == pytest.approx(frame.variance[70, 71], rel=0.2)

@@ -114,6 +114,13 @@ def test_background_may_be_an_array_a_quantity_or_from_photutils(image):
         assert np.allclose(pixels, image - expected, atol=0.01)
 
 
+def test_a_background_that_is_not_the_sky_changes_nothing_but_the_level(image):
+    plain, frame = frame_of(image), frame_of(image, background=0)
+    assert np.allclose(frame.pixels[frame.flags == 0], image[frame.flags == 0], atol=0.01)
+    assert np.array_equal(frame.variance, plain.variance)
+    assert frame.fwhm == plain.fwhm
+
+
 def test_an_exposure_passes_on_what_it_was_told(image):
     exposure = Exposure(Exposure(image, gain=3, saturation=900), gain=5 * u.electron / u.adu)
     assert (exposure.gain, exposure.saturation) == (5, 900)
@@ -172,7 +179,7 @@ def test_any_magnitude_gives_the_same_frame(image, factor, stated):
 
     plain, frame = scaled(1), scaled(factor)
     assert (frame.scale == 1) == (1e-6 < 20 * factor < 1e6)
-    assert np.log2(frame.scale) % 1 == 0
+    assert np.log2(frame.scale).is_integer()
     ratio = frame.scale / factor
     assert np.allclose(frame.pixels * ratio, plain.pixels, atol=0.1, rtol=1e-4)
     assert np.allclose(frame.variance * ratio**2, plain.variance, rtol=0.01)
@@ -197,7 +204,7 @@ def test_any_image_gives_a_sound_frame_or_a_clear_error(shape, dtype, masked, ps
     light, _, rng = field(count=2, shape=shape, brightest=5e4, faintest=1e4)
     data = exposed(light, rng)
     noise = VarianceUncertainty(data) if stated else None
-    ccd = CCDData(data.astype(dtype).T, unit="adu", mask=rng.uniform(size=shape).T < masked)
+    ccd = CCDData(data.astype(dtype).T, unit="adu", mask=masked > rng.uniform(size=shape).T)
     ccd.uncertainty = noise and VarianceUncertainty(data.T)
     try:
         frame = frame_of(ccd, psf=psf, repair=repair)

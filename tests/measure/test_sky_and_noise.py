@@ -140,6 +140,7 @@ def test_an_uncertainty_at_the_wrong_level_is_reported_and_replaced(scene, facto
     image = CCDData(data, unit="adu", uncertainty=StdDevUncertainty(factor * truth**0.5))
     with pytest.warns(AstrozogyWarning, match="times what its pixels show"):
         assert sky_noise(image) == pytest.approx(20, rel=0.03)
+    assert np.allclose(frame_of(image, repair=False).variance, factor**2 * truth)
 
 
 def test_an_uncertainty_from_the_scatter_of_three_frames_is_replaced(scene):

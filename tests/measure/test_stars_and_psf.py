@@ -111,7 +111,7 @@ def test_five_stars_outvote_a_hundred_cosmic_rays(fwhm, spread):
 
 
 def test_hot_pixels_are_no_sources_and_leave_the_psf_alone():
-    light, truth, rng = field(count=40)
+    light, _, rng = field(count=40)
     light.ravel()[rng.integers(0, light.size, 1500)] += 10 ** rng.uniform(2.3, 4.5, 1500)
     exposure = Exposure(exposed(light, rng))
     assert len(exposure._sources) < 50
@@ -127,7 +127,7 @@ def test_a_few_stars_are_found_among_many_brighter_galaxies():
 
 def test_galaxies_alone_give_no_psf():
     rng = np.random.default_rng(0)
-    with pytest.raises(AstrozogyError, match="No stars.*psf="):
+    with pytest.raises(AstrozogyError, match=r"No stars.*psf="):
         Exposure(exposed(galaxies(60, rng, Moffat(3.5)), rng)).psf_at(0, 0)
 
 

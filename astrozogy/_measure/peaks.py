@@ -1,0 +1,76 @@
+"""Where the sources are, roughly."""
+
+import numpy as np
+
+from astrozogy._common.arrays import Array, bands
+from astrozogy._common.threads import compiled, thread_map
+from astrozogy._measure.holes import DIRECTIONS
+from astrozogy._measure.planes import Planes
+
+#: A peak's pixel must reach so many sigmas, and the sum of its 3 x 3 pixels so many.
+PIXEL_SIGMAS, PEAK_SIGMAS = 2.5, 5.0
+#: The neighbours of a star of FWHM 1.1 pixels hold this share of its peak. Less is a hot pixel.
+SHARPEST = 0.1
+#: The largest half width at half maximum, in pixels, of a source.
+BROADEST = 40
+
+
+def find_peaks(planes: Planes) -> Array:
+    """Return a row for each peak: x, y, a guess at its sigma, and its significance."""
+    pixels, variance = planes.pixels, planes.variance
+
+    def search(rows: slice) -> Array:
+        marks = np.zeros(pixels[rows].shape, bool)
+        _mark_maxima(pixels, variance, rows.start, marks)
+        indices = np.flatnonzero(marks) + rows.start * pixels.shape[1]
+        peaks = np.zeros((len(indices), 4))
+        _describe(pixels, variance, indices, peaks)
+        return peaks[peaks[:, 3] > 0]
+
+    return np.concatenate(thread_map(search, bands(pixels.shape)))
+
+
+@compiled
+def _mark_maxima(pixels: Array, variance: Array, start: int, marks: Array) -> None:
+    """Mark the significant pixels that top their four neighbours; of equal ones, the first."""
+    for y in range(start, start + len(marks)):
+        if not 0 < y < len(pixels) - 1:
+            continue
+        below, row, above, noise = pixels[y - 1], pixels[y], pixels[y + 1], variance[y]
+        marked = marks[y - start]
+        for x in range(len(row) - 2):
+            top = row[x + 1]
+            high = top * abs(top) > np.float32(PIXEL_SIGMAS**2) * noise[x + 1]
+            first = (top > row[x]) & (top > below[x + 1])
+            marked[x + 1] = high & first & (top >= row[x + 2]) & (top >= above[x + 1])
+
+
+@compiled
+def _describe(pixels: Array, variance: Array, indices: Array, peaks: Array) -> None:
+    """Describe the maxima that nothing exceeds, on eight rays, before the light falls to half."""
+    height, width = pixels.shape
+    for k in range(len(indices)):
+        y, x = indices[k] // width, indices[k] % width
+        top, total, noise = pixels[y, x], 0.0, 0.0
+        for i in range(y - 1, y + 2):
+            for j in range(x - 1, x + 2):
+                total, noise = total + pixels[i, j], noise + variance[i, j]
+        across, down = pixels[y, x - 1] + pixels[y, x + 1], pixels[y - 1, x] + pixels[y + 1, x]
+        real = total > PEAK_SIGMAS * np.sqrt(noise)
+        real = real and across > 2 * SHARPEST * top and down > 2 * SHARPEST * top
+        longest, shift_x, shift_y = 0, 0.0, 0.0
+        for ray in range(8 if real else 0):
+            sign = 1 - 2 * (ray % 2)
+            dy, dx = sign * DIRECTIONS[ray // 2, 0], sign * DIRECTIONS[ray // 2, 1]
+            i, j, steps = y + dy, x + dx, 0
+            while real and 0 <= i < height and 0 <= j < width and pixels[i, j] > top / 2:
+                real = steps < BROADEST and (
+                    pixels[i, j] < top or (pixels[i, j] == top and sign > 0)
+                )
+                i, j, steps = i + dy, j + dx, steps + 1
+            longest = steps if steps > longest else longest
+            # The top of a flat or noisy source is not its middle, but the rays' ends point there.
+            shift_x, shift_y = shift_x + dx * steps / 5, shift_y + dy * steps / 5
+        if real:
+            peaks[k, 0], peaks[k, 1] = x + shift_x, y + shift_y
+            peaks[k, 2], peaks[k, 3] = 0.75 * longest + 0.7, total / np.sqrt(noise)
