@@ -65,13 +65,12 @@ def coadd(arguments: Namespace) -> None:
 
 def search(arguments: Namespace) -> int:
     """Search a series."""
-    from astrozogy._survey.searching import CREATOR
+    from astrozogy._survey.summary import CREATOR, TABLE_NAMES
 
     reference = options.reference_of(arguments)
-    summaries = [
-        make_folder(arguments.output) / f"{name}.ecsv" for name in ("candidates", "images")
-    ]
-    outputs.check(arguments, [*summaries, arguments.report], arguments.candidates, CREATOR)
+    make_folder(arguments.output)
+    tables = [Path(arguments.output, name) for name in TABLE_NAMES]
+    outputs.check(arguments, [*tables, arguments.report], arguments.candidates, CREATOR)
     with options.cluster(arguments.scheduler) as executor:
         result = astrozogy.search(
             arguments.images,
@@ -86,7 +85,6 @@ def search(arguments: Namespace) -> int:
         write_table(result.candidates, arguments.candidates, overwrite=True)
     print(f"{result}\n")
     outputs.print_candidates(result.candidates, arguments.threshold, arguments.rows)
-    tables = [Path(arguments.output, path.name) for path in summaries]
     outputs.print_written([*tables, arguments.candidates, arguments.report])
     return SOME_FAILED if "failed" in result.images["status"] else 0
 

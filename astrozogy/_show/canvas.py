@@ -34,5 +34,5 @@ class Canvas(Figure):
 
 def add_scale(image: Any, label: str, ticks: list[float] | None = None) -> None:
     """Put a colour bar beside an image."""
-    style = {"label": label, "ticks": ticks, "shrink": 0.85, "format": "{x:.4g}"}
+    style = {"label": label, "ticks": ticks, "shrink": 0.85, "format": "{x:g}"}
     image.figure.colorbar(image, ax=image.axes, **style).minorticks_off()

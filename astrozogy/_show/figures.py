@@ -102,9 +102,11 @@ def _binned(image: Array, flags: Array, hidden: Any, step: int, *, extreme: bool
         values = np.where(flags[source] & hidden, np.nan, image[source])
         values = np.pad(values, [(0, -size % step) for size in values.shape], mode="edge")
         blocks = np.ma.masked_invalid(values.reshape(-1, step, columns, step))
-        low, high = blocks.min(axis=(1, 3)), blocks.max(axis=(1, 3))
-        binned = np.ma.where(high > -low, high, low) if extreme else blocks.mean(axis=(1, 3))
-        result[band] = binned.filled(np.nan)
+        if extreme:
+            low, high = blocks.min(axis=(1, 3)), blocks.max(axis=(1, 3))
+            result[band] = np.ma.where(high > -low, high, low).filled(np.nan)
+        else:
+            result[band] = blocks.mean(axis=(1, 3)).filled(np.nan)
     return result
 
 

@@ -88,8 +88,10 @@ def _star_minus_psf(frame: Frame, x: float, y: float, radius: int) -> tuple[Arra
     """Return what is left of a star once its flux, position and sky are fitted, and that flux."""
     star = cut(frame.pixels, box_around(x, y, radius)).astype(float)
     model = _resized(frame.psf.star(x, y), radius)
-    terms = np.stack([model, *np.gradient(model), np.ones_like(model)], axis=-1)
-    sizes = np.linalg.lstsq(terms.reshape(-1, 4), star.ravel())[0]
+    terms = np.stack([model, *np.gradient(model)], axis=-1)
+    # A sky fitted by least squares would take up the light of neighbours.
+    star -= np.median(star - model * star.flat[star.size // 2] / model.max())
+    sizes = np.linalg.lstsq(terms.reshape(-1, 3), star.ravel())[0]
     return star - terms @ sizes, float(sizes[0])
 
 

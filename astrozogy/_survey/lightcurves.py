@@ -102,7 +102,7 @@ def lightcurve(
             failures[epoch.name] = leave_out(epoch, outcome, len(epochs))
         else:
             measured[epoch.name] = outcome
-    check_some_left(failures, len(epochs))
+    check_some_left(list(failures.values()), len(epochs))
     if undated := [name for name, each in measured.items() if np.isnan(each.mjd)]:
         warn(f"No time is known for {_some(undated)}. Add DATE-OBS or MJD-OBS to the header.")
 

@@ -14,6 +14,7 @@ from astropy.table import QTable
 from astrozogy._common.arrays import Array
 from astrozogy._common.errors import kept_warnings, warn
 from astrozogy._show.cutouts import pictures, worth_showing
+from astrozogy._subtract.proper_subtraction import ProperSubtraction
 from astrozogy._survey.fingerprints import file_state, fingerprint
 from astrozogy._survey.series import Epoch, Subtractor, mjd_of
 from astrozogy._write.files import whole_file
@@ -35,7 +36,7 @@ class Record:
     @classmethod
     def of(cls, epoch: Epoch, folder: Path) -> "Record":
         """Return files whose names depend on the image's whole path, and on no other image."""
-        origin = os.path.realpath(epoch.source) if isinstance(epoch.source, str) else epoch.name
+        origin = epoch.origin
         stem = re.sub(r"\.(fits?|fts|fz|gz|bz2)\b", "", Path(origin).name, flags=re.IGNORECASE)
         stem = re.sub(r"[^\w.+-]+", "_", stem).strip("._")[:60]
         label = f"{stem}-{hashlib.sha256(os.fsencode(origin)).hexdigest()[:10]}"
@@ -78,9 +79,10 @@ class Record:
         for note in notes:
             warn(note)
 
-    def picture(self, table: QTable, row: int) -> Array | None:
-        """Return the cutouts of one of the image's candidates, if they were kept."""
-        (places,) = np.nonzero(worth_showing(table, CUTOUTS_PER_IMAGE) == row)
+    def picture(self, table: QTable, x: float, y: float) -> Array | None:
+        """Return the cutouts of the image's candidate at a position, if they were kept."""
+        kept = worth_showing(table, CUTOUTS_PER_IMAGE)
+        (places,) = np.nonzero((table["x"][kept] == x) & (table["y"][kept] == y))
         return np.load(self.cutouts)[places[0]] if len(places) else None
 
     def _sizes(self) -> list[int]:
@@ -96,17 +98,17 @@ def remove_unfinished(folder: Path) -> None:
 
 
 def _content(epoch: Epoch) -> str:
-    return fingerprint(Path(epoch.source).resolve() if isinstance(epoch.source, str) else epoch)
+    return fingerprint(epoch.origin if isinstance(epoch.source, str) else epoch)
 
 
-def _on_reference(subtraction: Any, table: QTable) -> QTable:
+def _on_reference(subtraction: ProperSubtraction, table: QTable) -> QTable:
     """Add where each candidate lies on the reference, which all epochs share."""
     x, y = subtraction._pair.registrations[1](table["x"], table["y"])
     table["reference_x"], table["reference_y"] = x, y
     return table
 
 
-def _facts(subtraction: Any) -> dict[str, Any]:
+def _facts(subtraction: ProperSubtraction) -> dict[str, Any]:
     diagnostics, pair = subtraction.diagnostics, subtraction._pair
     rows, columns = pair.frames[0].shape
     x, y = pair.registrations[1]([columns / 2, columns / 2 + 1], rows / 2)

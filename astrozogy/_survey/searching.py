@@ -2,54 +2,35 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-from astropy.table import QTable
-
-from astrozogy._common.arrays import Array
 from astrozogy._common.executors import as_executor
 from astrozogy._common.plugin_loading import unwrap
 from astrozogy._common.progress import Progress
 from astrozogy._common.version import VERSION
-from astrozogy._show.report import Account, write_page
 from astrozogy._subtract.options import positive
 from astrozogy._survey.fingerprints import fingerprint, source_code
-from astrozogy._survey.grouping import combined
 from astrozogy._survey.outputs import check_outputs, make_folder
 from astrozogy._survey.records import Record, remove_unfinished
 from astrozogy._survey.series import (
     Epoch,
     Subtractor,
     as_epochs,
-    as_times,
     attempts,
     check_some_left,
     leave_out,
 )
+from astrozogy._survey.summary import (
+    CREATOR,
+    TABLE_NAMES,
+    Fate,
+    SearchResult,
+    summarise,
+    write_report,
+)
 from astrozogy._write.tables import write_table
-
-#: Marks the files that a later search may replace.
-CREATOR = "astrozogy search"
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class SearchResult:
-    """What `search` found. Both tables are also in its folder."""
-
-    #: Every candidate of every image, object by object, strongest first.
-    candidates: QTable
-    #: A row for each image: its ``status``, quality, products and messages.
-    images: QTable
-
-    def __repr__(self) -> str:
-        statuses = self.images["status"].tolist()
-        fates = ", ".join(f"{statuses.count(each)} {each}" for each in dict.fromkeys(statuses))
-        objects = len(set(self.candidates["object"]))
-        return f"Images: {fates}. Candidates: {len(self.candidates)}. Objects: {objects}."
 
 
 def search(
@@ -105,46 +86,46 @@ def search(
     epochs = as_epochs(images)
     subtractor = Subtractor(reference, exposure, options, executor)
     folder = make_folder(output)
-    summaries = [folder / "candidates.ecsv", folder / "images.ecsv"]
+    paths = [folder / name for name in TABLE_NAMES]
     inputs = [reference, *(epoch.source for epoch in epochs)]
-    check_outputs([*summaries, report], inputs, overwrite, CREATOR)
-    # A second run of `search *.fits -o .` must not take the first run's products for images.
-    products = {str(Record.of(epoch, folder).products) for epoch in epochs}
-    epochs = [epoch for epoch in epochs if not _is_among(epoch, products)]
-    records = {epoch.name: Record.of(epoch, folder) for epoch in epochs}
+    check_outputs([*paths, report], inputs, overwrite, CREATOR)
 
-    settings = _settings(subtractor, threshold)
-    found = {e.name: records[e.name].finished(e, settings) if resume else None for e in epochs}
-    pending = [epoch for epoch in epochs if found[epoch.name] is None]
-    failures = {}
-    if pending:
+    records, settings = _records(epochs, folder), _settings(subtractor, threshold)
+    fates = {}
+    for epoch, record in records.items():
+        if resume and (table := record.finished(epoch, settings)) is not None:
+            fates[epoch] = Fate("skipped", record, table, table.meta["warnings"])
+    if pending := [epoch for epoch in records if epoch not in fates]:
         subtractor.measure_reference()
         job = partial(_search_one, folder, subtractor, threshold, settings)
         line = Progress("Searching images", len(pending), shown=progress)
         for epoch, outcome in attempts(job, pending, executor, line):
-            if isinstance(outcome, Exception):
-                failures[epoch.name] = leave_out(epoch, outcome, len(epochs))
-            else:
-                found[epoch.name] = records[epoch.name].read()
+            fates[epoch] = _fate(epoch, records[epoch], outcome, len(records))
     remove_unfinished(folder)
-    check_some_left(failures, len(epochs))
+    failures = [fate.messages[0] for fate in fates.values() if fate.table is None]
+    check_some_left(failures, len(records))
 
-    tables = {name: table for name, table in found.items() if table is not None}
-    statuses = dict.fromkeys(found, "skipped") | {epoch.name: "done" for epoch in pending}
-    result = SearchResult(
-        combined(tables, subtractor.reference),
-        _fates(statuses, tables, failures, records, subtractor.reference.unit),
-    )
-    for table, path in zip((result.candidates, result.images), summaries, strict=True):
-        table.meta = {"CREATOR": CREATOR, "ZOGYREF": subtractor.reference.name}
+    named = {epoch.name: fates[epoch] for epoch in records}
+    result = summarise(named, subtractor.reference)
+    for table, path in zip((result.candidates, result.images), paths, strict=True):
         write_table(table, path, overwrite=True)
     if report is not None:
-        _write_report(report, result, tables, failures, records)
+        write_report(report, result.candidates, named)
     return result
 
 
-def _is_among(epoch: Epoch, paths: set[str]) -> bool:
-    return isinstance(epoch.source, str) and os.path.realpath(epoch.source) in paths
+def _records(epochs: list[Epoch], folder: Path) -> dict[Epoch, Record]:
+    """Return where each image's results go. `search *.fits -o .` must not search its products."""
+    records = {epoch: Record.of(epoch, folder) for epoch in epochs}
+    products = {str(record.products) for record in records.values()}
+    return {epoch: record for epoch, record in records.items() if epoch.origin not in products}
+
+
+def _fate(epoch: Epoch, record: Record, outcome: Exception | None, count: int) -> Fate:
+    if outcome is not None:
+        return Fate("failed", record, None, [leave_out(epoch, outcome, count)])
+    table = record.read()
+    return Fate("done", record, table, table.meta["warnings"])
 
 
 def _settings(subtractor: Subtractor, threshold: float) -> str:
@@ -158,52 +139,3 @@ def _search_one(
     folder: Path, subtractor: Subtractor, threshold: float, settings: str, epoch: Epoch
 ) -> None:
     Record.of(epoch, folder).write(epoch, subtractor, threshold, settings)
-
-
-def _fates(
-    statuses: dict[str, str],
-    tables: dict[str, QTable],
-    failures: dict[str, str],
-    records: dict[str, Record],
-    unit: Any,
-) -> QTable:
-    def noted(key: str) -> Array:
-        return np.array([tables[name].meta[key] if name in tables else np.nan for name in statuses])
-
-    return QTable(
-        {
-            "status": ["failed" if name in failures else statuses[name] for name in statuses],
-            "image": list(statuses),
-            "time": as_times(noted("mjd")),
-            "candidates": [len(tables.get(name, ())) for name in statuses],
-            "fwhm": noted("fwhm"),
-            "flux_scale": noted("scale"),
-            "limiting_flux": noted("limiting_flux") / noted("scale") << unit,
-            "scatter": noted("scatter"),
-            "products": ["" if n in failures else records[n].products.name for n in statuses],
-            "messages": [
-                failures.get(name) or " ".join(tables[name].meta["warnings"]) for name in statuses
-            ],
-        }
-    )
-
-
-def _write_report(
-    path: str | os.PathLike[str],
-    result: SearchResult,
-    tables: dict[str, QTable],
-    failures: dict[str, str],
-    records: dict[str, Record],
-) -> None:
-    def picture(index: int) -> Array | None:
-        name, x, y = (result.candidates[column][index] for column in ("image", "x", "y"))
-        own = tables[name]
-        return records[name].picture(own, int(np.argmin(np.hypot(own["x"] - x, own["y"] - y))))
-
-    accounts = [Account(f"{name} (failed)", {}, [reason]) for name, reason in failures.items()]
-    accounts += [
-        Account(name, dict(table.meta["diagnostics"]), table.meta["warnings"])
-        for name, table in tables.items()
-    ]
-    title = f"Search against {result.candidates.meta['ZOGYREF']}"
-    write_page(path, title, accounts, result.candidates, picture, overwrite=True, creator=CREATOR)

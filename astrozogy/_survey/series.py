@@ -42,6 +42,11 @@ class Epoch:
     #: An absolute path, which means the same to every worker, or an image in memory.
     source: Any
 
+    @property
+    def origin(self) -> str:
+        """What it is known by from run to run: its file's real path, or its place in the list."""
+        return os.path.realpath(self.source) if isinstance(self.source, str) else self.name
+
 
 def as_epochs(images: Any) -> list[Epoch]:
     """Return the images of a list, a generator or an ImageFileCollection, each file once."""
@@ -152,11 +157,10 @@ def leave_out(epoch: Epoch, error: Exception, count: int) -> str:
     return reason
 
 
-def check_some_left(failures: Mapping[str, str], count: int) -> None:
+def check_some_left(failures: list[str], count: int) -> None:
     """Refuse to go on if every image failed."""
     if len(failures) == count:
-        first = next(iter(failures.values()))
-        raise InputError(f"None of the {count} images could be used. For the first: {first}")
+        raise InputError(f"None of the {count} images could be used. For the first: {failures[0]}")
 
 
 def mjd_of(subtraction: ProperSubtraction) -> float:

@@ -211,3 +211,11 @@ def test_the_demo_finds_the_transients_and_replaces_only_its_own_files(run):
     assert f"Found {on_the_diagonal.sum()} of 9" in out
     assert Path("astrozogy-demo/overview.png").exists() == bool(PLOT)
     assert "reference.fits exists" in run("demo -o .")[2]
+
+
+def test_completeness_rises_with_flux(run):
+    line = "completeness v0.fits reference.fits --fluxes 100 5000 --count 4 --seed 1 -o c.ecsv"
+    status, out, _ = run(line)
+    assert status == 0
+    assert "flux_bias" in out
+    assert QTable.read("c.ecsv")["found"].tolist() == [0, 4]

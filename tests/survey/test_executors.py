@@ -7,10 +7,11 @@ from functools import partial
 
 import numpy as np
 import pytest
+from astropy.nddata import CCDData
 from astropy.table import QTable
 from survey_scenes import VARIABLE, Witness
 
-from astrozogy import AstrozogyError, AstrozogyWarning, Exposure, search
+from astrozogy import AstrozogyError, AstrozogyWarning, Exposure, ProperCoadd, lightcurve, search
 from astrozogy._cli import main
 from astrozogy._common.executors import outcomes
 
@@ -56,6 +57,16 @@ def test_the_command_takes_a_scheduler(client, night, curves, tmp_path):
     arguments = [*images, "--reference", reference, "--pixel", *VARIABLE, "-o", tmp_path / "a.ecsv"]
     assert main(["lightcurve", *map(str, arguments), "--scheduler", client.scheduler.address]) == 0
     assert_same(QTable.read(tmp_path / "a.ecsv"), curves[curves["target"] == "variable"])
+
+
+def test_a_coadd_can_be_made_on_a_cluster_and_sent_to_one(client, night, tmp_path):
+    images, reference = night
+    frames, path = [str(reference), str(images[0])], tmp_path / "deep.fits"
+    assert main(["coadd", *frames, "-o", str(path), "--scheduler", client.scheduler.address]) == 0
+    coadd = ProperCoadd(frames)
+    np.testing.assert_array_equal(CCDData.read(path).data, coadd.combine().data)
+    job = partial(lightcurve, images[1], coadd, VARIABLE)
+    assert_same(job(executor=client), job())
 
 
 def test_a_process_pool_receives_the_job_once_and_its_death_is_an_outcome(tmp_path):
