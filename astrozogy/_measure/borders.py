@@ -81,7 +81,7 @@ def find_borders(image: Image, patches: Patches) -> Borders:
         return Borders(strips)
     rows, columns = np.nonzero(flat)
     found = [data[patches.grid.rows[rows], patches.grid.columns[columns]]]
-    found += [view[0][_runs(np.diff(view[0].astype(float), append=np.nan) == 0)] for view in views]
+    found += [view[0, 1:][_runs(view[0, 1:] == view[0, :-1])] for view in views]
     ceiling = np.quantile(patches.means[live], 0.9) + FAR_ABOVE * sigma
     values, counts = np.unique(np.concatenate(found), return_counts=True)
     commonest = values[np.argsort(-counts, kind="stable")]

@@ -19,6 +19,8 @@ SAMPLES_PER_FREEDOM = 12
 MOST_SPOTS, REACH = 150, 10
 #: Samples fainter than so many sigmas of the sky cannot be told from hot pixels.
 FAINTEST = 4
+#: A pixel that exceeds that and this many times the median around it is hot.
+HOT = 2
 #: A square this many times its expectation is junk: noise gets there once in 2000 times.
 OUTLIER = 12
 #: The median of the square of a standard normal value.
@@ -73,12 +75,13 @@ def _photon_transfer(
     spots, bad = _spots(image, x, y)
     if saturation is not None:
         bad |= spots > level[i, j, None, None] / 4 + 0.75 * saturation
-    sigma = np.sqrt(variance[i, j, None, None])
+    sigma = np.sqrt(np.maximum(variance[i, j, None, None], noise.variance.values.min()))
     spots = np.where(bad, 0, spots - level[i, j, None, None]) / sigma
+    bad |= spots > FAINTEST + HOT * np.maximum(_median_around(spots), 0)
 
     taps = np.diff(np.eye(2 * REACH + 1), ORDER, axis=0) / np.sqrt(special.comb(2 * ORDER, ORDER))
     power, beneath = (taps @ spots @ taps.T) ** 2, taps**2 @ spots @ taps.T**2
-    used = (abs(taps) @ bad @ abs(taps.T) == 0) & (beneath > FAINTEST) & (power < beneath**2 / 2)
+    used = (abs(taps) @ bad @ abs(taps.T) == 0) & (beneath > FAINTEST)
     if used.sum() < 2 * SAMPLES_PER_FREEDOM:
         return Slope()
     typical = float(np.median(sigma))
@@ -92,6 +95,14 @@ def _spots(image: Image, x: Array, y: Array) -> tuple[Array, Array]:
     spots = stamps(image.data, x, y, REACH).astype(float)
     mask = np.broadcast_to(False, image.data.shape) if image.mask is None else image.mask
     return spots, stamps(mask, x, y, REACH, fill=True) | ~np.isfinite(spots)
+
+
+def _median_around(spots: Array) -> Array:
+    """Return the median of the medians of the three rows about each pixel, which is quick."""
+    for axis in (1, 2):
+        before, after = np.roll(spots, 1, axis), np.roll(spots, -1, axis)
+        spots = np.clip(spots, np.minimum(before, after), np.maximum(before, after))
+    return spots
 
 
 def _fit(power: Array, light: Array, leak: Array) -> tuple[float, float]:

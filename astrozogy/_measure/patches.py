@@ -73,8 +73,11 @@ class Patches:
     @classmethod
     def of(cls, grid: Grid, sample: Array) -> "Patches":
         """Bring a sample of any magnitude into the range where float32 can square it."""
-        few = sample.ravel()[:: sample.size // 4096 | 1]
-        few = few[np.isfinite(few)] if np.isfinite(few).any() else sample[np.isfinite(sample)]
+        flat, step = sample.ravel(), sample.size // 4096 | 1
+        few, following = flat[:-1:step], flat[1::step]
+        # A value that fills most of the frame says nothing of the scale of the rest.
+        few = few[np.isfinite(few) & (few != following)]
+        few = (few if few.size > 1 else flat[np.isfinite(flat)]).astype(float)
         origin = float(np.median(few)) if few.size else 0.0
         distances = abs(few[few != origin] - origin)
         unit = float(np.median(distances)) if distances.size else abs(origin) or 1.0

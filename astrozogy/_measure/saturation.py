@@ -53,7 +53,7 @@ def _peaks(image: Image, floor: float) -> Array:
         tops = values.max(axis=0)
         if np.isnan(tops).any():
             tops = np.fmax.reduce(values, axis=0)
-        tops = np.append(np.where(tops < np.inf, tops, floor), np.full(-len(tops) % BLOCK, floor))
+        tops = np.append(np.where(tops < np.inf, tops, -np.inf), [-np.inf] * (-len(tops) % BLOCK))
         x = tops.reshape(-1, BLOCK).argmax(axis=1) + np.arange(0, len(tops), BLOCK)
         x = x[tops[x] > floor]
         return np.array([x, rows.start + (values[:, x] == tops[x]).argmax(axis=0), tops[x]], float)

@@ -26,6 +26,8 @@ RAGGED = 0.25
 LACKING = 0.3
 #: A negative pixel lowers the variance, as it must on average, but to no less than this share.
 FLOOR = 0.25
+#: A mesh whose values span less than this factor dips by too little to matter.
+STEEP = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,9 +64,11 @@ class Variance:
         return self._with_sources(variance, light, scale) if self.lacks_sources else variance
 
     def _of_sky(self, rows: slice, scale: float) -> Array:
-        if scale == 1:
-            return self.sky.on((rows, slice(None)), np.float32)
-        return self.sky.on((rows, slice(None))) / scale**2
+        box, values = (rows, slice(None)), self.sky.values
+        sky = self.sky.on(box, np.float32) if scale == 1 else self.sky.on(box) / scale**2
+        # Beside a steep rise the cubics of a mesh dip, even below zero.
+        steep = values.max() > STEEP * values.min()
+        return np.maximum(sky, float(values.min()) / scale**2) if steep else sky
 
     def _with_sources(self, sky: Array, light: Array, scale: float) -> Array:
         if self.gain is None:
@@ -207,7 +211,7 @@ def _of_detector(image: Image, options: Options, sky: Mesh) -> Variance | None:
 
 def _refuse(image: Image) -> NoReturn:
     raise InputError(
-        f"The noise of {image.name} cannot be measured, because its sky is constant. "
+        f"The noise of {image.name} cannot be measured, because it is constant or too small. "
         "Check that it is the right image; if it is a simulation, give it an uncertainty."
     )
 

@@ -96,6 +96,16 @@ def test_a_star_keeps_its_flux_across_a_small_hole(hole):
     )
 
 
+@pytest.mark.parametrize("marker", [np.nan, np.inf, -np.inf, 3e38, -1e30])
+@pytest.mark.parametrize("place", [np.s_[:, 70], np.s_[:250], np.s_[::7, ::5]])
+def test_any_marker_of_missing_data_is_flagged_quietly(clean, marker, place):
+    data = clean[:, :200] + np.float32(0.3)
+    data[place] = marker
+    frame = frame_of(data, psf=3.5)
+    assert flagged(frame, Flag.BAD_PIXEL | Flag.NO_DATA)[place].all()
+    assert np.median(frame.variance[frame.flags == 0]) == pytest.approx(SKY, rel=0.2)
+
+
 def test_a_large_hole_is_unusable_and_a_missing_border_has_no_data(clean):
     data = clean.copy()
     data[100:120, 100:120] = data[:, -30:] = np.nan

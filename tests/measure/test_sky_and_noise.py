@@ -37,6 +37,13 @@ def test_noise_that_flat_fielding_raised_is_followed():
     assert np.quantile(abs(noise / sigma - 1), 0.99) < 0.1
 
 
+def test_a_sudden_rise_in_noise_leaves_no_dip_beside_it():
+    sigma = np.where(np.arange(768) < 500, 1.0, 12.0) * np.ones((512, 1))
+    noise = Exposure(np.random.default_rng(0).normal(0, sigma)).noise
+    assert noise.min() > 0.8
+    assert np.median(noise[:, 600:]) == pytest.approx(12, rel=0.1)
+
+
 def test_crowding_is_not_taken_for_noise():
     light, _, rng = field(count=2500, shape=(256, 256), radius=10, faintest=300, brightest=1e4)
     ratio = Exposure(exposed(light, rng)).noise / np.sqrt(light + SKY)
