@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import DTypeLike, NDArray
 
 Array = NDArray[Any]
@@ -47,21 +48,35 @@ def bands(shape: tuple[int, ...], pixels: int = 2**19) -> list[slice]:
     return [slice(start, min(start + step, shape[0])) for start in range(0, shape[0], step)]
 
 
-def cut(image: Array, box: Box, fill: float = 0) -> Array:
+def cut(image: Array, box: Box, fill: float = 0, out: Array | None = None) -> Array:
     """Return a copy of a box that may reach beyond the image."""
-    result = np.empty([side.stop - side.start for side in box], image.dtype)
-    inside = clip(box, image.shape)
-    if inside != box:
-        result.fill(fill)
-    result[within(inside, box)] = image[inside]
-    return result
+    rows, columns = box
+    if out is None:
+        out = np.empty((rows.stop - rows.start, columns.stop - columns.start), image.dtype)
+    if (
+        rows.start >= 0
+        and rows.stop <= len(image)
+        and columns.start >= 0
+        and columns.stop <= image.shape[1]
+    ):
+        out[...] = image[box]
+    else:
+        inside = clip(box, image.shape)
+        out.fill(fill)
+        out[within(inside, box)] = image[inside]
+    return out
 
 
 def stamps(image: Array, x: Array, y: Array, radius: int, fill: float = 0) -> Array:
     """Return a stack of squares of side 2 radius + 1, about the pixels nearest to positions."""
-    result = np.empty((len(x), 2 * radius + 1, 2 * radius + 1), image.dtype)
-    for index, position in enumerate(zip(x, y, strict=True)):
-        result[index] = cut(image, box_around(*position, radius), fill)
+    side = 2 * radius + 1
+    result = np.empty((len(x), side, side), image.dtype)
+    top, left = (np.rint(place).astype(int) - radius for place in (y, x))
+    whole = (top >= 0) & (top + side <= len(image)) & (left >= 0) & (left + side <= image.shape[1])
+    if whole.any():
+        result[whole] = sliding_window_view(image, (side, side))[top[whole], left[whole]]
+    for index in np.flatnonzero(~whole):
+        cut(image, box_around(x[index], y[index], radius), fill, out=result[index])
     return result
 
 

@@ -66,12 +66,12 @@ def using_workers(workers: int | None) -> Iterator[None]:
 
 
 def thread_map(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-    """Apply a function to each item on the job's threads; maps nested in it run serially."""
+    """Apply a function to each item on the job's threads; maps nested in it share those left."""
     items = list(items)
     count = min(worker_count(), len(items))
     if count <= 1:
         return [function(item) for item in items]
     context = copy_context()
-    context.run(_workers.set, 1)
+    context.run(_workers.set, worker_count() // count)
     with ThreadPoolExecutor(count) as pool:
         return list(pool.map(lambda item: context.copy().run(function, item), items))

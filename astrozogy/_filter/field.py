@@ -6,6 +6,7 @@ pixel are blended. The products are then continuous, and the same however the fr
 
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from scipy import fft
@@ -30,13 +31,22 @@ STEADY_NOISE = 1.3
 NOISE_SAMPLES = 24
 
 
+#: The row and the column of a node, or of the cell that has it at its first corner.
+Cell = tuple[int, int]
+
+
 @dataclass(frozen=True)
 class Piece:
-    """A tile's pixels, and the first of the four nodes about it."""
+    """A tile's pixels, and the cell that it lies in."""
 
     box: Box
-    row: int
-    column: int
+    cell: Cell
+
+    @property
+    def shape(self) -> Shape:
+        """Rows and columns."""
+        rows, columns = self.box
+        return rows.stop - rows.start, columns.stop - columns.start
 
 
 class KernelField:
@@ -54,7 +64,7 @@ class KernelField:
         self._constant = None
         if not self.varies:
             self._constant = match.kernels(0, 0, float(np.exp(np.median(ratio))), 1.0)
-        self._at_nodes: dict[tuple[int, int], Kernels] = {}
+        self._kept: dict[tuple[float, float], Kernels] = {}
 
     def _nodes(self, side: int) -> Array:
         fine = min(LEAST_CELLS, side // (NARROWEST_CELL * self.match.radius))
@@ -69,9 +79,31 @@ class KernelField:
 
     def at_node(self, row: int, column: int) -> Kernels:
         """Return the kernels at a node."""
-        if (row, column) not in self._at_nodes:
-            self._at_nodes[row, column] = self.at(self.columns[column], self.rows[row])
-        return self._at_nodes[row, column]
+        return self._kept_at(self.columns[column], self.rows[row])
+
+    def in_cell(self, row: int, column: int) -> Kernels:
+        """Return the kernels in the middle of a cell."""
+        return self._kept_at(
+            self.columns[column : column + 2].mean(), self.rows[row : row + 2].mean()
+        )
+
+    def _kept_at(self, x: float, y: float) -> Kernels:
+        if (x, y) not in self._kept:
+            self._kept[x, y] = self.at(x, y)
+        return self._kept[x, y]
+
+    def weights(self, piece: Piece) -> list[tuple[Cell, Any]]:
+        """Return the nodes about a tile, each with its weight at every pixel, or None if alone."""
+        if not self.varies:
+            return [(piece.cell, None)]
+        down, across = (
+            _hats(np.arange(side.start, side.stop), nodes[k : k + 2]).T.astype(np.float32)
+            for side, nodes, k in zip(piece.box, (self.rows, self.columns), piece.cell, strict=True)
+        )
+        row, column = piece.cell
+        return [
+            ((row + i, column + j), np.outer(down[i], across[j])) for j in (0, 1) for i in (0, 1)
+        ]
 
     def at_middle(self, box: Box) -> Kernels:
         """Return the kernels in the middle of a box."""
@@ -105,15 +137,13 @@ class KernelField:
             ]
             for edges in lines
         )
-        return [Piece((ys, xs), i, j) for i, ys in rows for j, xs in columns]
+        return [Piece((ys, xs), (i, j)) for i, ys in rows for j, xs in columns]
 
     def transform_shape(self, pieces: list[Piece]) -> Shape:
         """Return one quick size of transform that holds any tile and its border."""
         height, width = (
-            fft.next_fast_len(
-                max(s.stop - s.start for s in sides) + 2 * self.match.radius, real=True
-            )
-            for sides in zip(*(piece.box for piece in pieces), strict=True)
+            fft.next_fast_len(max(sides) + 2 * self.match.radius, real=True)
+            for sides in zip(*(piece.shape for piece in pieces), strict=True)
         )
         return height, width
 

@@ -165,11 +165,11 @@ def corrected(
         box = clip(grow(piece.box, margin), error.shape)
         tile, own = Tile(scene, box, in_flux_units=True), within(piece.box, box)
         source, shares = filtered.flux_variance[piece.box], []
-        total = source.copy()
+        total = source
         for term in terms:
             variance = np.broadcast_to(term.variance(scene, box, tile), tile.shape)[own]
-            total += variance if term.factor == 1 else term.factor * variance
-            shares.append(float(np.mean(variance[::4, ::4] / source[::4, ::4])) * term.factor)
+            total = total + (variance if term.factor == 1 else term.factor * variance)
+            shares.append(float(np.mean(variance[::8, ::8] / source[::8, ::8])) * term.factor)
         np.sqrt(total, out=error[piece.box])
         return shares
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from astrozogy._common.arrays import Array
 from astrozogy._common.hooks import hookimpl
+from astrozogy._common.threads import compiled
 from astrozogy._core.fourier import convolved
 from astrozogy._filter.convolution import Filtered
 from astrozogy._filter.samples import Sampling
@@ -31,14 +32,13 @@ class AstrometricNoise:
 
     def variance(self, tile: Tile) -> Array:
         """Return V_ast(S_N) + V_ast(S_R)."""
-        total: Any = 0
-        for rms, axis in zip(self.rms, (1, 0), strict=True):
-            if self.static:
-                squared = 2 * tile.score_static_gradient[1 - axis] ** 2
-            else:
-                squared = slope(tile.score_new, axis) ** 2 + slope(tile.score_reference, axis) ** 2
-            total = total + squared * (rms[tile.y, tile.x] if np.ndim(rms) else rms) ** 2
-        return total
+        scores = [tile.score_static] * 2 if self.static else [tile.score_new, tile.score_reference]
+        if not any(np.ndim(rms) for rms in self.rms):
+            return _squared_gradient(scores, *self.rms)
+        rms_x, rms_y = (rms[tile.y, tile.x] if np.ndim(rms) else rms for rms in self.rms)
+        return rms_x**2 * _squared_gradient(scores, 1, 0) + rms_y**2 * _squared_gradient(
+            scores, 0, 1
+        )
 
 
 @dataclass(frozen=True)
@@ -50,8 +50,7 @@ class PositionScatter:
 
     def variance(self, tile: Tile) -> Array:
         """Return the static score's gradient, squared."""
-        along_x, along_y = tile.score_static_gradient
-        return along_x**2 + along_y**2
+        return _squared_gradient([tile.score_static], 1, 1)
 
 
 @dataclass(frozen=True)
@@ -143,3 +142,22 @@ class StandardNoise:
         if self.shape_scatter:
             terms.append(ShapeScatter(self.sampling.fwhm, self.shape_scatter))
         return terms
+
+
+def _squared_gradient(scores: list[Array], step_x: float, step_y: float) -> Array:
+    """Return the sum of the squared changes in scores over a step along x and one along y."""
+    total = np.zeros(scores[0].shape, np.float32)
+    for score in scores:
+        _add_squared_gradient(score, np.float32(step_x / 2), np.float32(step_y / 2), total)
+    return total
+
+
+@compiled
+def _add_squared_gradient(score: Array, half_x: float, half_y: float, total: Array) -> None:
+    for y in range(1, len(score) - 1):
+        below, left, right, above = score[y - 1, 1:], score[y], score[y, 2:], score[y + 1, 1:]
+        result = total[y, 1:]
+        for x in range(len(right)):
+            result[x] += (half_x * (right[x] - left[x])) ** 2 + (
+                half_y * (above[x] - below[x])
+            ) ** 2

@@ -73,7 +73,8 @@ class Tile:
     @cached_property
     def score_new(self) -> Array:
         """S_N, the new image through its kernel (equation 31)."""
-        return _frozen(self.score_reference + self._scaled(self._scene.filtered.flux[self._box]))
+        filtered = self._scene.filtered
+        return _frozen(self._scaled(filtered.reference_flux[self._box] + filtered.flux[self._box]))
 
     @cached_property
     def score_reference(self) -> Array:
@@ -159,7 +160,7 @@ class Tile:
         return self._scene.field.blend(self._scene.flux_to_score, *self._axes)
 
     def _scaled(self, flux: Array) -> Array:
-        return flux[...] if self._in_flux_units else flux * self._gain
+        return np.ascontiguousarray(flux).view() if self._in_flux_units else flux * self._gain
 
 
 def slope(image: Array, axis: int) -> Array:

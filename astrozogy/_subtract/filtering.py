@@ -13,7 +13,7 @@ from astrozogy._common.frame import Frame
 from astrozogy._common.hooks import Hooks
 from astrozogy._common.progress import Progress
 from astrozogy._common.psf import fwhm_of
-from astrozogy._filter.convolution import Convolution
+from astrozogy._filter.convolution import filter_frames
 from astrozogy._filter.field import KernelField
 from astrozogy._filter.levelling import level
 from astrozogy._filter.maps import Maps
@@ -62,10 +62,12 @@ def filter_pair(
     fwhm = fwhm_of(field.at_middle((slice(0, target.shape[0]), slice(0, target.shape[1]))).psf)
     sampling = Sampling(target.shape, fwhm)
 
-    convolution = Convolution(*pair.frames, field, options.tile_size, repair=options.refine)
+    pieces = field.pieces(options.tile_size)
     aligned = [_aligned(parts, pair, side) for side, parts in enumerate(shares)]
-    with Progress("Subtracting tiles", len(convolution.pieces), shown=options.progress) as progress:
-        filtered = convolution.run(aligned, progress)
+    with Progress("Subtracting tiles", len(pieces), shown=options.progress) as progress:
+        filtered = filter_frames(
+            pair.frames, aligned, field, pieces, progress, repair=options.refine
+        )
     noise_scale = 1.0
     if options.refine:
         removed_sky = partial(_removed_sky, exposures, pair)
@@ -80,7 +82,7 @@ def filter_pair(
     terms = [Term(*named) for named in Hooks(options.plugins, [standard]).noise_terms(*exposures)]
     if any(term.fitted for term in terms):
         terms = sized(terms, scene, target._sources, fwhm, pair.fit)
-    error, significance, sizes = corrected(terms, scene, convolution.pieces)
+    error, significance, sizes = corrected(terms, scene, pieces)
     sizes |= {term.term.name: term.factor**0.5 for term in terms if term.fitted}
     if stated is not None:
         sizes["astrometric"] = float(np.mean([np.mean(rms) for rms in stated]))

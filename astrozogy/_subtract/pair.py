@@ -11,6 +11,7 @@ from astrozogy._common.flags import Flag, bits
 from astrozogy._common.frame import Frame
 from astrozogy._common.hooks import Hooks
 from astrozogy._common.psf import PSF
+from astrozogy._common.threads import thread_map
 from astrozogy._match.fit import Fit, fit_match, with_noise_colour
 from astrozogy._match.model import Match
 from astrozogy._measure.exposure import Exposure
@@ -99,16 +100,23 @@ def _frames(
     exposures: tuple[Exposure, Exposure], hooks: Hooks, refine: bool
 ) -> tuple[list[Frame], dict[int, NoStarsError]]:
     """Return both frames, and the error of one whose PSF must be derived from the other's."""
-    frames: list[Frame] = []
-    starless: dict[int, NoStarsError] = {}
-    for side, exposure in enumerate(exposures):
+
+    def measure(exposure: Exposure) -> Frame | NoStarsError:
         try:
-            frames.append(exposure._frame(hooks, repair=refine))
+            return exposure._frame(hooks, repair=refine)
         except NoStarsError as error:
-            if starless or not refine:
-                raise starless.get(0, error) from None
-            starless[side] = error
-            frames.append(exposure._frame_with(as_psf(SHARPEST_FWHM, name=exposure.name)))
+            return error
+
+    results = thread_map(measure, exposures)
+    starless = {side: r for side, r in enumerate(results) if isinstance(r, NoStarsError)}
+    if len(starless) > refine:
+        raise starless[min(starless)]
+    frames = [
+        result
+        if isinstance(result, Frame)
+        else exposure._frame_with(as_psf(SHARPEST_FWHM, name=exposure.name))
+        for result, exposure in zip(results, exposures, strict=True)
+    ]
     return frames, starless
 
 
