@@ -33,24 +33,47 @@ MOST_STEPS = 60
 SETTLED = 0.5
 
 
-def fill(pixels: Array, flags: Array, box: Box, field: KernelField, *, exactly: bool) -> Any:
+def fill(pixels: Array, flags: Array, box: Box, field: KernelField, *, exactly: bool) -> Array:
     """Fill the holes of a tile in place. Both arrays stack the new image and the reference.
 
-    Returns the sky level of the difference, which the fill continues so as to leave no step.
+    Returns the sky level of the difference about the holes, which the fill continues so as to
+    leave no step.
     """
     y, x = (np.array([(side.start + side.stop) / 2]) for side in clip(box, field.shape))
-    beta = float(field.match.beta(x[0], y[0]))
+    beta, fwhm = float(field.match.beta(x[0], y[0])), field.match.fwhm
+    level = np.zeros(pixels.shape[1:], np.float32)
+    part = _surroundings(flags, int(3 * SKY_CELL_FWHM * fwhm))
+    pixels, flags = pixels[:, *part], flags[:, *part]
     missing = flags & bits(Flag.UNUSABLE) > 0
-    level = (
-        _sky_difference(pixels, missing, beta, field.match.fwhm) if exactly and missing.any() else 0
+    if not exactly:
+        _fill_roughly(pixels, missing, flags, beta)
+        return level
+    if missing.any():
+        level[part] = _sky_difference(pixels, missing, beta, fwhm)
+        pixels[0] -= level[part]
+        _fill_roughly(pixels, missing, flags, beta)
+    var_n, var_r = (field.blend(variance, y, x).item() for variance in field.variances)
+    _fill_exactly(
+        pixels, missing, flags, _within_frame(part, box), field, beta, var_n + beta**2 * var_r
     )
-    pixels[0] -= level
-    _fill_roughly(pixels, missing, flags, beta)
-    if exactly:
-        var_n, var_r = (field.blend(variance, y, x).item() for variance in field.variances)
-        _fill_exactly(pixels, missing, flags, box, field, beta, var_n + beta**2 * var_r)
-    pixels[0] += level
+    pixels[0] += level[part]
     return level
+
+
+def _surroundings(flags: Array, margin: int) -> Box:
+    """Return the box that holds every flagged pixel, with a margin."""
+    rows, columns = (np.flatnonzero((flags[0] | flags[1]).max(axis=axis)) for axis in (1, 0))
+    box = slice(rows[0], rows[-1] + 1), slice(columns[0], columns[-1] + 1)
+    return clip(grow(box, margin), flags.shape[1:])
+
+
+def _within_frame(inner: Box, outer: Box) -> Box:
+    """Return where a box of an array lies on the frame that the array was cut from."""
+    rows, columns = (
+        slice(origin.start + side.start, origin.start + side.stop)
+        for side, origin in zip(inner, outer, strict=True)
+    )
+    return rows, columns
 
 
 def _sky_difference(pixels: Array, missing: Array, beta: float, fwhm: float) -> Any:
@@ -72,8 +95,6 @@ def _sky_difference(pixels: Array, missing: Array, beta: float, fwhm: float) -> 
 
 def _fill_roughly(pixels: Array, missing: Array, flags: Array, beta: float) -> None:
     """Copy into each image's holes what the other shows there, never lowering a saturated pixel."""
-    if not missing.any():
-        return
     saturated = flags & bits(Flag.SATURATED) > 0
     pixels[missing & ~saturated] = 0
     others = pixels[1][missing[0]] * beta, pixels[0][missing[1]] / beta
@@ -114,10 +135,7 @@ def _fill_exactly(
             unknown &= ~clipped | shared
         unknown &= groups[np.ix_(rows, columns)] == label
         if unknown.any():
-            place = tuple(
-                slice(b.start + c.start, b.start + c.stop) for b, c in zip(box, core, strict=True)
-            )
-            kernels = field.at_middle(clip((place[0], place[1]), field.shape))
+            kernels = field.at_middle(clip(_within_frame(core, box), field.shape))
             _solve(pixels[:, *cut], unknown, kernels, variance)
 
 

@@ -1,6 +1,5 @@
 """What a noise term is shown."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal
@@ -16,6 +15,8 @@ from astrozogy._core.fourier import convolved
 from astrozogy._core.subtraction import variance_kernel
 from astrozogy._filter.convolution import Filtered
 from astrozogy._filter.field import KernelField
+from astrozogy._register.mesh import Mesh
+from astrozogy._register.registration import Registration
 
 Side = Literal["new", "reference"]
 
@@ -29,7 +30,12 @@ class Scene:
     filtered: Filtered
     wcs: WCS | None
     #: For each image, the map from the products' pixels to its own.
-    registrations: tuple[Callable[[Array, Array], tuple[Array, Array]], ...]
+    registrations: tuple[Registration, Registration]
+
+    @cached_property
+    def meshes(self) -> list[Mesh]:
+        """The same maps, quick to evaluate at every pixel."""
+        return [Mesh.of(registration, self.field.shape) for registration in self.registrations]
 
     @cached_property
     def flux_to_score(self) -> Array:
@@ -127,7 +133,8 @@ class Tile:
         -------
         x, y : numpy.ndarray
         """
-        return self._scene.registrations[_index(of)](self.x.astype(float), self.y.astype(float))
+        x, y, _ = self._scene.meshes[_index(of)].at(*self._axes[::-1])
+        return x, y
 
     def propagate(self, variance: ArrayLike, of: Side = "new") -> Array:
         """Return the variance of S that independent errors in one image's pixels would cause.

@@ -64,4 +64,4 @@ def _fluxes(frame: Frame, x: Array, y: Array) -> tuple[Array, Array]:
     total = np.sum(weight * stamps(frame.pixels, x, y, radius), axis=(1, 2))
     noise = np.sum(weight**2 * stamps(frame.variance, x, y, radius, 1), axis=(1, 2)) ** 0.5
     holes = stamps(frame.flags, x, y, radius, Flag.UNUSABLE) & bits(Flag.UNUSABLE)
-    return total / (np.pi * variance), np.where(holes.any(axis=(1, 2)), 0, total / noise)
+    return 2 * total, np.where(holes.any(axis=(1, 2)), 0, total / noise)
