@@ -23,7 +23,7 @@ SHOWN_SHARE = 0.35
 GLARE_RADIUS, HOLE_RADIUS, GLARE_SHARE = 2.5, 1.0, 0.15
 #: Within so many FWHM of a repaired hit, a peak may be what the repair left.
 REMNANT_RADIUS = 0.45
-#: There and beside a hole, a peak must reach so many times the threshold.
+#: There, beside a hole, and over a restless scatter, a peak must reach so many times the threshold.
 MARGINAL = 1.4
 
 
@@ -69,7 +69,7 @@ def vet(maps: Maps, row: Candidate, threshold: float) -> Candidate:
     one_sigma = round(0.159 * len(values))
     scatter = max(float(min(-values[one_sigma], values[-1 - one_sigma])), 0.0)
     row = replace(row, local_scatter=scatter)
-    restless = scatter > RESTLESS and abs(row.significance) < threshold * scatter
+    restless = scatter > RESTLESS and abs(row.significance) < MARGINAL * threshold * scatter
     marginal = abs(row.significance) < MARGINAL * threshold
     if restless or _is_unseen(near, row) or (marginal and near.has(Flag.UNUSABLE, HOLE_RADIUS)):
         return replace(row, kind=Kind.ARTIFACT)
@@ -98,5 +98,5 @@ def _is_unseen(near: Surroundings, row: Candidate) -> bool:
     """Return whether it is a hole in one image rather than a source in the other."""
     holder = near.new if row.flux > 0 else near.reference
     # In a crowded field the true sky lies below the one that was removed.
-    shown = holder[near.middle] - min(holder[near.ring].min(), 0)
+    shown = holder[near.middle] - min(holder[near.ring].min() + row.flux_err, 0)
     return bool(shown < SHOWN_SHARE * abs(row.flux))

@@ -1,44 +1,28 @@
-"""Fit each peak, strongest first, as a point source, a cosmic ray or a star that moved."""
+"""Fit the peaks brightest first, each on what the earlier ones leave."""
 
 import math
 from collections import deque
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from astrozogy._common.arrays import Array, box_around
-from astrozogy._detect.cosmic_rays import Hit, fit_hit
+from astrozogy._detect.hypotheses import interpret, is_spread
 from astrozogy._detect.leftover import Imprint, Leftover
-from astrozogy._detect.motion import FARTHEST_SHIFT, Motion, fit_star
-from astrozogy._detect.patch import Point, fit_point, placed
-from astrozogy._detect.peaks import find_peaks
+from astrozogy._detect.patch import fit_point
+from astrozogy._detect.peaks import find_peaks, prominence
 from astrozogy._detect.rows import Candidate, Kind
 from astrozogy._detect.sampling import is_saturated_alone
-from astrozogy._detect.spread import fit_spread
 
-# Real PSFs are imperfect, so each rival of the point source must win both significantly and by
-# a share of the source's own chi-square.
-
-#: A hit must gain this chi-square, and this share of what a lone hot pixel would gain.
-HIT_CHI2, HIT_SHARE = 7.0, 0.1
-#: Motion must gain this chi-square, and this share. A pure dipole gains 1.7.
-MOTION_CHI2, MOTION_SHARE = 9.0, 0.25
-#: The most by which a star that moved may also differ in flux, as a factor.
-MOTION_FLUX_RATIO = 2.5
-#: A glow or line must gain this chi-square, and this share, as at 1.55 times the PSF's width.
-SPREAD_CHI2, SPREAD_SHARE = 6.0, 0.2
-#: A peak is too narrow above this sharpness, at 0.6 times the PSF's width, by so many times the
-#: flux's relative error.
-NARROW, NARROW_SIGMAS = 1.47, 6.0
-#: The error of a point source's model, as a share of its flux: at the least, per unit of
-#: departure in sharpness, and at the most, which is also that of the other models.
-LEAST_ERROR, ERROR_PER_SHARPNESS, MOST_ERROR = 0.04, 0.6, 0.3
-#: A star that failed to cancel is known only to this share of its whole flux.
-STAR_ERROR = 0.01
 #: The share of the threshold by which a peak must exceed the errors of its neighbours' models.
 CLEARANCE = 0.6
 #: How often taking a source away may uncover another, and that one yet another.
 GENERATIONS = 3
+#: A peak is a bump on something larger if its prominence is below this share of its height.
+BUMP_SHARE = 0.45
+#: Within about so many FWHM of a broad peak, another is the same one, and a bump is part of it.
+SAME_SPOT, SAME_REGION = 0.5, 6.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,22 +45,50 @@ class Source:
         return self.row.kind is Kind.MOVING
 
 
+class _Peak(NamedTuple):
+    x: float
+    y: float
+    is_bump: bool
+    generation: int = 0
+
+
+class _Marks:
+    """Marked places, on a grid of cells."""
+
+    def __init__(self, side: float) -> None:
+        self._side = side
+        self._cells: set[tuple[float, float]] = set()
+
+    def mark(self, x: float, y: float) -> None:
+        column, row = x // self._side, y // self._side
+        self._cells.update((column + i, row + j) for i in (-1, 0, 1) for j in (-1, 0, 1))
+
+    def near(self, x: float, y: float) -> bool:
+        return (x // self._side, y // self._side) in self._cells
+
+
 def resolve_peaks(leftover: Leftover, threshold: float) -> list[Source]:
     """Fit and take away the sources at all peaks, and those that they hid."""
-    pending = deque((x, y, 0) for x, y in find_peaks(leftover.maps, threshold))
+    x, y = find_peaks(leftover.maps, threshold)
+    bumps = prominence(leftover.maps, x, y)[0] < BUMP_SHARE
+    pending = deque(map(_Peak, x.tolist(), y.tolist(), bumps))
     sources = []
-    # A broad peak stays in the leftover, where it would be met again.
-    broad: set[tuple[int, int]] = set()
+    # A broad peak stays in the leftover, and these keep it from being fitted over and over.
+    spots, regions = (_Marks(side * leftover.maps.fwhm) for side in (SAME_SPOT, SAME_REGION))
     while pending:
-        x, y, generation = pending.popleft()
-        source = take_source(leftover, x, y, threshold, settled=False)
+        peak = pending.popleft()
+        if peak.is_bump and regions.near(peak.x, peak.y):
+            continue
+        source = take_source(leftover, peak.x, peak.y, threshold, settled=False)
         if source and source.imprint:
             sources.append(source)
-            hidden = _uncovered(leftover, source.row, threshold) if generation < GENERATIONS else []
-            pending.extend((*position, generation + 1) for position in hidden)
-        elif source and broad.isdisjoint(cells := _cells(source.row, leftover.maps.fwhm)):
+            if peak.generation < GENERATIONS:
+                for place in _uncovered(leftover, source.row, threshold):
+                    pending.append(_Peak(*place, False, peak.generation + 1))
+        elif source and not spots.near(source.row.x, source.row.y):
             sources.append(source)
-            broad |= cells
+            spots.mark(source.row.x, source.row.y)
+            regions.mark(source.row.x, source.row.y)
     refitted = (_refit_among_neighbours(leftover, source, threshold) for source in sources)
     return [source for source in refitted if source]
 
@@ -90,10 +102,7 @@ def take_source(
     settled: bool = True,
     backdrop: Array | float = 0.0,
 ) -> Source | None:
-    """Fit the source at a peak of what is left, if it is significant, and take it away.
-
-    Until its neighbours are settled, a peak may look broad because one of them is still there.
-    """
+    """Fit the source at a peak of what is left, if it is significant, and take it away."""
     saturated = bool(is_saturated_alone(leftover.maps, np.array(x), np.array(y)))
     point = fit_point(leftover.patch(x, y, saturated=saturated).minus(backdrop), x, y)
     if point is None or abs(point.significance) < threshold:
@@ -101,81 +110,9 @@ def take_source(
     slack = leftover.models(box_around(point.x, point.y, 0))[2].item()
     if abs(point.flux) - slack < CLEARANCE * threshold * point.flux_err:
         return None
-    row, imprint = _interpret(point, settled)
+    row, imprint = interpret(point, settled)
     leftover.subtract(imprint)
     return Source(row, imprint, saturated)
-
-
-def _interpret(point: Point, settled: bool) -> tuple[Candidate, Imprint | None]:
-    """Choose among the hypotheses for a peak."""
-    hit, motion = fit_hit(point), fit_star(point.patch, point.x, point.y)
-    spread, second_point = fit_spread(point)
-    row = replace(_describe(point, hit, motion), extended_chi2=spread)
-    box, psf = Imprint.box_for(point), point.patch.responses.psf
-    least, greatest = point.sharpness
-
-    if motion and _moved(row, motion):
-        new = motion.new
-        model = new.flux * placed(psf, box, new.x, new.y)[0]
-        model -= motion.old_flux * placed(psf, box, motion.old_x, motion.old_y)[0]
-        x_err, y_err = new.position_errors
-        row = replace(row, x=new.x, y=new.y, x_err=x_err, y_err=y_err, kind=Kind.MOVING)
-        row = replace(row, flux=motion.flux, reference_flux=motion.old_flux)
-        error = MOST_ERROR + STAR_ERROR * motion.old_flux / abs(point.flux)
-        return row, Imprint.of(point, box, model, error)
-    if hit.preference > HIT_CHI2 + HIT_SHARE * hit.contrast * point.significance**2:
-        imprint = Imprint.of(point, point.patch.box, hit.model, MOST_ERROR)
-        return replace(row, kind=Kind.COSMIC_RAY), imprint
-    if _is_spread(row) and (settled or row.extended_chi2 > second_point - SPREAD_CHI2):
-        return replace(row, kind=Kind.EXTENDED), None
-    if greatest > NARROW + NARROW_SIGMAS / abs(point.significance):
-        row = replace(row, kind=Kind.COSMIC_RAY)
-    error = min(LEAST_ERROR + ERROR_PER_SHARPNESS * max(1 - least, greatest - 1), MOST_ERROR)
-    return row, Imprint.of(point, box, point.flux * placed(psf, box, point.x, point.y)[0], error)
-
-
-def _describe(point: Point, hit: Hit, motion: Motion | None) -> Candidate:
-    """Return a peak's row as a point source, with the evidence for the other kinds."""
-    patch, (x_err, y_err) = point.patch, point.position_errors
-    variance = patch.variance_at(point.x, point.y)
-    residual = patch.values - point.model
-    sharpness = sum(point.sharpness) / 2
-    row = Candidate(
-        x=point.x,
-        y=point.y,
-        x_err=x_err,
-        y_err=y_err,
-        significance=point.significance,
-        flux=point.flux,
-        flux_err=point.flux_err,
-        kind=Kind.POINT_SOURCE,
-        width=math.sqrt(max(2 / sharpness - 1, 0)) if sharpness > 0 else math.inf,
-        cosmic_ray_chi2=hit.preference,
-    )
-    if motion is None:
-        return row
-    gain = (np.vdot(residual, residual) - np.vdot(motion.residual, motion.residual)) / variance
-    dx, dy = motion.shift
-    return replace(row, motion_chi2=gain, translient=motion.translient, dx=dx, dy=dy)
-
-
-def _is_spread(row: Candidate) -> bool:
-    return row.extended_chi2 > SPREAD_CHI2 + SPREAD_SHARE * row.significance**2
-
-
-def _moved(row: Candidate, motion: Motion) -> bool:
-    chi_square = row.significance**2
-    return (
-        row.motion_chi2 > max(MOTION_CHI2 + MOTION_SHARE * chi_square, row.cosmic_ray_chi2)
-        and 1 / MOTION_FLUX_RATIO < motion.new.flux / motion.old_flux < MOTION_FLUX_RATIO
-        and math.hypot(*motion.shift) < FARTHEST_SHIFT * motion.patch.maps.fwhm
-    )
-
-
-def _cells(row: Candidate, fwhm: float) -> set[tuple[int, int]]:
-    """Return cells about a peak, of which any other within half a FWHM shares one."""
-    column, line = math.floor(2 * row.x / fwhm), math.floor(2 * row.y / fwhm)
-    return {(column + i, line + j) for i in (0, 1) for j in (0, 1)}
 
 
 def _uncovered(leftover: Leftover, row: Candidate, threshold: float) -> list[tuple[int, int]]:
@@ -193,7 +130,7 @@ def _refit_among_neighbours(leftover: Leftover, source: Source, threshold: float
     row = source.row
     near = leftover.touching(box_around(row.x, row.y, 0))
     alone = all(imprint is source.imprint for imprint in near)
-    excused = row.kind is Kind.POINT_SOURCE and _is_spread(row)
+    excused = row.kind is Kind.POINT_SOURCE and is_spread(row)
     if (alone and not excused) or source.moved:
         return source
     leftover.restore(source.imprint)

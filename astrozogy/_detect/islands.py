@@ -10,7 +10,7 @@ from astrozogy._common.arrays import Array, Box, box_around, cut, grow
 from astrozogy._common.flags import Flag, bits
 from astrozogy._detect.compact import Source
 from astrozogy._detect.leftover import Leftover
-from astrozogy._detect.patch import Patch, beam_area, relative_width
+from astrozogy._detect.patch import PATCH_RADIUS, Patch, beam_area, relative_width
 from astrozogy._detect.rows import Candidate, Kind
 from astrozogy._detect.sampling import linear, nearest, on_frame
 from astrozogy._detect.streaks import Streak
@@ -45,8 +45,16 @@ class Island:
 
     def covers(self, x: Array, y: Array) -> Array:
         """Return whether positions lie on the island or at its shore."""
+        return self._within(self.claimed, x, y)
+
+    def disturbs(self, x: Array, y: Array) -> Array:
+        """Return whether its light reaches the patches at positions."""
+        side = 2 * math.ceil(PATCH_RADIUS * self.leftover.maps.fwhm) + 1
+        return self._within(ndimage.maximum_filter(self.inside, side), x, y)
+
+    def _within(self, region: Array, x: Array, y: Array) -> Array:
         x, y = x - self.box[1].start, y - self.box[0].start
-        return on_frame(self.claimed.shape, x, y) & nearest(self.claimed, x, y)
+        return on_frame(region.shape, x, y) & nearest(region, x, y)
 
     @property
     def flags(self) -> Array:
@@ -102,15 +110,20 @@ class Island:
         )
 
 
-def find_island(leftover: Leftover, seed: Source, streaks: list[Streak]) -> Island | None:
-    """Return the island about a peak, unless point sources explain nearly all of it."""
+def find_island(
+    leftover: Leftover, terrain: Leftover, seed: Source, streaks: list[Streak]
+) -> Island | None:
+    """Return the island about a peak, unless point sources explain nearly all of it.
+
+    It is traced on the terrain, from which only the sources that are surely points are gone.
+    """
     maps, row = leftover.maps, seed.row
     sign = math.copysign(1, row.significance)
     margin = math.ceil(MARGIN * maps.fwhm)
     radius = math.ceil(5 * maps.fwhm)
     while True:
         box = box_around(row.x, row.y, radius)
-        inside = _connected(leftover, box, sign, streaks)
+        inside = _connected(terrain, box, sign, streaks)
         if radius > FARTHEST or not (inside[[0, -1]].any() or inside[:, [0, -1]].any()):
             break
         radius *= 2
@@ -118,16 +131,16 @@ def find_island(leftover: Leftover, seed: Source, streaks: list[Streak]) -> Isla
         left = inside & (sign * leftover.significance(box) > SHORE)
         if np.count_nonzero(left) < LEAST_AREA * maps.fwhm**2:
             return None
-    inside = np.pad(inside, margin)
+    reach = math.ceil(PATCH_RADIUS * maps.fwhm)
+    inside = np.pad(inside, reach)
     claimed = ndimage.maximum_filter(inside, 2 * margin + 1)
-    return Island(leftover, grow(box, margin), inside, claimed, sign)
+    return Island(leftover, grow(box, reach), inside, claimed, sign)
 
 
-def _connected(leftover: Leftover, box: Box, sign: float, streaks: list[Streak]) -> Array:
+def _connected(terrain: Leftover, box: Box, sign: float, streaks: list[Streak]) -> Array:
     """Return the region above the shore that holds the middle of a box."""
-    maps = leftover.maps
-    land = sign * cut(maps.significance, box) > SHORE
-    land &= cut(maps.flags, box) & bits(Flag.NO_DATA) == 0
+    land = sign * terrain.significance(box) > SHORE
+    land &= cut(terrain.maps.flags, box) & bits(Flag.NO_DATA) == 0
     for streak in streaks:
         y, x = np.nonzero(land)
         land[y, x] = ~streak.covers(x + box[1].start, y + box[0].start)

@@ -75,7 +75,7 @@ class Leftover:
     def touching(self, box: Box) -> list[Imprint]:
         """Return the imprints that reach into a box."""
         near = dict.fromkeys(item for cell in _cells(box) for item in self._cells.get(cell, ()))
-        return [item for item in near if all(s.start < s.stop for s in _common(item.box, box))]
+        return [item for item in near if _overlap(item.box, box)]
 
     def models(self, box: Box) -> Array:
         """Return the sum of the imprints' planes on a box."""
@@ -99,6 +99,11 @@ class Leftover:
 
 def _cells(box: Box) -> list[tuple[int, ...]]:
     return list(product(*(range(side.start // CELL, (side.stop - 1) // CELL + 1) for side in box)))
+
+
+def _overlap(first: Box, second: Box) -> bool:
+    (a, b), (c, d) = first, second
+    return a.start < c.stop and c.start < a.stop and b.start < d.stop and d.start < b.stop
 
 
 def _common(first: Box, second: Box) -> Box:

@@ -4,7 +4,7 @@ import numpy as np
 
 from astrozogy._common.arrays import Array, bands
 from astrozogy._common.threads import thread_map
-from astrozogy._detect.sampling import nearest, shows_change, vertex
+from astrozogy._detect.sampling import linear, nearest, shows_change, vertex
 from astrozogy._filter.maps import Maps
 
 #: A source of FWHM 1.5 px, centred on a pixel's corner, shows this share of its significance.
@@ -12,9 +12,11 @@ CORNER_SHARE = 0.75
 #: A parabola through three pixels may fall this far short of a peak's height.
 PARABOLA_SHARE = 0.96
 PIXELS_AT_ONCE = 2**18
+#: A peak's prominence is its height above the highest way out to so many FWHM.
+FOOT = 2.0
 
 
-def find_peaks(maps: Maps, threshold: float) -> list[tuple[float, float]]:
+def find_peaks(maps: Maps, threshold: float) -> tuple[Array, Array]:
     """Return x and y of the peaks of either sign, brightest first.
 
     They are located on the flux, since its own noise flattens the S_corr of a bright source.
@@ -29,7 +31,18 @@ def find_peaks(maps: Maps, threshold: float) -> list[tuple[float, float]]:
     found = [_peaks_among(maps, *np.divmod(part, shape[1]), threshold) for part in parts]
     x, y, height = np.concatenate(found, axis=1)
     order = np.argsort(-height, kind="stable")
-    return list(zip(x[order].tolist(), y[order].tolist(), strict=True))
+    return x[order], y[order]
+
+
+def prominence(maps: Maps, x: Array, y: Array) -> tuple[Array, Array]:
+    """Return how far peaks stand out, as a share of their height and in sigmas."""
+    ways = np.exp(2j * np.pi * np.arange(24) / 24)[:, None] * np.linspace(0.5, 1, 3) * FOOT
+    offsets = ways[..., None] * maps.fwhm
+    height = linear(maps.flux, x, y)
+    around = np.sign(height) * nearest(maps.flux, x + offsets.real, y + offsets.imag)
+    rise = abs(height) - np.maximum(around.min(axis=1).max(axis=0), 0)
+    noise = nearest(maps.flux_error, x, y)
+    return rise / np.maximum(abs(height), noise), rise / noise
 
 
 def _peaks_among(maps: Maps, y: Array, x: Array, threshold: float) -> Array:

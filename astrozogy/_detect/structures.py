@@ -5,18 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from astrozogy._common.arrays import Array
 from astrozogy._common.flags import MASKED, Flag, bits
 from astrozogy._detect.compact import Source, take_source
 from astrozogy._detect.islands import Island, find_island
 from astrozogy._detect.leftover import Leftover
+from astrozogy._detect.peaks import prominence
 from astrozogy._detect.rows import Candidate, Kind
-from astrozogy._detect.sampling import linear, nearest
 from astrozogy._detect.streaks import Streak, find_streaks
-from astrozogy._filter.maps import Maps
 
-#: A peak's prominence is its height above the highest way out to so many FWHM.
-FOOT = 2.0
 #: On a structure, a source of its own is prominent by this share of its height, and by this
 #: share of the threshold: noise alone lifts the highest way out by a sigma.
 OWN_SHARE, OWN_THRESHOLD = 0.25, 0.9
@@ -43,37 +39,31 @@ def gather_structures(
 ) -> list[Candidate]:
     """Return the rows of the structures, and of the sources that are not part of one."""
     x, y = np.array([(source.row.x, source.row.y) for source in sources]).reshape(-1, 2).T
-    share, sigmas = _prominence(leftover.maps, x, y)
-    own = (share > OWN_SHARE) & (sigmas > OWN_THRESHOLD * threshold)
-    own |= np.array([source.row.extended_chi2 < -POINTLIKE_CHI2 for source in sources], bool)
+    share, sigmas = prominence(leftover.maps, x, y)
+    pointlike = np.array([s.row.extended_chi2 < -POINTLIKE_CHI2 for s in sources], bool)
+    own = pointlike | ((share > OWN_SHARE) & (sigmas > OWN_THRESHOLD * threshold))
     free = (share > FREE_SHARE) & (sigmas > FREE_THRESHOLD * threshold)
     seeds = {i: s for i, s in enumerate(sources) if s.unexplained or not (free[i] or s.moved)}
     unclaimed = np.ones(len(sources), bool)
+    # Islands must not spread from star to star through their wings, nor break at their own knots.
+    terrain = Leftover(leftover.maps)
+    for index, source in enumerate(sources):
+        if pointlike[index] and not source.unexplained:
+            terrain.subtract(source.imprint)
 
-    def claim(structure: Structure, near: Array) -> list[Candidate]:
-        members = np.flatnonzero(unclaimed & near)
+    def claim(structure: Structure) -> list[Candidate]:
+        members = np.flatnonzero(unclaimed & structure.disturbs(x, y))
         unclaimed[members] = False
         stands_out = own[members] | ~structure.covers(x[members], y[members])
         peaks = {sources[index]: out for index, out in zip(members, stands_out, strict=True)}
         return _rows_of(structure, peaks, leftover, threshold)
 
     streaks = find_streaks(leftover.maps, [seed.row for seed in seeds.values()])
-    rows = [row for streak in streaks for row in claim(streak, streak.disturbs(x, y))]
+    rows = [row for streak in streaks for row in claim(streak)]
     for index, seed in seeds.items():
-        if unclaimed[index] and (island := find_island(leftover, seed, streaks)):
-            rows += claim(island, island.covers(x, y))
+        if unclaimed[index] and (island := find_island(leftover, terrain, seed, streaks)):
+            rows += claim(island)
     return rows + [sources[index].row for index in np.flatnonzero(unclaimed)]
-
-
-def _prominence(maps: Maps, x: Array, y: Array) -> tuple[Array, Array]:
-    """Return how far peaks stand out, as a share of their height and in sigmas."""
-    ways = np.exp(2j * np.pi * np.arange(24) / 24)[:, None] * np.linspace(0.5, 1, 3) * FOOT
-    offsets = ways[..., None] * maps.fwhm
-    height = linear(maps.flux, x, y)
-    around = np.sign(height) * nearest(maps.flux, x + offsets.real, y + offsets.imag)
-    rise = abs(height) - np.maximum(around.min(axis=1).max(axis=0), 0)
-    noise = nearest(maps.flux_error, x, y)
-    return rise / np.maximum(abs(height), noise), rise / noise
 
 
 def _rows_of(

@@ -8,6 +8,9 @@ from hypothesis import strategies as st
 
 from astrozogy import Flag
 from astrozogy._detect.candidates import find_candidates
+from astrozogy._detect.compact import resolve_peaks
+from astrozogy._detect.leftover import Leftover
+from astrozogy._detect.peaks import find_peaks
 
 BOTH, REFERENCE = ("new", "reference"), ("reference",)
 
@@ -248,6 +251,26 @@ def test_fits_at_the_edge_do_not_run_away():
     pair.light["new"][:, 140] += 300
     maps = pair.maps(seed=2)
     assert abs(find_candidates(maps, 5.0)["significance"]).max() < 1.5 * maps.significance.max()
+
+
+def test_a_large_structure_is_not_fitted_knot_by_knot():
+    pair = Pair(shape=(300, 300))
+    pair.light["new"] += 8 * pair.glow * (np.hypot(pair.x - 150, pair.y - 150) < 120)
+    maps = pair.maps()
+    assert len(resolve_peaks(Leftover(maps), 5.0)) < len(find_peaks(maps, 5.0)[0]) / 5
+    assert list(find_candidates(maps, 5.0)["kind"]) == ["extended"]
+
+
+def test_a_narrow_source_in_the_blurrier_image_is_not_a_cold_pixel_of_the_other():
+    only(Pair(2.6, 4.4).star(60, 50, 100, REFERENCE, widen=0.75), "point_source")
+
+
+def test_a_saturated_streak_is_one_row():
+    pair = Pair(shape=(200, 200)).streak(100, 100, 170, 25, 4000)
+    pair.flags[pair.light["new"] >= 2e4] = Flag.SATURATED | Flag.UNUSABLE
+    np.minimum(pair.light["new"], 2e4, out=pair.light["new"])
+    assert pair.flags.any()
+    assert only(pair, "streak")["length"] == pytest.approx(170, rel=0.1)
 
 
 def test_an_empty_table_has_the_same_columns_and_types():
