@@ -60,10 +60,12 @@ def _tables(correlation: Array) -> tuple[Array, Array]:
     the stars' height, and infinite where the hole is too wide.
     """
     good = (np.arange(2 ** len(OFFSETS))[:, None] >> np.arange(len(OFFSETS))) & 1
+    distances: Array = abs(OFFSETS)
+    lags: Array = abs(OFFSETS[:, None] - OFFSETS)
     # A large constant in the covariance makes the weights sum to one.
     constant = 1e3
-    between = (correlation.take(abs(OFFSETS[:, None] - OFFSETS), axis=1) + constant)[:, None]
-    towards = (correlation[:, abs(OFFSETS)] + constant)[:, None] * good
+    between = (correlation[:, lags] + constant)[:, None]
+    towards = (correlation[:, distances] + constant)[:, None] * good
     matrices = between * good[:, :, None] * good[:, None, :] + NOISE_SHARE * np.eye(len(OFFSETS))
     weights = np.linalg.solve(matrices, towards[..., None])[..., 0]
     errors = 1 + constant - np.sum(weights * (towards + NOISE_SHARE * weights), axis=-1)

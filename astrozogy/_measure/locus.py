@@ -21,6 +21,8 @@ LIKENESS = 0.05
 QUORUMS = (0.25, 0.05)
 #: Fewer sources than this cannot show that they are alike.
 FEWEST = 3
+#: A field with this many alike is large enough to hold stars.
+MANY = 40
 #: Cosmic rays reach the first of these minor axes, in pixels, and hardly ever the second.
 DOUBTFUL_WIDTHS = (1.3, 1.9)
 #: Narrow sources are cosmic rays if this share of them is stretched by so much, in any direction.
@@ -70,7 +72,7 @@ def find_locus(moments: Moments, shape: Shape) -> Locus:
         members, expected, degree = _grown(centre, traits, errors, terms, clean)
         credible = members.sum() >= (FEWEST if attempt else 1)
         if credible and not _is_by_chance(
-            (traits - expected)[members], errors[members], clean.sum()
+            members[clean], (traits - expected)[clean], errors[clean]
         ):
             narrowest = expected[:, 0] - np.hypot(expected[:, 1], expected[:, 2])
             too_sharp |= np.log(minor) < narrowest - np.hypot(TOO_SHARP, 3 * errors)
@@ -151,9 +153,13 @@ def _follow(terms: Array, traits: Array, weights: Array) -> tuple[Array, int]:
     return best[1:]
 
 
-def _is_by_chance(misses: Array, errors: Array, candidates: int) -> bool:
-    """Return whether a cluster is as loose and as poor as those that small galaxies make."""
-    if len(misses) < FEWEST or len(misses) > MINORITY * candidates:
+def _is_by_chance(members: Array, misses: Array, errors: Array) -> bool:
+    """Return whether a cluster is as loose and as poor as those that small galaxies make.
+
+    Crowding loosens the locus too, but least for the brightest sources, which come first.
+    """
+    brightest = members[: max(len(members) // 8, 2 * STARS_PER_TERM)]
+    if not FEWEST <= members.sum() < MANY or max(members.mean(), brightest.mean()) > MINORITY:
         return False
-    allowed = LOOSE**2 + errors**2
-    return bool(np.median(np.mean(misses**2, axis=1) / allowed) > 1)
+    best = np.flatnonzero(members)[: max(members.sum() // 4, 2 * STARS_PER_TERM)]
+    return bool(np.median(np.mean(misses[best] ** 2, axis=1) / (LOOSE**2 + errors[best] ** 2)) > 1)

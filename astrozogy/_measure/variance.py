@@ -157,8 +157,8 @@ class _StatedSample:
         measured = noise.variance.at(*middles)
         light = np.nan_to_num(patches.means - sky.at(*middles))
         bright = light > max(np.quantile(light, 0.995), np.sqrt(np.median(measured)))
-        quiet = noise.quiet.copy()
-        quiet.flat[np.arange(quiet.size) % (quiet.size // 2000 | 1) > 0] = False
+        some = np.arange(light.size).reshape(light.shape) % (light.size // 2000 | 1) == 0
+        quiet = noise.quiet & some
         sample = patches.grid.sample(image.uncertainty)
 
         def valid(chosen: Array) -> tuple[Array, Array]:

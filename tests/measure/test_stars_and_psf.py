@@ -65,6 +65,11 @@ def test_thirty_thousand_stars_per_megapixel_leave_the_flux_scale_right():
     assert miss < 0.008
 
 
+def test_a_field_in_which_every_star_is_blended_still_gives_a_psf():
+    image = starry(count=2000, seed=2, shape=(256, 256), faintest=20, radius=15)
+    assert misfit(Exposure(image).psf_at(0, 0), draw(Moffat(3.5)))[1] < 0.04
+
+
 @pytest.mark.parametrize("profile", [Moffat(1.5), Gaussian(0.6, 0.8)])
 def test_an_undersampled_psf_is_right_at_every_phase(profile):
     psf = Exposure(starry(profile))._measured_psf
