@@ -53,6 +53,7 @@ def assemble(sources: Iterable[Any], options: Options) -> Assembly:
     _report(entries)
     level_skies(layers, grid.shape)
     weighting = Weighting(layers, grid.shape)
+    weighting.mark_noisy_cells()
     stack = Stacker(weighting, options).run()
     remove_sky(stack, layers)
     return Assembly(entries, first, scales, grid, weighting, stack)

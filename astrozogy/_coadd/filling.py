@@ -28,6 +28,9 @@ FLOOR = 1e-3
 #: On blank sky, detail in a solution that is finer than so many FWHM costs this much per sigma
 #: squared. That keeps a sharp frame's holes from filling with the deconvolved noise of the others.
 DETAIL_FWHM, STIFFNESS = 2.0, 0.3
+#: However bright the light, it costs up to this much where most frames are missing over a wide
+#: area. Making the few that are left as sharp as all would give their stars rings.
+HOLE_STIFFNESS = 0.1
 MOST_STEPS = 40
 #: The solution stops when a step gains less than this in chi-squared, or this share of the total.
 SETTLED, SETTLED_SHARE = 0.5, 1e-4
@@ -42,6 +45,8 @@ class _Site:
 
     box: Box
     near: Array
+    #: The sums of share over FWHM squared: over the frames that each pixel has, and over all.
+    sharpness: Array
 
 
 class Filler:
@@ -49,7 +54,7 @@ class Filler:
 
     def __init__(self, totals: Totals, sigma: float, fwhm: float, core: Box) -> None:
         """Find where holes matter to the `core` of a tile, whose sky has the noise `sigma`."""
-        self._mean, self._fwhm = totals.mean(), fwhm
+        self._mean, self._present, self._fwhm = totals.mean(), totals.weight, fwhm
         self._filled_light = self._mean * (1 - totals.weight)
         harmful = np.flatnonzero(self._filled_light > sigma / MEAN_ERROR)
         rows, columns = np.divmod(harmful, self._mean.shape[1])
@@ -67,25 +72,32 @@ class Filler:
             box = clip(grow((ys, xs), int(CUT_REACH * self._fwhm)), self._mean.shape)
             if all(a.start < b.stop and b.start < a.stop for a, b in zip(box, core, strict=True)):
                 rows, columns = (np.arange(side.start, side.stop) // BLOCK for side in box)
-                sites.append(_Site(box, labels[np.ix_(rows, columns)] == label))
+                near = labels[np.ix_(rows, columns)] == label
+                sites.append(_Site(box, near, np.zeros((2, *near.shape), np.float32)))
         return sites
 
     def fill(self, cuts: list[Cut]) -> None:
         """Fill the holes of some cuts, in place."""
         for cut in cuts:
             cut.fill(self._mean)
-        for site in self._sites if len(cuts) > 1 else []:
-            unknown = np.array([cut.flags[site.box] & HOLE > 0 for cut in cuts]) & site.near
-            if unknown.any():
+        for site in self._sites:
+            holes = np.array([cut.flags[site.box] & HOLE > 0 for cut in cuts])
+            for cut, hole in zip(cuts, holes, strict=True):
+                term = np.broadcast_to(cut.share, cut.flags.shape)[site.box] / cut.layer.fwhm**2
+                site.sharpness[:] += term * ~hole, term
+            if len(cuts) > 1 and (holes & site.near).any():
                 light = ndimage.gaussian_filter(self._mean[site.box], self._fwhm / 2.5)
-                _solve(cuts, site.box, unknown, light, int(DETAIL_FWHM * self._fwhm) | 1)
+                _solve(cuts, site, holes, light, int(DETAIL_FWHM * self._fwhm) | 1)
 
     def add_errors(self, variance: Array) -> None:
         """Add to a tile's variance that of the filling."""
         for site in self._sites:
             filled = self._filled_light[site.box] * site.near
             rings = ndimage.gaussian_filter(filled, RING_FWHM * self._fwhm, mode="constant")
-            variance[site.box] += (FILL_ERROR * filled) ** 2 + (RING_ERROR * rings) ** 2
+            # Where only the blurred frames are left, stars stay somewhat wider than the PSF.
+            expected = self._present[site.box] * site.sharpness[1]
+            blur = np.maximum(expected - site.sharpness[0], 0) / (expected + 1e-20)
+            variance[site.box] += ((FILL_ERROR + blur**2) * filled) ** 2 + (RING_ERROR * rings) ** 2
 
 
 def _is_bright(mean: Array, totals: Totals, rows: Array, columns: Array) -> Array:
@@ -96,20 +108,22 @@ def _is_bright(mean: Array, totals: Totals, rows: Array, columns: Array) -> Arra
     return nine.sum(axis=0) * totals.weight[rows, columns] > BRIGHT_SIGMAS * noise
 
 
-def _solve(cuts: list[Cut], box: Box, unknown: Array, light: Array, detail: int) -> None:
-    """Change the unknown pixels so that the frames' chi-squared about their prediction is least.
+def _solve(cuts: list[Cut], site: _Site, holes: Array, light: Array, detail: int) -> None:
+    """Change a site's holes so that the frames' chi-squared about their prediction is least.
 
     Fine detail in the change is held to about the `light` there. Its smooth part is free, so that
     no flux is lost.
     """
+    box = site.box
     grid = tuple(fft.next_fast_len(side + BLOCK, real=True) for side in light.shape)
     y, x = ((s.start + s.stop) / 2 + tile.start for s, tile in zip(box, cuts[0].box, strict=True))
     psfs = transform(_stacked([cut.layer.psf_at(x, y) for cut in cuts]), grid)
     weights = np.array([cut.layer.weight for cut in cuts], np.float32)
-    prediction = Prediction(psfs, weights.tolist(), FLOOR)
-    holed = np.flatnonzero(unknown.any(axis=(1, 2)))
-    unknown, weights = unknown[holed], weights[holed, None, None]
-    stiffness = STIFFNESS * unknown / (1 + weights * light**2)
+    prediction = Prediction(list(psfs), weights.tolist(), FLOOR)
+    wide = ndimage.uniform_filter(np.tensordot(weights / weights.sum(), holes, 1), 2 * detail + 1)
+    holed = np.flatnonzero((holes & site.near).any(axis=(1, 2)))
+    unknown, weights = holes[holed] & site.near, weights[holed, None, None]
+    stiffness = unknown * (STIFFNESS / (1 + weights * light**2) + HOLE_STIFFNESS * wide**3)
 
     def predicted(images: Array, which: Array) -> Array:
         sky = prediction.sky(dict(zip(which.tolist(), fft.rfft2(images, grid), strict=True)))

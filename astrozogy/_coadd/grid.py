@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from astropy import units as u
-from astropy.wcs import WCS
+from astropy.wcs import WCS, Sip
 
 from astrozogy._coadd.inputs import Placed
 from astrozogy._coadd.options import Options
@@ -116,7 +116,7 @@ def _enclosing(grid: Grid, frames: list[Placed]) -> Grid:
             f"The union of the frames would be {columns} x {rows} pixels, nearly all empty. Check "
             "their WCSs, or pass a grid as (wcs, shape)."
         )
-    return grid.moved(*low, (rows, columns))
+    return grid.moved(low[0], low[1], (rows, columns))
 
 
 def _on_grid(grid: Grid, placed: Placed, x: Array, y: Array) -> Array:
@@ -125,8 +125,6 @@ def _on_grid(grid: Grid, placed: Placed, x: Array, y: Array) -> Array:
 
 def _shifted(wcs: WCS, dx: float, dy: float) -> WCS:
     """Return a WCS whose first pixel is at a position of another, which may be negative."""
-    from astropy.wcs import Sip
-
     result = wcs.deepcopy()
     result.wcs.crpix = wcs.wcs.crpix - (dx, dy)
     if (sip := wcs.sip) is not None:

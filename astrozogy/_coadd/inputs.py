@@ -11,14 +11,15 @@ from astropy.nddata import NDData
 
 from astrozogy._coadd.earlier import Earlier
 from astrozogy._coadd.store import InMemory, Stored
-from astrozogy._common.arrays import Array, Shape
-from astrozogy._common.errors import InputTypeError, NoStarsError
-from astrozogy._common.flags import MASKED
+from astrozogy._common.arrays import Array, Shape, bands
+from astrozogy._common.errors import InputTypeError, NoStarsError, kept_warnings
+from astrozogy._common.flags import MASKED, Flag, bits
 from astrozogy._common.frame import Frame, Sources
 from astrozogy._common.hooks import Hooks
 from astrozogy._common.psf import PSF
 from astrozogy._measure.exposure import Exposure, as_exposure
 from astrozogy._read.image import Image
+from astrozogy._read.pixels import by_bands
 from astrozogy._read.psfs import as_psf
 from astrozogy._register.registration import Registration
 from astrozogy._subtract.pair import SHARPEST_FWHM
@@ -50,13 +51,18 @@ class Measured:
     starless: str
     #: What went into it, if it is a coadd itself.
     earlier: Earlier | None
+    #: The input, while it is at hand and may have to be registered again.
+    source: Any = None
 
     def frame(self) -> Frame:
         """Return the frame."""
         return Frame(self.image.name, *self.stored.planes, self.psf, self.scale)
 
     def exposure(self) -> Exposure:
-        """Return an exposure that stands in for the input, which may be gone, in registration."""
+        """Return the input as an exposure again, or a stand-in if it came from an iterator."""
+        if self.source is not None:
+            with kept_warnings():
+                return exposure_of(self.source, self.image.name)
         pixels, _, flags = self.stored.planes
         image = replace(self.image, data=pixels, mask=flags & MASKED != 0, flags=flags)
         return Exposure(replace(image, gain=None, saturation=None), psf=self.psf)
@@ -100,7 +106,7 @@ def sources_of(images: Any) -> Iterable[Any]:
         return [f"{path}[{key}]" for path in paths] if key else paths
     is_plane = isinstance(images, np.ndarray) and images.ndim == 2
     is_object = isinstance(images, NDData | Exposure | fits.HDUList) or hasattr(images, "is_image")
-    if is_path(images) or is_plane or is_object:
+    if is_path(images) or is_plane or is_object or hasattr(images, "_shares"):
         return [images]
     if not isinstance(images, Iterable):
         raise InputTypeError(
@@ -115,18 +121,21 @@ def exposure_of(source: Any, role: str) -> Exposure:
     return source._exposure() if hasattr(source, "_shares") else as_exposure(source, role)
 
 
-def measure(exposure: Exposure, name: str, source: Any, hooks: Hooks, repair: bool) -> Measured:
+def measure(exposure: Exposure, name: str, source: Any, hooks: Hooks, reject: bool) -> Measured:
     """Measure an exposure. If it has no stars, its PSF is left to be found later."""
     starless = ""
     try:
-        frame = exposure._frame(hooks, repair=repair)
+        frame = exposure._frame(hooks)
     except NoStarsError as error:
         starless = str(error)
-        frame = exposure._frame_with(as_psf(SHARPEST_FWHM, name=name), repair=repair)
+        frame = exposure._frame_with(as_psf(SHARPEST_FWHM, name=name))
+    if not reject:
+        frame = _with_cosmic_rays(frame, exposure)
     image = exposure._image
+    bare = replace(image, data=np.empty((0, 0)), mask=None, flags=None, uncertainty=None, psf=None)
     thin = frame.variance[:: frame.shape[0] // 100 + 1, :: frame.shape[1] // 100 + 1]
     return Measured(
-        replace(image, name=name, data=np.empty((0, 0)), **dict.fromkeys(_ARRAYS)),
+        replace(bare, name=name),
         InMemory((frame.pixels, frame.variance, frame.flags)),
         frame.shape,
         frame.psf,
@@ -141,7 +150,18 @@ def measure(exposure: Exposure, name: str, source: Any, hooks: Hooks, repair: bo
     )
 
 
-_ARRAYS = ("mask", "flags", "uncertainty", "psf")
+def _with_cosmic_rays(frame: Frame, exposure: Exposure) -> Frame:
+    """Return a frame with the sharp features that were repaired put back."""
+    pixels, flags = (
+        by_bands(frame.shape, each.__getitem__) for each in (frame.pixels, frame.flags)
+    )
+    for rows in bands(frame.shape):
+        sharp = flags[rows] & (MASKED | bits(Flag.COSMIC_RAY)) == bits(Flag.COSMIC_RAY)
+        if sharp.any():
+            sky = exposure._sky((rows, slice(0, frame.shape[1])))
+            pixels[rows][sharp] = (exposure.data[rows][sharp] - sky[sharp]) / frame.scale
+            flags[rows][sharp] = 0
+    return replace(frame, pixels=pixels, flags=flags)
 
 
 def _brightest(sources: Sources) -> Sources:

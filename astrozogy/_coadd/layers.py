@@ -34,7 +34,7 @@ WHOLE = 0.1
 #: What an unusable pixel counts for in the weights: just enough that its rough value is kept.
 UNUSABLE_WEIGHT = 1e-3
 #: Noise is not whitened beyond this share of its power: what is left there is mostly aliasing.
-LEAST_NOISE_POWER = 0.2
+LEAST_NOISE_POWER = 0.05
 #: Resampling only drains the finest noise while the pixels are this nearly of one size.
 SIMILAR_PIXELS = 1.25
 #: The resampler's last taps reach this many pixels beyond what it flags as saturated.
@@ -73,6 +73,8 @@ class Layer:
     cells: Cells
     #: What its sky has beyond that of the other frames, by cell.
     excess_sky: Array | None = None
+    #: The cells in which it is so much noisier than its weight supposes that they count as holes.
+    noisy: Array | None = None
     #: The rows and columns of its outliers, on the grid, tile by tile.
     rejected: list[Array] = field(default_factory=list)
 
@@ -130,7 +132,13 @@ class Layer:
         if self.excess_sky is not None:
             rows, columns = ((np.arange(s.start, s.stop) + 0.5) / CELL - 0.5 for s in local)
             pixels -= enlarged(self.excess_sky, rows, columns)
-        return pixels, variance, cut(flags, local, OUTSIDE)
+        flags = cut(flags, local, OUTSIDE)
+        if self.noisy is not None:
+            rows, columns = (np.arange(s.start, s.stop) // CELL for s in local)
+            flags |= _INTERPOLATED * self.noisy.take(rows, 0, mode="clip").take(
+                columns, 1, mode="clip"
+            )
+        return pixels, variance, flags
 
     def noise_amplitude(self, grid: Shape) -> Array | float:
         """Return the amplitude spectrum that resampling has given to white noise."""
@@ -191,7 +199,8 @@ def make_layer(placed: Placed, grid: Grid, factor: float, store: Store) -> Layer
         if not isinstance(frame.psf, TurnedPSF):
             _distrust_ringing(frame.flags)
         stored = store.keep(frame, in_memory=isinstance(stored, InMemory))
-    placed.frame.stored = stored
+    # Nothing needs the frame on its own grid again.
+    placed.frame.stored, placed.frame.source = stored, None
     return Layer(placed, registration, box, stored, frame.psf, factor, cells)
 
 

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator, Sized
 from concurrent.futures import BrokenExecutor, Executor, ThreadPoolExecutor
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,8 @@ from astrozogy._register.registration import translation
 
 #: A frame with fewer sources may be clouded, and would register the others badly.
 ENOUGH_SOURCES = 12
+#: So many frames are tried as the anchor. If none will do, registration waits for them all.
+ANCHOR_TRIALS = 3
 #: Threads work on at most this many frames at once, and an executor on at most this many.
 FRAMES_ON_THREADS, FRAMES_ON_EXECUTOR = 4, 128
 #: A frame takes about this many bytes a pixel while it is measured.
@@ -52,7 +55,7 @@ class Job:
     """What is done to each input."""
 
     hooks: Hooks
-    repair: bool
+    reject: bool
     workers: int | None
     anchor: Anchor | None = None
 
@@ -74,7 +77,7 @@ class Job:
                 exposure = exposure_of(source, role)
                 if exposure.name != "the image":
                     entry.name = exposure.name
-                entry.measured = measure(exposure, entry.name, source, self.hooks, self.repair)
+                entry.measured = measure(exposure, entry.name, source, self.hooks, self.reject)
             except PluginError:
                 raise
             except AstrozogyError as error:
@@ -108,25 +111,28 @@ def measure_all(
     entries: list[Entry] = []
 
     def keep(entry: Entry) -> None:
-        if entry.measured:
+        if frame := entry.measured:
             # What was given as a path or one at a time may not fit in memory together.
-            in_memory = listed is not None and not is_path(listed[len(entries)])
-            entry.measured.stored = store.keep(entry.measured.frame(), in_memory=in_memory)
+            frame.source = listed[len(entries)] if listed else None
+            in_memory = frame.source is not None and not is_path(frame.source)
+            frame.stored = store.keep(frame.frame(), in_memory=in_memory)
         entries.append(entry)
         progress.advance()
 
+    anchor, pixels = None, 1
     with Progress("Measuring frames", len(listed or ()), shown=options.progress) as progress:
-        for item in items:
-            first, exposure = job.measured(item)
-            keep(first)
-            frame = first.measured
-            if frame and not frame.starless and len(frame.sources) >= ENOUGH_SOURCES:
-                first.registration = translation(method="anchor")
-                job = replace(job, anchor=Anchor(item[1], exposure))
-                for entry in _spread(job, items, options.executor, frame.shape[0] * frame.shape[1]):
-                    keep(entry)
-                return entries, first
-    return entries, None
+        for item in islice(items, ANCHOR_TRIALS):
+            entry, exposure = job.measured(item)
+            keep(entry)
+            if frame := entry.measured:
+                pixels = frame.shape[0] * frame.shape[1]
+                if not frame.starless and len(frame.sources) >= ENOUGH_SOURCES:
+                    anchor, entry.registration = entry, translation(method="anchor")
+                    job = replace(job, anchor=Anchor(item[1], exposure))
+                    break
+        for entry in _spread(job, items, options.executor, pixels):
+            keep(entry)
+    return entries, anchor
 
 
 def _spread(

@@ -1,6 +1,7 @@
 """Settle where every frame lies, for those that could not be registered at first sight."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -24,6 +25,8 @@ NEIGHBOURS = 3
 GREATEST_GAP = 2.0
 
 Candidate = tuple[Entry, Measured]
+#: The frames, each with a target, whose registration has been attempted.
+Tried = set[tuple[Entry, Entry | None]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,16 +75,16 @@ def _merit(frame: Measured) -> tuple[bool, int]:
     return not frame.starless, min(len(frame.sources), ENOUGH_SOURCES)
 
 
-def _grow(group: list[Placed], waiting: list[Candidate], tried: set, hooks: Hooks) -> None:
+def _grow(group: list[Placed], waiting: list[Candidate], tried: Tried, hooks: Hooks) -> None:
     """Move to a group the waiting frames that touch any of it, then those that lie beside it."""
-    size = 0
+    size, target_of = 0, lru_cache(1)(Measured.exposure)
     while size < len(group):
         size = len(group)
         for entry, frame in list(waiting):
             for neighbour in _neighbours(entry, frame, group, tried):
                 tried.add((entry, neighbour.entry))
                 entry.registration = None
-                register(entry, frame.exposure(), neighbour.frame.exposure(), hooks)
+                register(entry, frame.exposure(), target_of(neighbour.frame), hooks)
                 if entry.registration:
                     group.append(_through(neighbour, entry, frame, entry.registration))
                     waiting.remove((entry, frame))
@@ -95,7 +98,7 @@ def _through(neighbour: Placed, entry: Entry, frame: Measured, link: Registratio
     return Placed(entry, frame, link if direct else chained(neighbour.registration, link))
 
 
-def _neighbours(entry: Entry, frame: Measured, group: list[Placed], tried: set) -> list[Placed]:
+def _neighbours(entry: Entry, frame: Measured, group: list[Placed], tried: Tried) -> list[Placed]:
     """Return the frames of a group with which one is likeliest to register, the anchor first."""
     if (entry, group[0].entry) not in tried and group[0].registration.method == "anchor":
         return [group[0], *_neighbours(entry, frame, group[1:], tried)] if group[1:] else group[:1]
@@ -106,7 +109,7 @@ def _neighbours(entry: Entry, frame: Measured, group: list[Placed], tried: set) 
         if (gap := _gap(frame, other.frame)) < np.inf:
             return gap
         # With nothing to go by, try those that reach farthest from the anchor.
-        return -float(np.hypot(*np.subtract(other.registration(0, 0), 0)))
+        return -float(np.hypot(*other.registration(0, 0)))
 
     nearest = sorted(group, key=remoteness)[:NEIGHBOURS]
     return [other for other in nearest if (entry, other.entry) not in tried]
@@ -119,8 +122,7 @@ def _add_one_by_wcs(group: list[Placed], waiting: list[Candidate]) -> None:
             link = wcs_registration(frame.image.wcs, nearest.frame.image.wcs)
             # A frame that overlaps much and still matched nothing is not where it says it is.
             if not _overlaps_much(link, frame, nearest.frame):
-                entry.registration = replace(link, method="WCS")
-                entry.registration_remarks = []
+                entry.registration, entry.registration_remarks = link, []
                 group.append(_through(nearest, entry, frame, link))
                 waiting.remove((entry, frame))
                 return

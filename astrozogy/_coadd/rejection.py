@@ -1,8 +1,8 @@
 """Find what only one frame shows, by comparing each with what all predict at its own PSF.
 
-An outlier must stand above both that prediction and the plain mean of the other frames. The first
-spares the cores of stars in sharp frames. The second spares the innocent frames, in whose
-prediction an outlier rings.
+An outlier must stand above that prediction, which spares the cores of stars in sharp frames. It
+must also stand above the sky and the plain mean of the others, which spares the innocent frames,
+in whose prediction an outlier rings. Or it must lie below both the prediction and the sky.
 """
 
 from collections.abc import Callable
@@ -69,7 +69,9 @@ def reject(cuts: list[Cut], totals: Totals, psf_of: Callable[[Layer], Array]) ->
         settled = not rounds_left or max(each.strongest for each in findings) < STRONG_SIGMAS
         if settled:
             # Before now, the ringing of a bright trail would have passed for a faint one.
-            for each, found in zip(findings, trails([f.sigmas for f in findings]), strict=True):
+            blank = ~np.any([each.bins for each in findings], axis=0)
+            faint = trails([each.sigmas * blank for each in findings])
+            for each, found in zip(findings, faint, strict=True):
                 each.bins[found] = True
         if sum(judge.condemn(cuts[j], each) for j, each in zip(tested, findings, strict=True)):
             totals = Totals(shape, cuts)
@@ -110,6 +112,7 @@ class _Judge:
         self._halo = np.maximum(self._halo, 0)
         self._bin_slack = binned(self._slack, side) + self._halo
         self._patch_slack = summed(self._bin_slack)
+        self._patch_static = summed(binned(self._static, side))
 
     def examine(self, cut: Cut, predicted: Array, share: float) -> _Finding:
         """Compare a cut, which has this share of the weight, with its prediction."""
@@ -120,9 +123,7 @@ class _Judge:
         sums = np.zeros((3, *self._halo.shape), np.float32)
         suspects = np.empty(predicted.size, np.int32)
         limit = (OUTLIER_SIGMAS * noise) ** 2
-        count = _compare(
-            cut.pixels, predicted, self._static, cut.variance, limit, self._side, sums, suspects
-        )
+        count = _compare(cut.pixels, predicted, cut.variance, limit, self._side, sums, suspects)
         places = np.divmod(suspects[:count], predicted.shape[1])
         pixels = self._sharp(cut, places, predicted[places], noise, leeway)
         return _Finding(pixels, *self._wide(sums, noise, leeway))
@@ -135,14 +136,13 @@ class _Judge:
         bins = np.ravel_multi_index(np.floor_divide(places, self._side), self._halo.shape, "clip")
         slack = leeway * (self._slack[places] + self._halo.flat[bins] / self._side**2)
         excess = (abs(value - predicted) - slack) / noise
-        # Too little light is the others' doing, unless it is less than none.
-        apart = np.where(value > predicted, value - self._static[places], -value)
+        apart = _apart(value, value - predicted, self._static[places])
         kept = (np.minimum(excess, apart) > OUTLIER_SIGMAS * sigma) & self._checked[places]
         return places[0][kept], places[1][kept]
 
     def _wide(self, sums: Array, noise: float, leeway: float) -> tuple[Array, float, Array]:
-        """Find asteroids, bright trails and ghosts, from a cut's sums over bins."""
-        miss, apart, variance = sums
+        """Find asteroids, bright trails, ghosts and shadows, from a cut's sums over bins."""
+        miss, light, variance = sums
         usable = self._checked_bins & (variance > 0)
         miss *= usable
         patches, sigma = summed(miss), np.sqrt(summed(variance) + _TINY)
@@ -151,11 +151,12 @@ class _Judge:
             noise = max(noise, robust_rms(sample))
         of_bins = miss / np.sqrt(noise**2 * variance + (leeway * self._bin_slack) ** 2 + _TINY)
 
-        excess = (patches - leeway * self._patch_slack) / noise
+        excess = (abs(patches) - leeway * self._patch_slack) / noise
         found = excess > OUTLIER_SIGMAS * sigma
         if not found.any():
             return found, 0.0, of_bins
-        sigmas = np.minimum(excess, summed(apart)) / sigma * usable
+        apart = _apart(summed(light), patches, self._patch_static)
+        sigmas = np.minimum(excess, apart) / sigma * usable
         labels, _ = ndimage.label(sigmas > FRINGE_SIGMAS)
         found = dilated(np.isin(labels, labels[sigmas > OUTLIER_SIGMAS]))
         return found, float(sigmas.max()), of_bins
@@ -172,32 +173,36 @@ class _Judge:
         return cut.condemn(indices[self._checked.flat[indices]])
 
 
+def _apart(light: Array, miss: Array, static: Array) -> Array:
+    """Return how far light that misses its prediction is from anything that the sky could give."""
+    return np.where(miss > 0, light - np.maximum(static, 0), -light)
+
+
 @compiled
 def _compare(
     pixels: Array,
     predicted: Array,
-    static: Array,
     variance: Array,
     limit: float,
     side: int,
     sums: Array,
     suspects: Array,
 ) -> int:
-    """Sum by bins the pixels less the prediction, the pixels less the static sky, and the variance.
+    """Sum by bins the pixels less the prediction, the pixels, and the variance.
 
     List the pixels whose squared miss is over `limit` variances, and return how many they are.
     """
     width, count, most = pixels.shape[1], 0, np.float32(limit)
     lines = np.zeros((3, width), np.float32)
-    misses, aparts, variances = lines[0], lines[1], lines[2]
+    misses, lights, variances = lines[0], lines[1], lines[2]
     for row in range(pixels.shape[0]):
-        values, model, common, noise = pixels[row], predicted[row], static[row], variance[row]
+        values, model, noise = pixels[row], predicted[row], variance[row]
         wild = 0
         for i in range(width):
             misses[i] += values[i] - model[i]
             wild += (values[i] - model[i]) ** 2 > most * noise[i]
         for i in range(width):
-            aparts[i] += values[i] - common[i]
+            lights[i] += values[i]
             variances[i] += noise[i]
         for i in range(width if wild else 0):
             if (values[i] - model[i]) ** 2 > most * noise[i] > 0:

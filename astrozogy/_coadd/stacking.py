@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from scipy import fft, ndimage
@@ -99,8 +100,8 @@ class Stacker:
         groups = _Groups(layers, padded, self._weighting)
         totals = self._cleaned(groups, tile)
         filler = Filler(totals, sum(layer.weight for layer in layers) ** -0.5, self._fwhm, core)
-        spectra = dict.fromkeys(tile.nodes, np.complex64(0))
-        extra_frames = 0
+        spectra: dict[Node, Any] = dict.fromkeys(tile.nodes, np.complex64(0))
+        extra_frames: Any = 0
         for cuts in groups:
             filler.fill(cuts)
             for cut in cuts:
@@ -140,8 +141,9 @@ class Stacker:
         variance, noise = totals.variance(), totals.noise[core]
         if len(self._layers) > 1:
             filler.add_errors(variance)
-        stack.pixels[box][noise == 0] = 0
         stack.variance[box] = variance[core]
+        for image in (stack.pixels, stack.variance):
+            image[box][noise == 0] = 0
         np.divide(variance[core], noise, out=stack.boost[box], where=noise > 0)
         stack.flags[box] = self._flags(totals)[core]
 
@@ -169,10 +171,16 @@ class _Groups:
         self._groups = [layers[first::count] for first in range(count)]
         self._box, self._weighting = box, weighting
         self._outliers: dict[Layer, Array] = {}
-        self._only = [[self._cut(layer) for layer in layers]] if count == 1 else None
+        self._only = [self._cut(layer) for layer in layers] if count == 1 else None
 
     def __iter__(self) -> Iterator[list[Cut]]:
-        return iter(self._only or ([self._cut(layer) for layer in group] for group in self._groups))
+        if self._only:
+            yield self._only
+            return
+        for group in self._groups:
+            yield (cuts := [self._cut(layer) for layer in group])
+            # The caller's loop would hold on to them while the next are read.
+            cuts.clear()
 
     def _cut(self, layer: Layer) -> Cut:
         cut = Cut(layer, self._box, self._weighting.shares(layer, self._box))

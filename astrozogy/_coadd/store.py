@@ -36,7 +36,7 @@ class OnDisk:
             self._path = Path(folder, "frame")
             with self._path.open("wb") as file:
                 for plane, dtype in zip(planes, (np.float32, np.float32, np.uint8), strict=True):
-                    file.write(np.ascontiguousarray(plane, dtype))
+                    file.write(np.ascontiguousarray(plane, dtype).data)
         except OSError as error:
             raise FileError(
                 f"A frame cannot be kept in {tempfile.gettempdir()}: {error.strerror}. Set TMPDIR "

@@ -26,6 +26,9 @@ LEAST_REACH = 4.0
 #: One set of kernels is used if nowhere it loses more than this share of the information, which
 #: is twice the share of the signal-to-noise ratio.
 TOLERATED_LOSS = 0.03
+#: Where a frame's variance is this many times what its weight supposes, it adds more noise than it
+#: takes away. Twice would do for a frame of little weight, but stars raise a cell's variance too.
+NOISY = 5.0
 
 #: The row and column of a node, or None for the kernels of the whole field.
 Node = tuple[int, int] | None
@@ -49,7 +52,7 @@ class Weighting:
         self._widest = max(TRANSFORM_SIDE - 2 * self.radius, NARROWEST_CELL * self.radius)
         self._rows, self._columns = (self._nodes(side) for side in shape)
         self._weights = {layer: self._node_weights(layer) for layer in layers}
-        self._total = sum(self._weights.values())
+        self._total = np.sum(list(self._weights.values()), axis=0)
         self._mean_total = sum(weights.mean() for weights in self._weights.values())
         self._mean_psfs: dict[Layer, Array] = {}
 
@@ -82,6 +85,17 @@ class Weighting:
         down, across = self._hats(box)
         at_nodes = self._weights[layer] / np.where(self._total > 0, self._total, 1)
         return down @ at_nodes.astype(np.float32) @ across.T
+
+    def mark_noisy_cells(self) -> None:
+        """Tell each layer where it is better left out than given its share of the weight."""
+        total = np.zeros([-(-side // CELL) for side in self.shape])
+        for layer in self.layers:
+            total[layer.cell_box] += layer.cells.weight * (layer.cells.covered > 0.5)
+        for layer in self.layers:
+            rows, columns = (slice(side.start, side.stop, CELL) for side in layer.box)
+            given = self.shares(layer, (rows, columns)) * total[layer.cell_box]
+            noisy = NOISY * layer.cells.weight < given
+            layer.noisy = noisy if noisy.any() else None
 
     def blend(self, node: Node, box: Box) -> Any:
         """Return the weight of a node's result at each pixel of a box."""
@@ -146,7 +160,7 @@ class Weighting:
 
     def _hats(self, box: Box) -> tuple[Array, Array]:
         down, across = (
-            _hats(np.arange(side.start, side.stop) + 0.5, nodes)
+            _hats(np.arange(side.start, side.stop, side.step) + 0.5, nodes)
             for side, nodes in zip(box, (self._rows, self._columns), strict=True)
         )
         return down, across

@@ -104,11 +104,12 @@ def leftover(coadd, stars=STARS, tolerance=0.02):
     return np.where(coadd.mask, 0, filtered(residual, coadd.psf) / np.sqrt(variance))
 
 
-def aperture_ratio(coadd, stars=STARS):
+def aperture_ratio(coadd, stars=STARS, local_sky=False):
     """Return the measured flux of the stars together, over the true one."""
     y, x = np.indices(coadd.shape)
     inside = np.any([np.hypot(x - sx, y - sy) < 12 for sx, sy, _ in stars], axis=0)
-    return coadd.data[inside].sum() / stars[:, 2].sum()
+    sky = np.median(coadd.data[~coadd.mask] - model(coadd, stars)[~coadd.mask]) if local_sky else 0
+    return np.sum(coadd.data[inside] - sky) / stars[:, 2].sum()
 
 
 class SamePixels:

@@ -60,7 +60,7 @@ def measured():
 def test_stars_have_the_stated_psf_and_their_flux(measured):
     coadd = measured.combine()
     assert abs(leftover(coadd)).max() < 5
-    assert aperture_ratio(coadd) == pytest.approx(1, abs=0.02)
+    assert aperture_ratio(coadd, local_sky=True) == pytest.approx(1, abs=0.02)
     assert not coadd.mask.any()
 
 

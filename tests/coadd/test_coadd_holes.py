@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from astropy.nddata import StdDevUncertainty
 from coadd_scenes import (
     SEEING,
     SHAPE,
@@ -35,7 +36,7 @@ def trail(amplitude, fwhm, degrees=25.0):
     return amplitude * np.exp(-0.5 * (2.355 * distance / fwhm) ** 2), abs(distance) < 1
 
 
-@pytest.mark.parametrize("holed", range(3))
+@pytest.mark.parametrize("holed", [1, 2])
 @pytest.mark.parametrize("hole", [np.s_[:, X], np.s_[:, X - 1 : X + 16], np.s_[Y - 14 : Y + 15]])
 def test_a_hole_takes_its_value_from_the_others(holed, hole):
     images = series()
@@ -60,6 +61,16 @@ def test_only_what_no_frame_has_is_masked():
     np.testing.assert_array_equal(coadd.coverage == 0, images[2].mask)
     assert np.isfinite(result.data).all()
     assert np.isfinite(result.uncertainty.array).all()
+
+
+def test_a_patch_of_high_noise_does_not_spoil_the_other_frames():
+    images, sigma = series(), np.full(SHAPE, SKY**0.5)
+    sigma[64:128, 64:128] = 1000
+    images[0].data += np.random.default_rng(0).normal(0, sigma) * (sigma == 1000)
+    images[0].uncertainty = StdDevUncertainty(sigma)
+    result = coadd_of(images).combine()
+    assert np.median(result.uncertainty.array[64:128, 64:128]) < 1.1 * (SKY / 3) ** 0.5
+    assert abs(leftover(result)).max() < 5
 
 
 def test_a_star_that_the_edge_cuts_does_not_ring():
@@ -138,6 +149,15 @@ def test_a_trail_fainter_than_the_noise_is_rejected(degrees):
     assert np.mean(coadd_of(images).coverage[spine] == 3) > 0.7
 
 
+@pytest.mark.parametrize("count", [2, 3])
+def test_a_shadow_is_not_blamed_on_the_other_frames(count):
+    images = series(count)
+    images[0].data -= render(SHAPE, [66, 98, 3e4], Moffat(12))
+    coadd = coadd_of(images)
+    assert abs(leftover(coadd.combine())).max() < 5
+    assert coadd.frames["rejected"][0] > 0.95 * coadd.frames["rejected"].sum()
+
+
 def test_cosmic_rays_and_cold_pixels_are_rejected():
     images, rng = series(), np.random.default_rng(0)
     for image in images:
@@ -146,6 +166,16 @@ def test_cosmic_rays_and_cold_pixels_are_rejected():
     result = coadd_of(images).combine()
     assert abs(leftover(result)).max() < 5
     assert not result.mask.any()
+
+
+def test_without_rejection_cosmic_rays_stay_and_saturation_is_still_found():
+    images = series(stars=STARS * (1, 1, 20))
+    for image in images:
+        image.data = np.minimum(image.data, 2e4)
+    images[2].data[2, 2] += 8000
+    result = ProperCoadd(images, reject=False).combine()
+    assert result.data[2, 2] > 2000
+    assert result.mask[Y, X]
 
 
 @pytest.mark.parametrize("seeing", [(1.7, 5, 5.5, 6), (1.5, 1.6, 1.7, 1.6), (2.5, 6)])

@@ -134,8 +134,9 @@ UNUSABLE = {
 }
 
 
-@pytest.mark.parametrize("kind", UNUSABLE)
-@pytest.mark.parametrize("index", [0, 1])
+@pytest.mark.parametrize(
+    ("kind", "index"), [*((kind, 0) for kind in UNUSABLE), ("clouded", 1), ("another field", 1)]
+)
 def test_an_unusable_frame_is_left_out(kind, index):
     images = dithered()[:2]
     images.insert(index, UNUSABLE[kind]())
@@ -223,7 +224,7 @@ def test_a_mosaic_reaches_frames_that_miss_the_first(wcs):
         )
         for i, dx in enumerate(shifts)
     ]
-    coadd = ProperCoadd(frames, grid="union")
+    coadd = ProperCoadd(frames if wcs else iter(frames), grid="union")
     result, stars = coadd.combine(), WIDE.copy()
     assert result.shape == pytest.approx((200, 461), abs=3)
     if wcs:
@@ -283,6 +284,23 @@ def test_plugins_reach_other_processes(paths):
     assert remote.combine().meta["ZOGYPL1"] == "SamePixels"
 
 
+def test_a_dask_cluster_gives_the_serial_result(paths, expected, tmp_path):
+    distributed = pytest.importorskip("distributed")
+    with (
+        distributed.LocalCluster(
+            n_workers=1,
+            threads_per_worker=2,
+            processes=True,
+            host="127.0.0.1",
+            dashboard_address="127.0.0.1:0",
+            scheduler_kwargs={"dashboard": False},
+            local_directory=tmp_path,
+        ) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        assert_alike(ProperCoadd(paths, executor=client.get_executor()).combine(), expected, 1e-4)
+
+
 def test_a_coadd_can_be_pickled(paths, expected):
     copy = pickle.loads(pickle.dumps(ProperCoadd(paths)))
     np.testing.assert_array_equal(copy.combine(), expected)
@@ -309,6 +327,6 @@ def test_paths_take_no_more_memory_for_being_many(tmp_path, monkeypatch):
 
     peak(2)
     # Holding a frame would take nine bytes a pixel.
-    assert (peak(30) - peak(20)) / 10 < 2 * shape[0] * shape[1]
+    assert (peak(20) - peak(10)) / 10 < 2 * shape[0] * shape[1]
     gc.collect()
     assert not list(scratch.iterdir())

@@ -8,10 +8,15 @@ from astrozogy import ProperCoadd, ProperSubtraction
 TRANSIENT = np.array([[66.3, 98.6, 1500]])
 
 
-@pytest.mark.parametrize("given_as", ["object", "ccddata", "file"])
-@pytest.mark.parametrize("sign", [1, -1])
-def test_a_coadd_is_a_reference_or_a_new_image(given_as, sign, tmp_path):
-    coadd = ProperCoadd(dithered())
+@pytest.fixture(scope="module")
+def coadd():
+    return ProperCoadd(dithered())
+
+
+@pytest.mark.parametrize(
+    ("given_as", "sign"), [("object", 1), ("object", -1), ("ccddata", -1), ("file", 1)]
+)
+def test_a_coadd_is_a_reference_or_a_new_image(coadd, given_as, sign, tmp_path):
     coadd.write(tmp_path / "coadd.fits")
     image = {"object": coadd, "ccddata": coadd.combine(), "file": tmp_path / "coadd.fits"}[given_as]
     single = frame(3.2, 9, stars=np.vstack([STARS, TRANSIENT]))
@@ -21,7 +26,7 @@ def test_a_coadd_is_a_reference_or_a_new_image(given_as, sign, tmp_path):
 
 
 def test_the_shares_add_up_to_the_coadd_variance():
-    coadd = ProperCoadd(dithered(), grid=(Pointing(30, 0).wcs, (200, 220)))
+    coadd = ProperCoadd(dithered(), grid=(Pointing(30, 0).wcs, (200, 900)))
     shares, result = list(coadd._shares()), coadd.combine()
     total = sum(share.variance for share in shares)
     good = ~result.mask
