@@ -49,7 +49,17 @@ def test_a_cluster_gives_the_serial_result_though_a_worker_dies(client, night, s
     assert len(witness.processes("died")) == 1
     assert len(witness.processes("subtracted")) >= 3
     assert os.getpid() not in witness.processes("subtracted")
-    assert set(Counter(witness.processes("received")).values()) == {1}
+
+
+def test_a_cluster_receives_the_job_once_for_each_worker(client, tmp_path):
+    witness = Witness(tmp_path / "log")
+    job = partial(lambda held, item: os.getpid(), witness)
+    # Dask's memory manager frees the copy of a worker that is idle, which then needs it again.
+    client.amm.stop()
+    workers = {outcome() for outcome in outcomes(job, range(20), client.get_executor())}
+    receivers = Counter(witness.processes("received"))
+    assert workers <= set(receivers)
+    assert set(receivers.values()) == {1}
 
 
 def test_the_command_takes_a_scheduler(client, night, curves, tmp_path):
