@@ -27,9 +27,12 @@ MARGIN = 1.0
 #: Its light beneath a source is judged from so many FWHM away, along a ridge if one rises by so
 #: many sigmas on both sides.
 BACKDROP_RADII, RIDGE_SIGMAS = np.array([2.2, 3.0, 3.8]), 4.0
-#: At half its height a streak is at least so many FWHM long, and at most so many wide unless it
-#: is `SLENDER` times as long as that.
-STREAK_LENGTH, STREAK_WIDTH, SLENDER = 2.9, 2.4, 6.0
+#: At half its height a streak is at least so many FWHM long, and at most so many wide.
+STREAK_LENGTH, STREAK_WIDTH = 2.9, 2.4
+#: Its length over its width must reach the first, and at the second any width will do.
+ELONGATED, SLENDER = 1.67, 6.0
+#: A width over the range between quartiles: 2 for a rectangle, and 2.5 for an ellipse.
+WIDTH_PER_QUARTILES = 2.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,19 +87,11 @@ class Island:
         total = (cut(maps.difference, self.box) - in_difference)[self.claimed].sum(dtype=float)
         noise = np.linalg.norm(cut(maps.difference_error, self.box)[self.claimed].astype(float))
 
-        height = self.sign * (cut(maps.flux, self.box) - in_flux)[self.inside]
-        top = np.percentile(height[height >= min(height.max() / 2, height.max())], 75)
-        positions = np.argwhere(self.inside)[height >= min(top / 2, top), ::-1]
-        centre = positions.mean(axis=0)
-        offsets = positions - centre
-        _, axes = np.linalg.eigh(offsets.T @ offsets / len(offsets))
-        length = float(np.ptp(offsets @ axes[:, 1]))
-        # Quartiles are not moved by the specks of noise that cling to a faint streak.
-        across = 2.2 * float(np.ptp(np.percentile(offsets @ axes[:, 0], [25, 75])))
-        x, y = centre[0] + self.box[1].start, centre[1] + self.box[0].start
-        is_streak = length > STREAK_LENGTH * maps.fwhm and (
-            across < min(STREAK_WIDTH * maps.fwhm, 0.6 * length) or length > SLENDER * across
-        )
+        height = (cut(maps.flux, self.box) - in_flux)[self.inside]
+        corner = np.array([self.box[1].start, self.box[0].start])
+        (x, y), length, across, angle = _outline(np.argwhere(self.inside)[:, ::-1] + corner, height)
+        thin = across < min(STREAK_WIDTH * maps.fwhm, length / ELONGATED)
+        is_streak = length > STREAK_LENGTH * maps.fwhm and (thin or across < length / SLENDER)
         return Candidate(
             x=x,
             y=y,
@@ -106,7 +101,7 @@ class Island:
             kind=Kind.STREAK if is_streak else Kind.EXTENDED,
             width=relative_width(across, beam_area(maps.responses.at(x, y))),
             length=length,
-            angle=math.degrees(math.atan2(axes[1, 1], axes[0, 1])) % 180,
+            angle=angle,
         )
 
 
@@ -135,6 +130,20 @@ def find_island(
     inside = np.pad(inside, reach)
     claimed = ndimage.maximum_filter(inside, 2 * margin + 1)
     return Island(leftover, grow(box, reach), inside, claimed, sign)
+
+
+def _outline(positions: Array, height: Array) -> tuple[Array, float, float, float]:
+    """Return the centre, length, width and angle of the pixels above half the height."""
+    height = abs(height)
+    # Noise lifts the very highest pixel of a plateau.
+    top = np.percentile(height[height >= height.max() / 2], 75)
+    positions = positions[height >= top / 2]
+    centre = positions.mean(axis=0)
+    minor, major = np.linalg.eigh((positions - centre).T @ (positions - centre))[1].T
+    # Quartiles are not moved by the specks of noise that cling to a faint streak.
+    across = WIDTH_PER_QUARTILES * np.ptp(np.percentile(positions @ minor, [25, 75]))
+    angle = math.degrees(math.atan2(major[1], major[0])) % 180
+    return centre, float(np.ptp(positions @ major)), float(across), angle
 
 
 def _connected(terrain: Leftover, box: Box, sign: float, streaks: list[Streak]) -> Array:

@@ -44,6 +44,7 @@ def gather_structures(
     own = pointlike | ((share > OWN_SHARE) & (sigmas > OWN_THRESHOLD * threshold))
     free = (share > FREE_SHARE) & (sigmas > FREE_THRESHOLD * threshold)
     seeds = {i: s for i, s in enumerate(sources) if s.unexplained or not (free[i] or s.moved)}
+    saturated = np.array([source.saturated for source in sources], bool)
     unclaimed = np.ones(len(sources), bool)
     # Islands must not spread from star to star through their wings, nor break at their own knots.
     terrain = Leftover(leftover.maps)
@@ -52,10 +53,10 @@ def gather_structures(
             terrain.subtract(source.imprint)
 
     def claim(structure: Structure) -> list[Candidate]:
-        members = np.flatnonzero(unclaimed & structure.disturbs(x, y))
+        covered = structure.covers(x, y)
+        members = np.flatnonzero(unclaimed & (covered | (structure.disturbs(x, y) & ~saturated)))
         unclaimed[members] = False
-        stands_out = own[members] | ~structure.covers(x[members], y[members])
-        peaks = {sources[index]: out for index, out in zip(members, stands_out, strict=True)}
+        peaks = {sources[index]: own[index] or not covered[index] for index in members}
         return _rows_of(structure, peaks, leftover, threshold)
 
     streaks = find_streaks(leftover.maps, [seed.row for seed in seeds.values()])

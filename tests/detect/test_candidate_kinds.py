@@ -273,6 +273,15 @@ def test_a_saturated_streak_is_one_row():
     assert only(pair, "streak")["length"] == pytest.approx(170, rel=0.1)
 
 
+def test_a_saturated_source_beside_a_streak_keeps_its_own_row():
+    pair = Pair().streak(80, 50, 140, 5, 20).star(80, 63, 3000)
+    pair.flags[pair.light["new"] >= 2e4] = Flag.SATURATED | Flag.UNUSABLE
+    np.minimum(pair.light["new"], 2e4, out=pair.light["new"])
+    table = candidates(pair)
+    assert list(table["kind"]) == ["point_source", "streak"]
+    assert table["flags"][0] & Flag.SATURATED
+
+
 def test_an_empty_table_has_the_same_columns_and_types():
     empty, full = candidates(Pair()), candidates(Pair().star(60, 50, 20))
     assert (len(empty), len(full)) == (0, 1)
