@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from astrozogy._survey.completeness import measure_completeness
     from astrozogy._survey.lightcurves import lightcurve
     from astrozogy._survey.searching import search
+    from astrozogy._survey.summary import SearchResult
+    from astrozogy._write.tables import write_table
 
 __all__ = [
     "AstrozogyError",
@@ -28,12 +30,14 @@ __all__ = [
     "ProperCoadd",
     "ProperSubtraction",
     "Registration",
+    "SearchResult",
     "Tile",
     "__version__",
     "hookimpl",
     "lightcurve",
     "measure_completeness",
     "search",
+    "write_table",
 ]
 
 # Names load on first use, so that importing the package and `astrozogy --help` cost nothing.
@@ -46,11 +50,13 @@ _HOMES = {
     "ProperCoadd": "_coadd.proper_coadd",
     "ProperSubtraction": "_subtract.proper_subtraction",
     "Registration": "_register.registration",
+    "SearchResult": "_survey.summary",
     "Tile": "_filter.tile",
     "hookimpl": "_common.hooks",
     "lightcurve": "_survey.lightcurves",
     "measure_completeness": "_survey.completeness",
     "search": "_survey.searching",
+    "write_table": "_write.tables",
 }
 
 

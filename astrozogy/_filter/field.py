@@ -97,7 +97,7 @@ class KernelField:
         if not self.varies:
             return [(piece.cell, None)]
         down, across = (
-            _hats(np.arange(side.start, side.stop), nodes[k : k + 2]).T.astype(np.float32)
+            hats(np.arange(side.start, side.stop), nodes[k : k + 2]).T.astype(np.float32)
             for side, nodes, k in zip(piece.box, (self.rows, self.columns), piece.cell, strict=True)
         )
         row, column = piece.cell
@@ -112,7 +112,7 @@ class KernelField:
 
     def blend(self, values: Array, y: Array, x: Array) -> Array:
         """Interpolate values at the nodes to the crossings of some rows and columns."""
-        return _hats(y, self.rows) @ values @ _hats(x, self.columns).T
+        return hats(y, self.rows) @ values @ hats(x, self.columns).T
 
     def over_nodes(self, attribute: str) -> Array:
         """Return a number that the kernels have, at every node."""
@@ -133,7 +133,7 @@ class KernelField:
             [
                 (index, slice(start, stop))
                 for index, (low, high) in enumerate(pairwise(edges))
-                for start, stop in pairwise(_split(low, high, tile_size or self._widest))
+                for start, stop in pairwise(split(low, high, tile_size or self._widest))
             ]
             for edges in lines
         )
@@ -164,11 +164,12 @@ class DifferencePSF(PSF):
         return self.field.at(x, y).psf
 
 
-def _split(low: int, high: int, longest: int) -> list[int]:
+def split(low: int, high: int, longest: int) -> list[int]:
+    """Return the edges of the fewest equal parts of a range that are no longer than `longest`."""
     return np.linspace(low, high, -(-(high - low) // longest) + 1).round().astype(int).tolist()
 
 
-def _hats(positions: Array, nodes: Array) -> Array:
+def hats(positions: Array, nodes: Array) -> Array:
     """Return each node's weight at each position, in linear interpolation."""
     place = np.interp(positions, nodes, np.arange(len(nodes)))
     return np.maximum(0, 1 - abs(place[:, None] - np.arange(len(nodes))))
