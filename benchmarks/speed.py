@@ -9,6 +9,7 @@ import sys
 import tempfile
 import time
 import timeit
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 from functools import cache, partial
 from importlib.metadata import version
@@ -103,7 +104,9 @@ def ccdproc_combine(*frames):
     import ccdproc
 
     aligned = [ccdproc.wcs_project(frame, frames[0].wcs) for frame in frames]
-    return ccdproc.combine(aligned, method="average", sigma_clip=True)
+    # It warns of the edges that no frame covers.
+    with warnings.catch_warnings(action="ignore"):
+        return ccdproc.combine(aligned, method="average", sigma_clip=True)
 
 
 def transforms_alone(new, reference):

@@ -9,6 +9,10 @@ project = "astrozogy"
 author = copyright = "The astrozogy developers"
 version = release = __version__
 html_title = f"{project} {release}"
+# The manual is flat, so its pages go down the side and not along the top.
+templates_path = ["_templates"]
+html_sidebars = {"**": ["all-pages"]}
+html_theme_options = {"navbar_center": []}
 
 exclude_patterns = ["_build", "example_plugin"]
 autoclass_content = "class"

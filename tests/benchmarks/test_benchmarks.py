@@ -30,18 +30,18 @@ def test_the_baseline_does_the_same_work_as_the_package(load):
     assert np.std((ours - theirs)[inner]) < 0.05
 
 
-@pytest.mark.parametrize("case", ["aligned", "rotated", "ffts"])
+@pytest.mark.parametrize("case", ["rotated", "coadd"])
 def test_speed_cases_run(load, case):
     speed = load("speed")
     for scene, job in filter(None, speed.CASES[case]):
-        assert min(speed.measure(scene, job, 192, 1)) > 0
+        assert min(speed.measure(scene, job, 256, 1)) > 0
 
 
 def test_speed_prints_a_row_from_a_child_process(load, capsys):
-    load("speed").main(["--size", "256", "--repeats", "1", "--cases", "coadd"])
-    name, *figures = capsys.readouterr().out.splitlines()[-3].split()
-    assert name == "coadd"
-    assert len([float(figure) for figure in figures]) == 5
+    load("speed").main(["--size", "256", "--repeats", "1", "--cases", "ffts"])
+    name, _, gigabytes = capsys.readouterr().out.splitlines()[-3].split()
+    assert name == "ffts"
+    assert 0.05 < float(gigabytes) < 100
 
 
 def test_accuracy_finds_what_it_planted(load, capsys):
