@@ -90,6 +90,11 @@ class Leftover:
         patch = Patch.around(self.maps, x, y, saturated=saturated)
         return patch.minus(self.models(patch.box)[0])
 
+    def modelled_flux(self, x: Array, y: Array) -> Array:
+        """Return the flux that the imprints give at positions."""
+        places = zip(x, y, strict=True)
+        return np.array([self.models(box_around(*place, 0))[1].item() for place in places])
+
     def significance(self, box: Box) -> Array:
         """Return what is left of S_corr on a box, less what the models' errors may account for."""
         _, modelled, slack = self.models(box)

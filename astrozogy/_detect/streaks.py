@@ -7,6 +7,7 @@ import numpy as np
 from numpy.polynomial import polynomial
 
 from astrozogy._common.arrays import Array
+from astrozogy._detect.leftover import Leftover
 from astrozogy._detect.patch import PATCH_RADIUS, Patch, beam_area, relative_width
 from astrozogy._detect.rows import Candidate, Kind
 from astrozogy._detect.sampling import linear, nearest, shows_change
@@ -26,8 +27,10 @@ LANES = np.linspace(-2.5, 2.5, 21)
 DIRECTIONS = np.linspace(0, 2 * np.pi, 120, endpoint=False)
 #: The significance of a line as a whole at which it is followed, and at which it is believed.
 HINT, PROOF = 4.0, 6.5
-#: The sigmas that three quarters of a streak exceed, if it makes knots. A row of stars does not.
+#: The sigmas that a streak bright enough to make knots exceeds on three quarters of the way
+#: between them, judged on at most so many samples.
 UNBROKEN = 1.0
+MOST_SAMPLES = 200
 #: A streak goes on while it keeps half its level, or else so many sigmas.
 BAR = 2.0
 #: Its light beneath a source is the median of so many samples to either side.
@@ -140,13 +143,13 @@ class Streak:
         )
 
 
-def find_streaks(maps: Maps, knots: list[Candidate]) -> list[Streak]:
+def find_streaks(leftover: Leftover, knots: list[Candidate]) -> list[Streak]:
     """Return the long streaks that run through any of these peaks, each once."""
     x, y = np.array([(knot.x, knot.y) for knot in knots]).reshape(-1, 2).T
     covered = np.zeros(len(knots), bool)
     streaks: list[Streak] = []
     for index, knot in enumerate(knots):
-        if covered[index] or not (streak := _trace(maps, knot.x, knot.y, np.sign(knot.flux))):
+        if covered[index] or not (streak := _trace(leftover, knot.x, knot.y, np.sign(knot.flux))):
             continue
         if not any(other.holds(streak) for other in streaks):
             streaks = [*(other for other in streaks if not streak.holds(other)), streak]
@@ -154,8 +157,9 @@ def find_streaks(maps: Maps, knots: list[Candidate]) -> list[Streak]:
     return streaks
 
 
-def _trace(maps: Maps, x: float, y: float, sign: float) -> Streak | None:
+def _trace(leftover: Leftover, x: float, y: float, sign: float) -> Streak | None:
     """Return the long streak through a peak, if there is one."""
+    maps = leftover.maps
     if (angle := _direction(maps, x, y, sign)) is None:
         return None
     track, reach = Track(maps, x, y, angle, np.zeros(3), 0.0, SIGHT), SIGHT
@@ -166,7 +170,8 @@ def _trace(maps: Maps, x: float, y: float, sign: float) -> Streak | None:
         if len(track.samples) * STEP < SIGHT / 2:
             return None
     track = _trimmed(_centred(track, sign), sign)
-    return _verified(track, sign)
+    streak = _verified(track, sign)
+    return streak if streak and _is_unbroken(leftover, track, sign) else None
 
 
 def _direction(maps: Maps, x: float, y: float, sign: float) -> float | None:
@@ -237,18 +242,26 @@ def _verified(track: Track, sign: float) -> Streak | None:
     length = len(along) * STEP
     if length < SHORTEST:
         return None
-    lower_quartile, level = np.percentile(_ridge(track, sign, along), [25, 50])
+    level = _median(_ridge(track, sign, along))
     profile = np.median(track.strip(track.maps.flux, along), axis=1)
     flank = max(sign * profile[1], sign * profile[-2])
     bow = abs(polynomial.polyfit(along, _offsets(track, sign, along), 2)[2]) * (length / 2) ** 2
     if (
         level * math.sqrt(length / BEAM) < PROOF
-        or lower_quartile < UNBROKEN
         or flank > sign * profile[len(LANES) // 2] / 2
         or bow > BOW + 1 / level
     ):
         return None
     return Streak(track, profile, level)
+
+
+def _is_unbroken(leftover: Leftover, track: Track, sign: float) -> bool:
+    """Return whether a line goes on between the point sources on it, unlike a row of stars."""
+    along = track.samples[:: 1 + len(track.samples) // MOST_SAMPLES]
+    x, y = track.pixels(along)
+    stars = sign * leftover.modelled_flux(x, y) / nearest(track.maps.flux_error, x, y)
+    between = (_ridge(track, sign, along) - stars)[stars <= np.median(stars)]
+    return bool(np.percentile(between, 25) > UNBROKEN)
 
 
 def _median(values: Array) -> float:

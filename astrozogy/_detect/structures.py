@@ -59,7 +59,7 @@ def gather_structures(
         peaks = {sources[index]: own[index] or not covered[index] for index in members}
         return _rows_of(structure, peaks, leftover, threshold)
 
-    streaks = find_streaks(leftover.maps, [seed.row for seed in seeds.values()])
+    streaks = find_streaks(leftover, [seed.row for seed in seeds.values()])
     rows = [row for streak in streaks for row in claim(streak)]
     for index, seed in seeds.items():
         if unclaimed[index] and (island := find_island(leftover, terrain, seed, streaks)):

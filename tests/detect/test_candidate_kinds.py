@@ -150,6 +150,14 @@ def test_a_streak_is_one_row(length, degrees, sigmas):
     assert miss(row, 150, 128) < 1 + 0.05 * length
 
 
+@pytest.mark.parametrize(("spacing", "sigmas"), [(2.5, 10), (3.3, 7), (4.2, 7), (3.3, 40)])
+def test_a_close_row_of_sources_is_not_a_streak(spacing, sigmas):
+    along = 30 + np.arange(12) * spacing * 3.5 / 2**0.5
+    table = candidates(Pair(shape=(192, 192)).star(along, along, sigmas))
+    assert set(table["kind"]) == {"point_source"}
+    assert len(table) >= 11
+
+
 def test_a_streak_has_its_whole_flux():
     pair = Pair(shape=(200, 200)).streak(100, 100, 120, 20, 50)
     assert only(pair, "streak")["flux"] == pytest.approx(pair.light["new"].sum(), rel=0.05)
