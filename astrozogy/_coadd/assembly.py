@@ -43,6 +43,7 @@ def assemble(sources: Iterable[Any], options: Options) -> Assembly:
     entries, anchor = measure_all(sources, options, store)
     frames = place(entries, anchor, options.hooks)
     borrow_psfs(frames)
+    _leave_out_repeats(frames)
     _require_some(entries)
     scales = flux_scales([placed for placed in frames if not placed.entry.reason])
     first = next(iter(scales))
@@ -57,6 +58,15 @@ def assemble(sources: Iterable[Any], options: Options) -> Assembly:
     stack = Stacker(weighting, options).run()
     remove_sky(stack, layers)
     return Assembly(entries, first, scales, grid, weighting, stack)
+
+
+def _leave_out_repeats(frames: list[Placed]) -> None:
+    """Leave out what an earlier coadd holds already, whose noise would be counted as new."""
+    coadds = [placed for placed in frames if placed.frame.earlier]
+    holders = {checksum: each.entry.name for each in coadds for _, checksum in each.frame.inputs}
+    for placed in frames:
+        if not placed.frame.earlier and (holder := holders.get(placed.frame.inputs[0][1])):
+            placed.entry.reason = f"It is already in {holder}."
 
 
 def _layers(scales: dict[Placed, float], grid: Grid, store: Store, options: Options) -> list[Layer]:
@@ -89,6 +99,6 @@ def _report(entries: list[Entry]) -> None:
         if entry.reason:
             entry.measured = None
             warn(f"{entry.name} is left out of the coadd. {entry.reason}")
-        else:
-            for remark in (*entry.remarks, *entry.registration_remarks):
-                warn(remark)
+    used = [entry for entry in entries if not entry.reason]
+    for remark in dict.fromkeys(r for e in used for r in (*e.remarks, *e.registration_remarks)):
+        warn(remark)

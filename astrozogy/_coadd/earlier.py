@@ -1,6 +1,7 @@
 """An input that is itself a coadd. R and P_R are sufficient, so it stands for all of its frames."""
 
 import os
+import zlib
 from dataclasses import dataclass
 from itertools import count, takewhile
 from typing import Any
@@ -14,11 +15,24 @@ from astrozogy._read.image import Image
 
 KIND = "coadd"
 COVERAGE = "COVERAGE"
+#: A fingerprint is made of about this many pixels along each side.
+FINGERPRINT_SAMPLES = 64
+
+#: An input's name and fingerprint.
+Identity = tuple[str, str]
 
 
-def input_card(number: int) -> str:
-    """Return the keyword that names an input, counting from one."""
-    return f"IMCMB{number:03}" if number < 1000 else f"IMC{number:05}"
+def input_cards(number: int) -> tuple[str, str]:
+    """Return the keywords of an input's identity, counting from one."""
+    if number < 1000:
+        return f"IMCMB{number:03}", f"IMSUM{number:03}"
+    return f"IMC{number:05}", f"IMS{number:05}"
+
+
+def fingerprint(image: Image) -> str:
+    """Return a checksum by which an image is known again, under any name and in any type."""
+    rows, columns = (side // FINGERPRINT_SAMPLES + 1 for side in image.data.shape)
+    return f"{zlib.crc32(image.data[::rows, ::columns].astype('<f8').tobytes()):08x}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +40,7 @@ class Earlier:
     """What went into an earlier coadd."""
 
     frames: int
-    names: list[str]
+    inputs: list[Identity]
     #: The frames at each pixel, where that was kept.
     coverage: Array | None
 
@@ -36,12 +50,12 @@ class Earlier:
         header = image.header
         if text(header, "ZOGYTYPE") != KIND:
             return None
-        names = takewhile(bool, (text(header, input_card(number)) for number in count(1)))
+        keywords = takewhile(lambda pair: pair[0] in header, map(input_cards, count(1)))
+        inputs = [(text(header, name), text(header, checksum)) for name, checksum in keywords]
         coverage = _coverage(source)
-        whole = coverage is not None and coverage.shape == image.data.shape
-        return cls(
-            int(positive(header, ["NCOMBINE"]) or 1), list(names), coverage if whole else None
-        )
+        if coverage is not None and coverage.shape != image.data.shape:
+            coverage = None
+        return cls(int(positive(header, ["NCOMBINE"]) or 1), inputs, coverage)
 
     def frames_at(self, x: Array, y: Array) -> Any:
         """Return how many frames it has at positions of its own."""

@@ -9,7 +9,7 @@ import numpy as np
 from astropy.io import fits
 from astropy.nddata import NDData
 
-from astrozogy._coadd.earlier import Earlier
+from astrozogy._coadd.earlier import Earlier, Identity, fingerprint
 from astrozogy._coadd.store import InMemory, Stored
 from astrozogy._common.arrays import Array, Shape, bands
 from astrozogy._common.errors import InputTypeError, NoStarsError, kept_warnings
@@ -51,6 +51,8 @@ class Measured:
     starless: str
     #: What went into it, if it is a coadd itself.
     earlier: Earlier | None
+    #: The frames that it stands for: itself, or those.
+    inputs: list[Identity]
     #: The input, while it is at hand and may have to be registered again.
     source: Any = None
 
@@ -133,6 +135,7 @@ def measure(exposure: Exposure, name: str, source: Any, hooks: Hooks, reject: bo
         frame = _with_cosmic_rays(frame, exposure)
     image = exposure._image
     bare = replace(image, data=np.empty((0, 0)), mask=None, flags=None, uncertainty=None, psf=None)
+    earlier = Earlier.of(image, source)
     thin = frame.variance[:: frame.shape[0] // 100 + 1, :: frame.shape[1] // 100 + 1]
     return Measured(
         replace(bare, name=name),
@@ -146,7 +149,8 @@ def measure(exposure: Exposure, name: str, source: Any, hooks: Hooks, reject: bo
         exposure.flux_scale,
         exposure._options.background is not None,
         starless,
-        Earlier.of(image, source),
+        earlier,
+        earlier.inputs if earlier else [(name, fingerprint(image))],
     )
 
 

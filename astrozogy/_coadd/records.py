@@ -6,7 +6,7 @@ import numpy as np
 from astropy.io.fits import Header
 
 from astrozogy._coadd.assembly import Assembly
-from astrozogy._coadd.earlier import KIND, input_card
+from astrozogy._coadd.earlier import KIND, input_cards
 from astrozogy._coadd.inputs import Entry
 from astrozogy._coadd.layers import Layer
 from astrozogy._coadd.options import Options
@@ -21,7 +21,6 @@ def header_of(assembly: Assembly, options: Options) -> Header:
     """Return the first frame's header, with what holds of the coadd in place of what does not."""
     weighting = assembly.weighting
     frames = [layer.placed.frame for layer in weighting.layers]
-    names = [n for f in frames for n in (f.earlier.names if f.earlier else [f.image.name])]
     cards: dict[str, Any] = {
         "NCOMBINE": (sum(f.earlier.frames if f.earlier else 1 for f in frames), "Frames coadded"),
         "ZOGYREJ": (options.reject, "Whether outliers were rejected"),
@@ -37,12 +36,14 @@ def header_of(assembly: Assembly, options: Options) -> Header:
         times, weights = zip(*dated, strict=True)
         cards["MJD-AVG"] = float(np.average(times, weights=weights)), "Weighted mean time, UTC"
     cards |= {f"ZOGYPL{n}": (name, "Plugin") for n, name in enumerate(options.hooks.names, 1)}
-    cards |= {input_card(number): name for number, name in enumerate(names, 1)}
+    inputs = [identity for frame in frames for identity in frame.inputs]
+    for number, identity in enumerate(inputs, 1):
+        cards.update(zip(input_cards(number), identity, strict=True))
 
-    image = assembly.first.frame.image
-    header = provenance(image, KIND, cards)
-    for stale in [key for key in header if key.startswith("IMCMB") and key not in cards]:
-        header.remove(stale, ignore_missing=True, remove_all=True)
+    header = provenance(assembly.first.frame.image, KIND, cards)
+    # The first frame may name the inputs of a stack that some other program made.
+    for stale in {key for key in header if key.startswith("IMCMB") and key not in cards}:
+        header.remove(stale, remove_all=True)
     return header
 
 

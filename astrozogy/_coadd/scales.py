@@ -3,13 +3,13 @@
 from itertools import combinations
 
 import numpy as np
-from astropy import units as u
 
-from astrozogy._coadd.inputs import Measured, Placed
+from astrozogy._coadd.inputs import Placed
 from astrozogy._coadd.photometry import common_fluxes
 from astrozogy._common.arrays import Array
 from astrozogy._common.errors import warn
 from astrozogy._common.statistics import weighted_median
+from astrozogy._read.image import Image
 
 #: A source counts in a frame from this signal-to-noise ratio.
 LEAST_SNR = 5.0
@@ -30,25 +30,38 @@ def flux_scales(frames: list[Placed]) -> dict[Placed, float]:
     if len(frames) == 1 or np.isfinite(given).all():
         return dict(zip(frames, np.nan_to_num(given, nan=1).tolist(), strict=True))
     ratios, weights, disputes = _compare(*common_fluxes(frames))
-    groups = _linked_groups(weights, np.isfinite(given))
-    sizes = np.bincount(groups)[groups]
-    leader = max(range(len(frames)), key=lambda j: (sizes[j], len(frames[j].frame.sources) > 0))
-    main = groups == groups[leader]
-
     logs = _solve(ratios, weights)
-    for group in np.unique(groups[~main]):
-        members = groups == group
-        strays = [placed for placed, member in zip(frames, members, strict=True) if member]
-        if disputes[np.ix_(members, main)].any():
-            _leave_out(strays, "It lacks the others' sources, as if clouded or of another field.")
-        elif (stated := _stated_ratio(strays[0].frame, frames[leader].frame)) is None:
-            _leave_out(strays, "It shares no source or unit with the rest. Pass flux_scale=.")
-        else:
-            logs[members] += logs[leader] + np.log(stated) - logs[members][0]
+    _tie_groups(frames, _linked_groups(weights, np.isfinite(given)), disputes, logs)
     if (known := np.isfinite(given)).any():
         logs = np.where(known, np.log(given), logs + np.median((np.log(given) - logs)[known]))
     scales = {p: float(f) for p, f in zip(frames, np.exp(logs), strict=True) if not p.entry.reason}
     return _without_faintest(scales)
+
+
+def _tie_groups(frames: list[Placed], groups: Array, disputes: Array, logs: Array) -> None:
+    """Bring each group's `logs` to the scale of the largest by the headers, or leave it out."""
+    sizes = np.bincount(groups)[groups]
+    leader = max(range(len(frames)), key=lambda j: (sizes[j], len(frames[j].frame.sources) > 0))
+    main = groups == groups[leader]
+
+    guessed: list[str] = []
+    for group in np.unique(groups[~main]):
+        members = groups == group
+        strays = [placed for placed, member in zip(frames, members, strict=True) if member]
+        pair = strays[0].frame.image, frames[leader].frame.image
+        if disputes[np.ix_(members, main)].any():
+            _leave_out(strays, "It lacks the others' sources, as if clouded or of another field.")
+        elif stated := _by_zero_points(*pair) or _by_units(*pair):
+            logs[members] += logs[leader] + np.log(stated) - logs[members][0]
+            guessed += [] if _by_zero_points(*pair) else [strays[0].entry.name]
+        else:
+            _leave_out(strays, "It shares no source or unit with the rest. Pass flux_scale=.")
+    if guessed:
+        warn(
+            f"No source ties the flux scale of {', '.join(guessed)} to that of "
+            f"{frames[leader].entry.name}, so they are taken to be alike. Pass each frame as "
+            "Exposure(image, flux_scale=) to confirm or change that."
+        )
 
 
 def _compare(fluxes: Array, errors: Array) -> tuple[Array, Array, Array]:
@@ -98,20 +111,14 @@ def _solve(ratios: Array, weights: Array) -> Array:
     return np.linalg.lstsq(laplacian, np.sum(weights * ratios, axis=1), rcond=1e-12)[0]
 
 
-def _stated_ratio(frame: Measured, leader: Measured) -> float | None:
-    """Return the flux ratio that the headers or the units imply."""
-    ours, theirs = frame.image, leader.image
-    if ours.zero_point is not None and theirs.zero_point is not None:
-        return 10 ** (0.4 * (ours.zero_point - theirs.zero_point))
-    try:
-        ratio = float(theirs.unit.to(ours.unit))
-    except u.UnitsError:
+def _by_zero_points(image: Image, other: Image) -> float | None:
+    if image.zero_point is None or other.zero_point is None:
         return None
-    warn(
-        f"{ours.name} shares no source with {theirs.name} on which to fit its flux scale, so the "
-        "two are taken to be alike. Pass each as Exposure(image, flux_scale=) to change that."
-    )
-    return ratio
+    return 10 ** (0.4 * (image.zero_point - other.zero_point))
+
+
+def _by_units(image: Image, other: Image) -> float | None:
+    return float(other.unit.to(image.unit)) if other.unit.is_equivalent(image.unit) else None
 
 
 def _without_faintest(scales: dict[Placed, float]) -> dict[Placed, float]:

@@ -67,7 +67,8 @@ def frame(fwhm, seed, pointing=None, *, stars=STARS, scale=1.0, sky=SKY, extra=0
 def dithered(**options):
     pointings = Pointing(), Pointing(5.3, -3.6), Pointing(-4.5, 6.2, 0.5), Pointing(2.4, 2.7, -1)
     return [
-        frame(f, i, p, **options) for i, (f, p) in enumerate(zip(SEEING, pointings, strict=True))
+        frame(f, 20 + i, p, **options)
+        for i, (f, p) in enumerate(zip(SEEING, pointings, strict=True))
     ]
 
 

@@ -75,7 +75,7 @@ def test_inputs_and_results_are_not_shared():
 def test_header(expected):
     header = expected.meta
     assert (header["NCOMBINE"], header["EXPTIME"]) == (4, 120)
-    assert header["MJD-AVG"] == pytest.approx(60001.5, abs=0.1)
+    assert header["MJD-AVG"] == pytest.approx(60021.5, abs=0.1)
     assert [header[f"IMCMB00{n}"] for n in (1, 4)] == ["0.fits", "3.fits"]
     assert "GAIN" not in header
     assert expected.unit == u.electron
@@ -106,6 +106,11 @@ def test_frames_are_added_to_an_earlier_coadd(given_as, paths, expected, tmp_pat
     assert coadd.coverage[100, 100] == 4
     if given_as != "ccddata":
         assert np.mean(coadd.coverage == ProperCoadd(paths).coverage) > 0.995
+
+
+def test_a_frame_is_not_added_to_a_coadd_that_holds_it(expected):
+    with pytest.warns(AstrozogyWarning, match="frame 1 .* already in frame 0"):
+        assert ProperCoadd([expected, dithered()[2]]).combine().meta["NCOMBINE"] == 4
 
 
 def test_the_file_holds_everything(paths, tmp_path):

@@ -31,7 +31,7 @@ def test_the_shares_add_up_to_the_coadd_variance():
     total = sum(share.variance for share in shares)
     good = ~result.mask
     np.testing.assert_allclose(total[good], result.uncertainty.array[good] ** 2, rtol=1e-4)
-    assert not total[result.mask].any()
+    assert not total[:, 300:].any()
     assert [share.psf.at(100, 100).sum() for share in shares] == pytest.approx([1] * 4, abs=1e-5)
 
 
