@@ -27,8 +27,12 @@ OUTLIER = 12
 MEDIAN_SQUARE = 0.455
 #: This share of the light that leaks through the filter may be mistaken for noise.
 LEAK_DOUBT = 0.3
+#: Stars leak little if smoothing keeps this share of their peaks; then a leak needs so many sigmas.
+SAMPLED, LEAK_SIGMAS = 0.72, 1.5
 #: A header's gain is plainly wrong if it is off by this factor and by so many sigmas.
 WRONG_FACTOR, WRONG_SIGMAS = 1.5, 4
+#: The sky includes a bias level if sources seem this many times noisier than it implies.
+PEDESTAL = 3
 
 
 @dataclass(frozen=True)
@@ -53,10 +57,11 @@ def find_gain(
         return image.gain
     if slope.value > 3 * slope.error:
         return 1 / slope.value
-    # Too little light to tell. The sky's own noise gives a hint, though a pedestal spoils it.
+    # Too little light to be sure. The sky's own noise gives a hint, unless it sits on a pedestal.
     level, variance = np.median(sky.values), np.median(noise.variance.values)
     if level > FAINTEST * np.sqrt(variance) and slope.allows(variance / level, 1):
-        return float(level / variance)
+        on_pedestal = slope.value > max(slope.error, PEDESTAL * variance / level)
+        return 1 / slope.value if on_pedestal else float(level / variance)
     return 1 / slope.value if slope.value > 2 * slope.error else None
 
 
@@ -77,7 +82,8 @@ def _photon_transfer(
         bad |= spots > level[i, j, None, None] / 4 + 0.75 * saturation
     sigma = np.sqrt(np.maximum(variance[i, j, None, None], noise.variance.values.min()))
     spots = np.where(bad, 0, spots - level[i, j, None, None]) / sigma
-    bad |= spots > FAINTEST + HOT * np.maximum(_median_around(spots), 0)
+    around = _median_around(spots)
+    bad |= spots > FAINTEST + HOT * np.maximum(around, 0)
 
     taps = np.diff(np.eye(2 * REACH + 1), ORDER, axis=0) / np.sqrt(special.comb(2 * ORDER, ORDER))
     power, beneath = (taps @ spots @ taps.T) ** 2, taps**2 @ spots @ taps.T**2
@@ -86,7 +92,9 @@ def _photon_transfer(
         return Slope()
     typical = float(np.median(sigma))
     light, leak = beneath * typical / sigma, (abs(taps) @ spots @ abs(taps.T)) ** 2
-    value, error = _fit(power[used] * noise.correlation, light[used], leak[used])
+    sampled = around[:10].max(axis=(1, 2)).sum() > SAMPLED * spots[:10].max(axis=(1, 2)).sum()
+    proof = LEAK_SIGMAS if sampled else 0
+    value, error = _fit(power[used] * noise.correlation, light[used], leak[used], proof)
     return Slope(value * typical, error * typical)
 
 
@@ -105,11 +113,12 @@ def _median_around(spots: Array) -> Array:
     return spots
 
 
-def _fit(power: Array, light: Array, leak: Array) -> tuple[float, float]:
+def _fit(power: Array, light: Array, leak: Array, proof: float) -> tuple[float, float]:
     """Fit power = 1 + a light + b leak, and return a with its error.
 
     The last term takes up what passes the filter of undersampled stars and of an uneven flat field.
-    It is only roughly right, so samples count for less where it is large.
+    It is only roughly right, so samples count for less where it is large. With few stars it is hard
+    to tell from the other, so it is left out unless it reaches `proof` sigmas.
     """
     scales = np.array([light.mean(), leak.mean()])
     design = np.column_stack([light, leak]) / scales
@@ -119,12 +128,13 @@ def _fit(power: Array, light: Array, leak: Array) -> tuple[float, float]:
         weighted = design.T * (power < OUTLIER * expected) / (noise + 3 * leaked) ** 2
         covariance = np.linalg.pinv(weighted @ design)
         linear, square = covariance @ weighted @ (power - 1)
-        if square < 0:
-            linear, square = weighted[0] @ (power - 1) / (weighted[0] @ design[:, 0]), 0
+        doubts = np.sqrt(2 * SAMPLES_PER_FREEDOM * abs(np.diag(covariance)))
+        if square < proof * doubts[1]:
+            information = weighted[0] @ design[:, 0]
+            linear, square = weighted[0] @ (power - 1) / information, 0
+            doubts[0] = np.sqrt(2 * SAMPLES_PER_FREEDOM / information) if proof else doubts[0]
         noise = np.sqrt(noise * (1 + max(linear, 0) * design[:, 0]))
         leaked = square * design[:, 1]
-    error = np.hypot(
-        np.sqrt(2 * SAMPLES_PER_FREEDOM * covariance[0, 0]),
-        LEAK_DOUBT * (weighted[0] @ leaked) / (weighted[0] @ design[:, 0]),
-    )
+    mistaken = LEAK_DOUBT * (weighted[0] @ leaked) / (weighted[0] @ design[:, 0])
+    error = np.hypot(doubts[0], mistaken)
     return float(linear / scales[0]), float(error / scales[0])

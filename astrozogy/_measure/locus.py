@@ -26,7 +26,8 @@ MANY = 40
 #: Cosmic rays reach the first of these minor axes, in pixels, and hardly ever the second.
 DOUBTFUL_WIDTHS = (1.3, 1.9)
 #: Narrow sources are cosmic rays if this share of them is stretched by so much, in any direction.
-TRACK_SHARE, TRACK_STRETCH = 0.25, 0.15
+#: Blends stretch about a tenth of the stars of a crowded, undersampled field.
+TRACK_SHARE, TRACK_STRETCH = 0.19, 0.15
 #: A member's three traits miss the locus by less than this chi-square.
 MEMBER = 12
 #: A source this much narrower than the locus, in the logarithm, is no part of the sky.

@@ -74,7 +74,7 @@ def _fill_light(
         flags[:] = own | np.where(explained, bits(Flag.UNUSABLE), flags)
     if calibration.saturation is not None and not data.max() < calibration.saturation:
         saturated = (data >= calibration.saturation) & (light < limit)
-        flags[saturated] = Flag.SATURATED | Flag.UNUSABLE
+        flags[saturated] |= bits(Flag.SATURATED | Flag.UNUSABLE)
     if calibration.borders != Borders():
         flags[calibration.borders.on(image.data, rows)] = Flag.NO_DATA | Flag.UNUSABLE
     if flags.any():

@@ -93,6 +93,12 @@ def test_a_right_gain_in_the_header_is_kept(fwhm):
     assert Exposure(image).gain == 4.1
 
 
+def test_a_bias_level_is_not_taken_for_light_when_stars_are_few():
+    # The sky over its variance would give 124. Three stars measure the gain to about 50%.
+    images = (starry(count=3, faintest=5e4, seed=seed) / 4 + 3000 for seed in range(5))
+    assert np.median([Exposure(image).gain for image in images]) == pytest.approx(4, rel=0.7)
+
+
 def test_sources_that_add_no_noise_are_given_none(scene):
     assert Exposure(np.random.default_rng(0).normal(scene[0], 20)).gain is None
 
