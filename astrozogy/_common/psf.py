@@ -43,7 +43,10 @@ class ConstantPSF(PSF):
 
 
 def fwhm_of(stamp: Array) -> float:
-    """Return the diameter of the circle with the area that lies above half the stamp's peak."""
+    """Return the diameter of the circle with the area that lies above half the stamp's peak.
+
+    Nothing on a grid is narrower than a pixel.
+    """
     middle = stamp.shape[0] // 2
     reach = min(middle, int(1.5 * np.sqrt(np.sum(stamp > stamp.max() / 2))) + 4)
     core = stamp[middle - reach : middle + reach + 1, middle - reach : middle + reach + 1]
@@ -52,4 +55,4 @@ def fwhm_of(stamp: Array) -> float:
     pixels = np.arange(-reach, reach + 1)
     weights = np.sinc(np.arange(-reach * steps, reach * steps + 1)[:, None] / steps - pixels)
     fine = weights @ core @ weights.T
-    return float(2 * np.sqrt(np.sum(fine > fine.max() / 2) / np.pi) / steps)
+    return max(1.0, float(2 * np.sqrt(np.sum(fine > fine.max() / 2) / np.pi) / steps))

@@ -13,7 +13,7 @@ from astrozogy._common.hooks import NoiseTerm, blaming
 from astrozogy._common.plugin_loading import GROUP
 from astrozogy._common.threads import thread_map
 from astrozogy._filter.field import Piece
-from astrozogy._filter.terms import FluxScatter, PositionScatter
+from astrozogy._filter.terms import FluxScatter, HaloScatter, PositionScatter
 from astrozogy._filter.tile import Scene, Tile
 from astrozogy._match.fit import Fit
 
@@ -26,11 +26,17 @@ CHANGE_SIGMAS, CHANGE_REACH = 5.5, 4
 #: No sample counts as more than this many sigmas.
 CAPPED_SIGMAS = 4.0
 ROUNDS, STEPS = 3, 4
-#: A term that nowhere adds this share to the variance is dropped.
-NEGLIGIBLE = 0.2
+#: A term is dropped if it nowhere adds this share to the variance, or if its size is less than this
+#: many times its error.
+NEGLIGIBLE, NEEDED_SIGMAS = 0.2, 1.5
+#: The score is so smooth that this many samples give one independent square.
+SAMPLES_PER_VALUE = 6
 #: A star that outshines the next few by this factor has a flux scatter that they cannot measure.
 #: It is then taken to be what they allow, up to what real photometry usually has.
 OUTSTANDING, WITNESSES, USUAL_FLUX_SCATTER = 2.0, 2, 0.004
+#: The halo term grows, by this factor in variance at most, until no more than so many of the
+#: brightest stars have a sample beyond `CAPPED_SIGMAS`.
+GREATEST_GROWTH, TAIL_WITNESSES, TAIL_STARS = 16.0, 2, 20
 #: The built-in terms look this many pixels to each side.
 DERIVATIVE_REACH = 2
 
@@ -84,6 +90,8 @@ def sized(terms: list[Term], scene: Scene, sources: Sources, fwhm: float, fit: F
         )
         sizes = [_expected(term, templates[..., k] * good, fit) for k, term in enumerate(fitted)]
         factors = _fit(squares, good, templates, *np.square(sizes).T)
+        for k in (k for k, term in enumerate(fitted) if isinstance(term.term, HaloScatter)):
+            factors[k] *= _heavy_tails(squares * good, templates, factors, k)
     return stated + [Term(t.plugin, t.term, float(f)) for t, f in zip(fitted, factors, strict=True)]
 
 
@@ -136,8 +144,19 @@ def _fit(
             excess = np.minimum(observed, CAPPED_SIGMAS**2 * expected) - 1
             best = _bounded(weighted @ design, weighted @ excess, least, most)
             factors = (factors + 3 * best) / 4
-    largest = factors * design.max(axis=0, initial=0)
-    return np.where(largest > NEGLIGIBLE, factors, 0)
+    information = np.einsum("kn,nk->k", weighted, design) / (2 * SAMPLES_PER_VALUE)
+    needed = (factors**2 * information > NEEDED_SIGMAS**2) | (least > 0)
+    return np.where(needed & (factors * design.max(axis=0, initial=0) > NEGLIGIBLE), factors, 0)
+
+
+def _heavy_tails(squares: Array, templates: Array, factors: Array, k: int) -> float:
+    """Return how much a term must grow if spikes or ringing stand out about many bright stars."""
+    squares, templates = squares[:TAIL_STARS], templates[:TAIL_STARS]
+    excess = squares / CAPPED_SIGMAS**2 - 1 - templates @ factors
+    growth = 1 + (excess / np.maximum(factors[k] * templates[..., k], NEGLIGIBLE)).max(axis=(1, 2))
+    # What needs more than this is a real change near the star.
+    growth = np.sort(np.where(growth > GREATEST_GROWTH, 1, growth))[::-1]
+    return max(1.0, float(growth[TAIL_WITNESSES])) if len(growth) > TAIL_WITNESSES else 1.0
 
 
 def _bounded(matrix: Array, vector: Array, least: Array, most: Array, sweeps: int = 12) -> Array:

@@ -17,6 +17,9 @@ from astrozogy._match.model import Match
 WINDOW_FWHM, WINDOW_SHARE = 4.0, 0.6
 #: A pixel without a value spoils the difference for this many FWHM about it.
 SPOILED_FWHM = 1.5
+#: A pixel is weighted by its neighbours' variance. Its own follows its noise, which would bias the
+#: fit by about one photon a pixel.
+NEIGHBOURS = np.array([[1, 3, 1], [3, 0, 3], [1, 3, 1]], np.float32) / 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,11 +80,9 @@ class Patches:
     def weights(self, kernels: Kernels) -> Array:
         """Return the inverse variance of each pixel of the difference, zero where it is bad."""
         grid = (self.new.shape[-2],) * 2
-        variance = self.window(
-            self.variance_new * transform(variance_kernel(kernels.p_dn), grid)
-            + self.variance_reference
-            * transform(variance_kernel(kernels.beta * kernels.p_dr), grid)
-        )
+        stamps = variance_kernel(np.array([kernels.p_dn, kernels.beta * kernels.p_dr]))
+        of_new, of_reference = transform(stamps, grid) * transform(NEIGHBOURS, grid)
+        variance = self.window(self.variance_new * of_new + self.variance_reference * of_reference)
         return np.divide(1, variance, np.zeros_like(variance), where=self.good & (variance > 0))
 
 

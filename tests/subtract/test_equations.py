@@ -159,3 +159,11 @@ def test_the_flux_ratio_alone_is_fitted_without_refinement():
     pair = known(new, BROAD), known(reference, SHARP)
     assert ProperSubtraction(*pair, **EXACT).flux_ratio == pytest.approx(0.37, rel=2e-3)
     assert ProperSubtraction(*pair[::-1], **EXACT).flux_ratio == pytest.approx(1 / 0.37, rel=2e-3)
+
+
+@pytest.mark.parametrize("refine", [False, True])
+def test_psfs_of_one_pixel_give_the_plain_difference(refine):
+    new, reference = np.random.default_rng(7).normal(size=(2, 40, 40))
+    pair = (noiseless(image, np.ones((1, 1))) for image in (new, reference))
+    subtraction = ProperSubtraction(*pair, registration="none", flux_ratio=1, refine=refine)
+    np.testing.assert_allclose(subtraction.difference.data, new - reference, atol=0.1)
