@@ -134,10 +134,9 @@ class Layer:
             pixels -= enlarged(self.excess_sky, rows, columns)
         flags = cut(flags, local, OUTSIDE)
         if self.noisy is not None:
-            rows, columns = (np.arange(s.start, s.stop) // CELL for s in local)
-            flags |= _INTERPOLATED * self.noisy.take(rows, 0, mode="clip").take(
-                columns, 1, mode="clip"
-            )
+            down, across = (np.arange(s.start, s.stop) // CELL for s in local)
+            noisy = self.noisy.take(down, 0, mode="clip").take(across, 1, mode="clip")
+            flags |= _INTERPOLATED * noisy
         return pixels, variance, flags
 
     def noise_amplitude(self, grid: Shape) -> Array | float:

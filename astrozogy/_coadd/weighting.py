@@ -17,7 +17,7 @@ from astrozogy._common.arrays import Array, Box, Shape
 from astrozogy._common.psf import PSF, ConstantPSF
 from astrozogy._core import coaddition
 from astrozogy._core.fourier import mean_over_frequencies, to_stamp, transform
-from astrozogy._filter.field import LEAST_CELLS, NARROWEST_CELL, TRANSFORM_SIDE
+from astrozogy._filter.field import LEAST_CELLS, NARROWEST_CELL, TRANSFORM_SIDE, hats, split
 from astrozogy._match.model import GREATEST_REACH
 from astrozogy._read.psf_grid import GridPSF
 
@@ -82,7 +82,7 @@ class Weighting:
         """Return that share at each pixel of a box, as a number if it is the same at all."""
         if not self.varies:
             return np.float32(self.share(layer))
-        down, across = self._hats(box)
+        down, across = self._node_hats(box)
         at_nodes = self._weights[layer] / np.where(self._total > 0, self._total, 1)
         return down @ at_nodes.astype(np.float32) @ across.T
 
@@ -101,7 +101,7 @@ class Weighting:
         """Return the weight of a node's result at each pixel of a box."""
         if node is None:
             return np.float32(1)
-        down, across = self._hats(box)
+        down, across = self._node_hats(box)
         return np.outer(down[:, node[0]], across[:, node[1]])
 
     def kernel(self, layer: Layer, node: Node = None, *, for_white_noise: bool = False) -> Array:
@@ -140,7 +140,7 @@ class Weighting:
             [
                 (index, slice(start, stop))
                 for index, (low, high) in enumerate(pairwise(edges))
-                for start, stop in pairwise(_split(low, high, tile_size or self._widest))
+                for start, stop in pairwise(split(low, high, tile_size or self._widest))
             ]
             for edges in lines
         )
@@ -158,23 +158,23 @@ class Weighting:
         inner = CELL * np.round(np.linspace(0, side, count + 1)[1:-1] / CELL).astype(int)
         return np.unique([0, *inner[inner < side], side])
 
-    def _hats(self, box: Box) -> tuple[Array, Array]:
+    def _node_hats(self, box: Box) -> tuple[Array, Array]:
         down, across = (
-            _hats(np.arange(side.start, side.stop, side.step) + 0.5, nodes)
+            hats(np.arange(side.start, side.stop, side.step) + 0.5, nodes).astype(np.float32)
             for side, nodes in zip(box, (self._rows, self._columns), strict=True)
         )
         return down, across
 
     def _node_weights(self, layer: Layer) -> Array:
         """Return a layer's mean weight about each node, counting zero where it has no data."""
-        hats = []
+        along = []
         for side, nodes, cells in zip(
             self.shape, (self._rows, self._columns), layer.cell_box, strict=True
         ):
             edges = np.append(np.arange(0, side, CELL), side)
-            areas = _hats((edges[1:] + edges[:-1]) / 2, nodes) * np.diff(edges)[:, None]
-            hats.append((areas / areas.sum(axis=0))[cells])
-        return hats[0].T @ (layer.cells.weight * layer.cells.covered) @ hats[1]
+            areas = hats((edges[1:] + edges[:-1]) / 2, nodes) * np.diff(edges)[:, None]
+            along.append((areas / areas.sum(axis=0))[cells])
+        return along[0].T @ (layer.cells.weight * layer.cells.covered) @ along[1]
 
     def _add(self, layer: Layer, sums: "_Sums") -> None:
         """Add a layer's terms, with the kernels of each node and with those of the whole field."""
@@ -226,13 +226,3 @@ def _radius(layers: list[Layer]) -> int:
     while fft.next_fast_len(size) != size:
         size += 2
     return size // 2
-
-
-def _split(low: int, high: int, longest: int) -> list[int]:
-    return np.linspace(low, high, -(-(high - low) // longest) + 1).round().astype(int).tolist()
-
-
-def _hats(positions: Array, nodes: Array) -> Array:
-    """Return each node's weight at each position, in linear interpolation."""
-    place = np.interp(positions, nodes, np.arange(len(nodes)))
-    return np.maximum(0, 1 - abs(place[:, None] - np.arange(len(nodes)))).astype(np.float32)
