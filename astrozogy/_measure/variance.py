@@ -219,7 +219,7 @@ def _refuse(image: Image) -> NoReturn:
 def _instead(measured: Variance, origin: str, ratio: float) -> Variance:
     complaint = (
         f"The noise {origin} is {ratio**-0.5:.2g} times what its pixels show, so the measured "
-        "noise is used. Correct it, or pass refine=False to have it used as it is."
+        "noise is used. Check its unit and gain, and that the bias was removed; or leave it out."
     )
     return replace(measured, complaint=complaint)
 
