@@ -21,8 +21,8 @@ HIT_CHI2, HIT_SHARE = 7.0, 0.1
 MOTION_CHI2, MOTION_SHARE = 9.0, 0.25
 #: The most by which a star that moved may also differ in flux, as a factor.
 MOTION_FLUX_RATIO = 2.5
-#: A glow or line must gain this chi-square, and this share, as at 1.55 times the PSF's width.
-SPREAD_CHI2, SPREAD_SHARE = 6.0, 0.2
+#: A glow or line must gain this chi-square, and this share, as at about 1.6 times the PSF's width.
+SPREAD_CHI2, SPREAD_SHARE = 8.0, 0.14
 #: A peak is too narrow above this sharpness, at 0.6 times the PSF's width, by so many times the
 #: flux's relative error.
 NARROW, NARROW_SIGMAS = 1.47, 6.0

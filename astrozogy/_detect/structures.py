@@ -20,8 +20,8 @@ OWN_SHARE, OWN_THRESHOLD = 0.25, 0.9
 POINTLIKE_CHI2 = 12.0
 #: A peak so prominent, at so many times the threshold, is not a knot of anything.
 FREE_SHARE, FREE_THRESHOLD = 0.75, 1.5
-#: A broad peak is a star on a pedestal if, above that, a glow gains less than this share.
-LIFTED_SHARE = 0.05
+#: A broad peak is a star on a pedestal if, above that, a glow keeps under this share of its gain.
+LIFTED_SHARE = 0.2
 #: A structure below this share of a source on it is that source's halo.
 HALO_SHARE = 0.02
 #: A streak below this width, over the PSF's, did not come through the optics.
@@ -105,7 +105,7 @@ def _lifted_off(
     if lifted is None:
         return None
     star = lifted.row
-    broad = source.unexplained and star.extended_chi2 > LIFTED_SHARE * star.significance**2
+    broad = source.unexplained and star.extended_chi2 > LIFTED_SHARE * row.extended_chi2
     if broad or lifted.unexplained or star.significance * row.significance < 0:
         leftover.restore(lifted.imprint)
         return None
