@@ -37,6 +37,8 @@ SETTLED, SETTLED_SHARE = 0.5, 1e-4
 #: Errors of the PSFs leave this share of the filled light in place, and this share of it in rings
 #: that reach about so many FWHM.
 FILL_ERROR, RING_ERROR, RING_FWHM = 0.05, 0.15, 2.0
+#: The share of a star's peak that can be lost with the sharp frames, at most.
+GREATEST_BLUR = 0.9
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,8 +98,9 @@ class Filler:
             rings = ndimage.gaussian_filter(filled, RING_FWHM * self._fwhm, mode="constant")
             # Where only the blurred frames are left, stars stay somewhat wider than the PSF.
             expected = self._present[site.box] * site.sharpness[1]
-            blur = np.maximum(expected - site.sharpness[0], 0) / (expected + 1e-20)
-            variance[site.box] += ((FILL_ERROR + blur**2) * filled) ** 2 + (RING_ERROR * rings) ** 2
+            blur = np.clip((expected - site.sharpness[0]) / (expected + 1e-20), 0, GREATEST_BLUR)
+            error = (FILL_ERROR + blur**2 / (1 - blur)) * filled
+            variance[site.box] += error**2 + (RING_ERROR * rings) ** 2
 
 
 def _is_bright(mean: Array, totals: Totals, rows: Array, columns: Array) -> Array:

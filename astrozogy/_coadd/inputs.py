@@ -162,7 +162,7 @@ def _with_cosmic_rays(frame: Frame, exposure: Exposure) -> Frame:
     for rows in bands(frame.shape):
         sharp = flags[rows] & (MASKED | bits(Flag.COSMIC_RAY)) == bits(Flag.COSMIC_RAY)
         if sharp.any():
-            sky = exposure._sky((rows, slice(0, frame.shape[1])))
+            sky = exposure._sky.on((rows, slice(0, frame.shape[1])))
             pixels[rows][sharp] = (exposure.data[rows][sharp] - sky[sharp]) / frame.scale
             flags[rows][sharp] = 0
     return replace(frame, pixels=pixels, flags=flags)

@@ -33,8 +33,10 @@ NOISE_STRIDE = 8
 WHOLE = 0.1
 #: What an unusable pixel counts for in the weights: just enough that its rough value is kept.
 UNUSABLE_WEIGHT = 1e-3
-#: Noise is not whitened beyond this share of its power: what is left there is mostly aliasing.
+#: Noise is not whitened beyond this share of its power.
 LEAST_NOISE_POWER = 0.05
+#: Nor is that of a frame whose stars are about this narrow, since their aliased light would ring.
+ALIASED_FWHM = 1.9
 #: Resampling only drains the finest noise while the pixels are this nearly of one size.
 SIMILAR_PIXELS = 1.25
 #: The resampler's last taps reach this many pixels beyond what it flags as saturated.
@@ -147,9 +149,8 @@ class Layer:
         f_x, f_y = frequencies(grid)
         own_x, own_y = (abs(row[0] * f_x + row[1] * f_y) for row in to_own)
         power = np.interp(own_x, knots, along_x) * np.interp(own_y, knots, along_y)
-        return np.sqrt(
-            np.hypot(power, LEAST_NOISE_POWER) / np.hypot(1, LEAST_NOISE_POWER), dtype="f"
-        )
+        least = max(LEAST_NOISE_POWER, (ALIASED_FWHM / self.placed.frame.fwhm) ** 8)
+        return np.sqrt(np.hypot(power, least) / np.hypot(1, least)).astype(np.float32)
 
     @cached_property
     def _noise_powers(self) -> tuple[Array, Array, Array, Array] | None:

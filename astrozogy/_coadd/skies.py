@@ -59,7 +59,7 @@ def remove_sky(stack: Stack, layers: list[Layer]) -> None:
         for rows in bands(stack.pixels.shape):
             has_data = stack.flags[rows] & bits(Flag.NO_DATA) == 0
             pixels = stack.pixels[rows]
-            np.subtract(pixels, exposure._sky((rows, columns)), out=pixels, where=has_data)
+            np.subtract(pixels, exposure._sky.on((rows, columns)), out=pixels, where=has_data)
 
 
 def _common_light(trusts: dict[Layer, Array], shape: Shape) -> Array:

@@ -23,6 +23,8 @@ from astrozogy._read.psf_grid import GridPSF
 
 #: The kernels reach as far as the PSFs' stamps, and at least this many FWHM.
 LEAST_REACH = 4.0
+#: They fade out over this share of their radius.
+FADING = 0.4
 #: One set of kernels is used if nowhere it loses more than this share of the information, which
 #: is twice the share of the signal-to-noise ratio.
 TOLERATED_LOSS = 0.03
@@ -121,6 +123,7 @@ class Weighting:
             )
         p_j = coaddition.held(transform(psf, self._grid) / amplitude, layer.floor)
         kernel = to_stamp(coaddition.kernel(p_j, p_r) / (1 if for_white_noise else amplitude))
+        kernel *= _taper(self.radius)
         return (kernel / kernel.sum()).astype(np.float32)
 
     def kernels(self, layer: Layer) -> PSF:
@@ -218,6 +221,16 @@ class _Sums:
     def __init__(self, shape: tuple[int, ...]) -> None:
         self.local_power, self.mean_power = np.zeros(shape), np.zeros(shape[2:])
         self.local_response, self.mean_response, self.overlap = np.zeros((3, *shape), complex)
+
+
+def _taper(radius: int) -> Array:
+    """Return a window that fades a kernel out.
+
+    A shift by half a pixel leaves it a long ripple. Cut off, that would echo every bright star.
+    """
+    fading = np.clip((1 - abs(np.arange(-radius, radius + 1)) / (radius + 1)) / FADING, 0, 1)
+    window = np.sin(np.pi / 2 * fading) ** 2
+    return np.outer(window, window)
 
 
 def _radius(layers: list[Layer]) -> int:

@@ -135,6 +135,22 @@ def test_gaussian_psfs_do_not_ring():
     assert abs(z).max() < 5
 
 
+@pytest.mark.parametrize("seeing", [(2.7, 2.4, 2.9), (1.7, 1.5, 1.9)])
+def test_a_shift_of_half_a_pixel_leaves_no_echo(seeing):
+    """The stated PSFs are a tenth of a pixel off centre, as measured ones may be."""
+    star = np.array([[100, 100, 3e6]])
+    frames = [
+        Exposure(
+            known(frame(f, i, Pointing(0.2 * i, 0.48 * i), stars=star), f),
+            psf=draw(Moffat(f), 0.1, -0.1 * i),
+        )
+        for i, f in enumerate(seeing)
+    ]
+    significance = leftover(ProperCoadd(frames, registration="wcs").combine(), star)
+    significance[86:115, 86:115] = 0
+    assert abs(significance).max() < 5
+
+
 def test_one_frame_is_its_own_coadd():
     image = frame(3, 0)
     coadd = ProperCoadd([known(image, 3)]).combine()
