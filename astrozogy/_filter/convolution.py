@@ -21,6 +21,8 @@ from astrozogy._filter.holes import fill
 
 #: A pixel is masked when more than this share of its kernel's weight falls on missing data.
 GREATEST_LOSS = 0.08
+#: That weight is the kernel's square, with this share of its size: a wrong fill reaches farther.
+FAR_WEIGHT = 0.1
 #: What was filled in beside a source may be wrong by this share of it.
 FILL_ERROR = 0.7
 #: The transforms of so many nodes are kept for the next tiles.
@@ -163,7 +165,8 @@ class _Noise:
         def carriers(cell: Cell) -> list[Carrier]:
             """Return those of the four parts, and that of the score's weight."""
             stamps = variance_kernel(_parts(field.in_cell(*cell)) * colour)
-            weight = np.mean([stamp / stamp.sum() for stamp in stamps[2:]], axis=0)
+            narrow, wide = (np.mean([s / s.sum() for s in stamps[2:] ** p], 0) for p in (1, 0.5))
+            weight = narrow + FAR_WEIGHT * (wide - narrow)
             return [Carrier.of(stamp) for stamp in (*stamps, weight)]
 
         self._carriers = carriers

@@ -18,7 +18,7 @@ from astrozogy._filter.smoothing import enlarged, median_of_neighbours
 
 #: A rough fill leaves no visible residual unless the light beside it is this many sigmas bright.
 BRIGHT_SIGMAS = 6.0
-#: A saturated pixel is static if the other image has at least this share of its light.
+#: A saturated region is static if the other image has this share of its light somewhere.
 SHARED_LIGHT = 0.1
 #: An interpolated pixel is good to a few per cent, so it matters only on a brighter star.
 INTERPOLATED_SIGMAS = 40.0
@@ -44,14 +44,14 @@ def fill(pixels: Array, flags: Array, box: Box, field: KernelField, *, exactly: 
     level = np.zeros(pixels.shape[1:], np.float32)
     part = _surroundings(flags, int(3 * SKY_CELL_FWHM * fwhm))
     pixels, flags = pixels[:, *part], flags[:, *part]
-    missing = flags & bits(Flag.UNUSABLE) > 0
+    missing = (flags & bits(Flag.UNUSABLE) > 0) & ~_saturated_transients(pixels, flags, beta)
     if not exactly:
-        _fill_roughly(pixels, missing, flags, beta)
+        _fill_roughly(pixels, missing, beta)
         return level
     if missing.any():
         level[part] = _sky_difference(pixels, missing, beta, fwhm)
         pixels[0] -= level[part]
-        _fill_roughly(pixels, missing, flags, beta)
+        _fill_roughly(pixels, missing, beta)
     var_n, var_r = (field.blend(variance, y, x).item() for variance in field.variances)
     _fill_exactly(
         pixels, missing, flags, _within_frame(part, box), field, beta, var_n + beta**2 * var_r
@@ -93,13 +93,26 @@ def _sky_difference(pixels: Array, missing: Array, beta: float, fwhm: float) -> 
     return enlarged(cells, *((np.arange(size) + 0.5) / side - 0.5 for size in present.shape))
 
 
-def _fill_roughly(pixels: Array, missing: Array, flags: Array, beta: float) -> None:
-    """Copy into each image's holes what the other shows there, never lowering a saturated pixel."""
+def _saturated_transients(pixels: Array, flags: Array, beta: float) -> Any:
+    """Return the saturated regions of which the other image shows nothing: they must stay."""
     saturated = flags & bits(Flag.SATURATED) > 0
-    pixels[missing & ~saturated] = 0
-    others = pixels[1][missing[0]] * beta, pixels[0][missing[1]] / beta
-    for image, holes, clipped, other in zip(pixels, missing, saturated, others, strict=True):
-        image[holes] = np.where(clipped[holes], np.maximum(image[holes], other), other)
+    if not saturated.any():
+        return saturated
+    regions, count = ndimage.label(saturated[0] | saturated[1], np.ones((3, 3)))
+    inside = regions > 0
+    new, reference = pixels[0][inside], beta * pixels[1][inside]
+    shared = np.minimum(new, reference) > SHARED_LIGHT * np.maximum(new, reference)
+    static = np.bincount(regions[inside], shared, count + 1) > 0
+    return saturated & ~static[regions]
+
+
+def _fill_roughly(pixels: Array, missing: Array, beta: float) -> None:
+    """Copy into each image's holes what the other shows there, or the brighter if neither does."""
+    holes = missing[0] | missing[1]
+    new, reference = pixels[0][holes], beta * pixels[1][holes]
+    value = np.where(missing[0][holes], reference, new)
+    value = np.where(missing[0][holes] & missing[1][holes], np.maximum(new, reference), value)
+    pixels[0][holes], pixels[1][holes] = value, value / beta
 
 
 def _fill_exactly(
@@ -128,11 +141,6 @@ def _fill_exactly(
         rows, columns = (np.arange(side.start, side.stop) // BLOCK for side in cut)
         lit = ndimage.maximum_filter(bright[cut], 2 * reach + 1)
         unknown = (missing[:, *cut] & lit) | guessed[:, *cut]
-        # Solving for the core of a saturated transient would erase it.
-        clipped = flags[:, *cut] & bits(Flag.SATURATED) > 0
-        if clipped.any():
-            shared = static[cut] > np.maximum(new[cut], reference[cut]) * SHARED_LIGHT
-            unknown &= ~clipped | shared
         unknown &= groups[np.ix_(rows, columns)] == label
         if unknown.any():
             kernels = field.at_middle(clip(_within_frame(core, box), field.shape))

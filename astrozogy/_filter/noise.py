@@ -31,9 +31,10 @@ ROUNDS, STEPS = 3, 4
 NEGLIGIBLE, NEEDED_SIGMAS = 0.2, 1.5
 #: The score is so smooth that this many samples give one independent square.
 SAMPLES_PER_VALUE = 6
-#: A star that outshines the next few by this factor has a flux scatter that they cannot measure.
-#: It is then taken to be what they allow, up to what real photometry usually has.
-OUTSTANDING, WITNESSES, USUAL_FLUX_SCATTER = 2.0, 2, 0.004
+#: A star that outshines the next few by this factor has errors that they cannot measure.
+OUTSTANDING, WITNESSES = 2.0, 2
+#: Those are then taken to be as large as they allow, up to what real images usually have.
+USUAL_FLUX_SCATTER, USUAL_HALO = 0.004, 0.01
 #: The halo term grows, by this factor in variance at most, until no more than so many of the
 #: brightest stars have a sample beyond `CAPPED_SIGMAS`.
 GREATEST_GROWTH, TAIL_WITNESSES, TAIL_STARS = 16.0, 2, 20
@@ -99,14 +100,21 @@ def _expected(term: Term, template: Array, fit: Fit) -> tuple[float, float, floa
     """Return a first guess at a term's size, and the least and the most that it may be."""
     if isinstance(term.term, PositionScatter):
         return fit.shift_scatter, 0, np.inf
-    if not isinstance(term.term, FluxScatter):
-        return 0, 0, np.inf
+    if isinstance(term.term, HaloScatter):
+        least = _unverified(template, USUAL_HALO)
+        return least, least, np.inf
+    if isinstance(term.term, FluxScatter):
+        # The match measures this one well. Left free, it would take up the other terms' errors.
+        least = max(fit.flux_scatter, _unverified(template, USUAL_FLUX_SCATTER))
+        return least, least, float(np.hypot(least, USUAL_FLUX_SCATTER))
+    return 0, 0, np.inf
+
+
+def _unverified(template: Array, usual: float) -> float:
+    """Return the size that fainter stars cannot rule out, if one star far outshines them."""
     peaks = np.sort(template.max(axis=(1, 2)))[::-1] ** 0.5
     witness = peaks[WITNESSES] if len(peaks) > WITNESSES else 0
-    unverified = 1 / max(witness, 1 / USUAL_FLUX_SCATTER) if peaks[0] > OUTSTANDING * witness else 0
-    # The match measures this one well. Left free, it would take up the other terms' errors.
-    least = max(fit.flux_scatter, unverified)
-    return least, least, float(np.hypot(least, USUAL_FLUX_SCATTER))
+    return 1 / max(witness, 1 / usual) if peaks[0] > OUTSTANDING * witness else 0
 
 
 def _sample(

@@ -7,7 +7,7 @@ import numpy as np
 from astrozogy._common.arrays import Array, Box, Shape
 from astrozogy._filter.smoothing import apply_cells, enlarged
 
-#: A cell has this many samples along a side. Changes up to twice as wide stay in the difference.
+#: A cell has this many samples along a side. Changes much wider than that are taken for sky.
 CELL = 8
 #: The samples are thinned further if there would be more than this many.
 MOST_SAMPLES = 2_000_000

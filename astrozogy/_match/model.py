@@ -17,7 +17,7 @@ from astrozogy._common.frame import Frame
 from astrozogy._common.polynomials import field_terms, term_count
 from astrozogy._common.psf import PSF
 from astrozogy._core import subtraction
-from astrozogy._core.fourier import frequencies, transform
+from astrozogy._core.fourier import frequencies, mean_over_frequencies, transform
 
 FWHM_TO_SIGMA = 1 / 2.3548
 HIGHEST_DEGREE = 3
@@ -177,5 +177,11 @@ def _functions(grid: Shape, sigma: float) -> Array:
         for term in derivatives(order, scale)
     ]
     star = gaussian(1) ** 2
-    shapes = [term / np.sqrt(np.average(abs(term) ** 2, weights=star)) for term in width + detail]
-    return np.array([gaussian(0), *derivatives(1, 0), *shapes])
+    shifts, shapes = derivatives(1, 0), []
+    for term in width + detail:
+        # A change of shape goes into both PSFs, where any shift in it would move the transients.
+        for shift in shifts:
+            overlap = mean_over_frequencies(star * (shift.conj() * term).real)
+            term = term - shift * overlap / mean_over_frequencies(star * abs(shift) ** 2)
+        shapes.append(term / np.sqrt(np.average(abs(term) ** 2, weights=star)))
+    return np.array([gaussian(0), *shifts, *shapes])

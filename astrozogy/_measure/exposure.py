@@ -16,6 +16,7 @@ from astrozogy._common.flags import MASKED
 from astrozogy._common.frame import Frame, Sources
 from astrozogy._common.psf import PSF, fwhm_of
 from astrozogy._measure.calibration import Calibration, calibrate
+from astrozogy._measure.mesh import Surface
 from astrozogy._measure.options import Options, checked_option
 from astrozogy._measure.planes import Planes, make_planes
 from astrozogy._measure.psf_fit import measure_psf
@@ -23,7 +24,7 @@ from astrozogy._measure.repair import exchange_sky, repair_planes
 from astrozogy._measure.sources import Catalogue, find_sources
 from astrozogy._read.image import Image
 from astrozogy._read.psfs import as_psf
-from astrozogy._read.sources import read_image
+from astrozogy._read.sources import NAMELESS, read_image
 
 if TYPE_CHECKING:
     from astropy.table import QTable
@@ -107,8 +108,8 @@ class Exposure:
         }
         self._options: Options = replace(inherited, **given)
         self._kept: dict[Any, Any] = {}
-        self._plugin_psf: tuple[list[Any], PSF] | None = None
         self._lock = threading.RLock()
+        self._role = NAMELESS
 
     def __repr__(self) -> str:
         facts = [f"{self.shape[1]} x {self.shape[0]} pixels in {str(self.unit) or 'no unit'}"]
@@ -122,15 +123,19 @@ class Exposure:
 
     def __getstate__(self) -> dict[str, Any]:
         with self._lock:
-            kept = {key: value for key, value in self._kept.items() if key != "planes"}
-            return self.__dict__ | {"_kept": kept, "_plugin_psf": None, "_lock": None}
+            kept = {
+                key: value
+                for key, value in self._kept.items()
+                if key not in ("planes", "plugin psf")
+            }
+            return self.__dict__ | {"_kept": kept, "_lock": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state, _lock=threading.RLock())
 
     @property
     def name(self) -> str:
-        """How messages refer to the image: its file's name, if it has one."""
+        """How messages refer to the image: its file's name, or else its latest role."""
         return self._image.name
 
     @property
@@ -178,7 +183,7 @@ class Exposure:
     @property
     def background(self) -> Array:
         """The sky at each pixel."""
-        return np.array(self._sky((slice(0, self.shape[0]), slice(0, self.shape[1]))))
+        return np.array(self._sky.on((slice(0, self.shape[0]), slice(0, self.shape[1]))))
 
     @property
     def noise(self) -> Array:
@@ -237,11 +242,12 @@ class Exposure:
             ("calibration", repair), lambda: calibrate(self._image, self._options, repair=repair)
         )
 
-    def _sky(self, box: Box) -> Array:
-        """Return the sky that was removed from a box, in the image's own units."""
+    @property
+    def _sky(self) -> Surface:
+        """The sky that was removed, in the image's own units."""
         if self._options.background:
-            return self._options.background.on(box)
-        return (self._kept.get(("calibration", False)) or self._calibration()).sky.on(box)
+            return self._options.background
+        return (self._kept.get(("calibration", False)) or self._calibration()).sky
 
     @property
     def _planes(self) -> Planes:
@@ -291,9 +297,10 @@ class Exposure:
 
     def _estimated_psf(self, hooks: "Hooks") -> PSF:
         plugins = list(hooks.plugins)
-        known = self._plugin_psf
+        known = self._kept.get("plugin psf")
         if known is None or list(map(id, known[0])) != list(map(id, plugins)):
-            known = self._plugin_psf = plugins, as_psf(hooks.estimate_psf(self), name=self.name)
+            psf = as_psf(hooks.estimate_psf(self), name=self.name)
+            known = self._kept["plugin psf"] = plugins, psf
         return known[1]
 
     def _frame_with(self, psf: PSF, *, repair: bool = True) -> Frame:
@@ -302,7 +309,7 @@ class Exposure:
             frame = self._kept.get(("frame", repair))
             if frame is None or frame.psf is not psf:
                 frame = self._kept["frame", repair] = self._new_frame(psf, repair=repair)
-            return frame
+            return frame if frame.name == self.name else replace(frame, name=self.name)
 
     def _new_frame(self, psf: PSF, *, repair: bool) -> Frame:
         calibration, background = self._calibration(repair=repair), self._options.background
@@ -319,4 +326,10 @@ class Exposure:
 
 def as_exposure(image: Any, role: str) -> Exposure:
     """Return an exposure of any input, which messages call by its file's name or by its role."""
-    return image if isinstance(image, Exposure) else Exposure(read_image(image, role=role))
+    if not isinstance(image, Exposure):
+        return Exposure(read_image(image, role=role))
+    with image._lock:
+        # Plugins are handed the caller's own object, so it is relabelled and not copied.
+        if image.name in (NAMELESS, image._role):
+            image._image, image._role = replace(image._image, name=role), role
+    return image

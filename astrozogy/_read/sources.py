@@ -30,8 +30,11 @@ from astrozogy._read.uncertainties import EXTENSION_POWERS, Noise, extension_noi
 from astrozogy._read.units import parse_unit
 from astrozogy._read.world import read_wcs, usable
 
+#: What messages call an image that has no file and no role yet.
+NAMELESS = "the image"
 
-def read_image(source: Any, *, hdu: HDUKey | None = None, role: str = "the image") -> Image:
+
+def read_image(source: Any, *, hdu: HDUKey | None = None, role: str = NAMELESS) -> Image:
     """Return an input in the one form that later steps see. Arrays in memory are not copied."""
     if isinstance(source, str | bytes | os.PathLike):
         path, suffix = split_extension(source)

@@ -103,7 +103,7 @@ def _removed_sky(exposures: tuple[Exposure, Exposure], pair: Pair, x: Array, y: 
     for exposure, registration in zip(exposures, pair.registrations, strict=True):
         lattice = (np.arange(0, side, SKY_STEP) for side in exposure.shape)
         places = np.nan_to_num(registration(x, y))[::-1] / SKY_STEP
-        sky = exposure._calibration().sky.at(*lattice)
+        sky = exposure._sky.at(*lattice)
         area = np.nanmedian(abs(np.linalg.det(jacobian(registration, x.diagonal(), y.diagonal()))))
         skies.append(area * ndimage.map_coordinates(sky, places, order=1, mode="nearest"))
     return (skies[0] - pair.raw_ratio * skies[1]) / pair.frames[0].scale

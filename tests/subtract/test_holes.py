@@ -68,3 +68,14 @@ def test_stars_cut_by_the_edge_leave_nothing():
     pair = (observe(render(SHAPE, stars, profile), rng, SKY) for profile in (BROAD, SHARP))
     significance = ProperSubtraction(*pair).significance
     assert abs(significance.data[~significance.mask]).max() < 5
+
+
+def test_a_bleed_trail_in_one_image_leaves_nothing_beside_its_mask():
+    new, reference, _ = starry_pair(35, added=[(150.2, 120.4, 4e6)])
+    reference.data += render(SHAPE, [(150.2, 120.4, 4e6)], SHARP)
+    new.data[95:146, 149:152] = 4e4
+    for image in (new, reference):
+        np.minimum(image.data, 4e4, out=image.data)
+    significance = ProperSubtraction(new, reference).significance[80:160, 130:170]
+    assert significance.mask[15:66, 19:22].all()
+    assert abs(significance.data[~significance.mask]).max() < 4.5

@@ -228,3 +228,13 @@ def test_without_sources_the_ratio_comes_from_zero_points_or_units():
         )
     with pytest.raises(AstrozogyError, match=r"cannot be converted\. Pass flux_ratio"):
         ProperSubtraction(blank(0, "adu"), blank(1, "K"), registration="none").find_candidates()
+
+
+def test_the_correction_does_not_move_transients_in_undersampled_images():
+    rng, added = np.random.default_rng(23), [(70.2, 80.7, 1e5), (200.5, 170.4, 1e5)]
+    stars = clear_of(scatter_stars(SHAPE, 150, rng, brightest=1e6), added)
+    new = observe(render(SHAPE, [*stars, *added], Moffat(1.8)), rng, SKY)
+    reference = observe(render(SHAPE, np.add(stars, [0.43, -0.37, 0]), Moffat(1.6)), rng, SKY)
+    subtraction = ProperSubtraction(new, reference)
+    assert_finds_only(subtraction, added, tolerance=0.06)
+    assert_fluxes(subtraction, added, 0.02)

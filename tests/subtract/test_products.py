@@ -152,3 +152,10 @@ def test_different_fields_and_starless_ones_are_refused():
         ProperSubtraction(starry_pair(43)[0], starry_pair(44)[1]).find_candidates()
     with pytest.raises(AstrozogyError, match="psf="):
         ProperSubtraction(*starry_pair(45, count=0)[:2]).find_candidates()
+
+
+def test_errors_call_an_exposure_without_a_file_by_its_role():
+    good, blank = Exposure(starry_pair(46)[0]), Exposure(np.ones((50, 50)))
+    for pair, role in (((good, blank), "the reference"), ((blank, good), "the new image")):
+        with pytest.raises(AstrozogyError, match=role):
+            ProperSubtraction(*pair).find_candidates()
