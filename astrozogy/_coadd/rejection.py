@@ -151,12 +151,13 @@ class _Judge:
             noise = max(noise, robust_rms(sample))
         of_bins = miss / np.sqrt(noise**2 * variance + (leeway * self._bin_slack) ** 2 + _TINY)
 
-        excess = (abs(patches) - leeway * self._patch_slack) / noise
-        found = excess > OUTLIER_SIGMAS * sigma
-        if not found.any():
-            return found, 0.0, of_bins
-        apart = _apart(summed(light), patches, self._patch_static)
-        sigmas = np.minimum(excess, apart) / sigma * usable
+        excess = (abs(patches) - leeway * self._patch_slack) / (noise * sigma)
+        high = np.flatnonzero((excess > FRINGE_SIGMAS) & usable)
+        apart = _apart(*(each.flat[high] for each in (summed(light), patches, self._patch_static)))
+        sigmas = np.zeros_like(excess)
+        sigmas.flat[high] = np.minimum(excess.flat[high], apart / sigma.flat[high])
+        if sigmas.max() < OUTLIER_SIGMAS:
+            return np.zeros(sigmas.shape, bool), 0.0, of_bins
         labels, _ = ndimage.label(sigmas > FRINGE_SIGMAS)
         found = dilated(np.isin(labels, labels[sigmas > OUTLIER_SIGMAS]))
         return found, float(sigmas.max()), of_bins
