@@ -41,7 +41,7 @@ def assemble(sources: Iterable[Any], options: Options) -> Assembly:
     """Measure, place, weigh, clean and add the frames."""
     store = Store()
     entries, anchor = measure_all(sources, options, store)
-    frames = place(entries, anchor, options.hooks)
+    frames = place(entries, anchor, options)
     borrow_psfs(frames)
     _leave_out_repeats(frames)
     _require_some(entries)

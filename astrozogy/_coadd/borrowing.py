@@ -8,9 +8,9 @@ from astrozogy._common.errors import InputError
 from astrozogy._common.psf import ConstantPSF, fwhm_of
 from astrozogy._core.fourier import to_stamp
 from astrozogy._match.fit import fit_match
+from astrozogy._match.model import BorrowedPSF
 from astrozogy._register.alignment import align
 from astrozogy._register.geometry import chained
-from astrozogy._subtract.pair import BorrowedPSF
 
 #: The fractional error of a PSF that was found in this way.
 DERIVED_ERROR = 0.05

@@ -17,12 +17,12 @@ from astrozogy._common.flags import MASKED, Flag, bits
 from astrozogy._common.frame import Frame, Sources
 from astrozogy._common.hooks import Hooks
 from astrozogy._common.psf import PSF
+from astrozogy._match.model import SHARPEST_FWHM
 from astrozogy._measure.exposure import Exposure, as_exposure
 from astrozogy._read.image import Image
 from astrozogy._read.pixels import by_bands
 from astrozogy._read.psfs import as_psf
 from astrozogy._register.registration import Registration
-from astrozogy._subtract.pair import SHARPEST_FWHM
 
 #: So many of each frame's sources are remembered, to compare flux scales on.
 KEPT_SOURCES = 400

@@ -75,8 +75,7 @@ class Job:
         with kept_warnings() as entry.remarks:
             try:
                 exposure = exposure_of(source, role)
-                if exposure.name != "the image":
-                    entry.name = exposure.name
+                entry.name = exposure.name
                 entry.measured = measure(exposure, entry.name, source, self.hooks, self.reject)
             except PluginError:
                 raise

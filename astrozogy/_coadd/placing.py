@@ -7,8 +7,8 @@ import numpy as np
 
 from astrozogy._coadd.inputs import Entry, Measured, Placed
 from astrozogy._coadd.measuring import ENOUGH_SOURCES, register
+from astrozogy._coadd.options import Options
 from astrozogy._common.arrays import Array, Shape
-from astrozogy._common.hooks import Hooks
 from astrozogy._register.celestial import (
     directions,
     pixel_angle,
@@ -45,21 +45,21 @@ def inverse(placed: Placed) -> Registration:
     return Registration(_Inverse(placed.registration, placed.frame.shape))
 
 
-def place(entries: list[Entry], anchor: Entry | None, hooks: Hooks) -> list[Placed]:
+def place(entries: list[Entry], anchor: Entry | None, options: Options) -> list[Placed]:
     """Return the frames of the field that most of them show, and give the rest their reasons."""
     measured = [(entry, entry.measured) for entry in entries if entry.measured]
     best = [Placed(e, frame, e.registration) for e, frame in measured if e.registration]
     waiting = [(entry, frame) for entry, frame in measured if not entry.registration]
     # Those that came after the anchor have already been tried with it.
     tried = {(entry, anchor) for entry, _ in waiting if entry.reason}
-    _grow(best, waiting, tried, hooks)
+    _grow(best, waiting, tried, options)
     while len(waiting) > len(best):
         entry, frame = max(waiting, key=lambda each: _merit(each[1]))
         if best and _merit(frame) < (True, ENOUGH_SOURCES):
             break
         waiting.remove((entry, frame))
         rival = [Placed(entry, frame, translation(method="anchor"))]
-        _grow(rival, waiting, tried, hooks)
+        _grow(rival, waiting, tried, options)
         best = max(best, rival, key=len)
 
     chosen = {placed.entry: placed for placed in best}
@@ -75,7 +75,7 @@ def _merit(frame: Measured) -> tuple[bool, int]:
     return not frame.starless, min(len(frame.sources), ENOUGH_SOURCES)
 
 
-def _grow(group: list[Placed], waiting: list[Candidate], tried: Tried, hooks: Hooks) -> None:
+def _grow(group: list[Placed], waiting: list[Candidate], tried: Tried, options: Options) -> None:
     """Move to a group the waiting frames that touch any of it, then those that lie beside it."""
     size, target_of = 0, lru_cache(1)(Measured.exposure)
     while size < len(group):
@@ -84,12 +84,13 @@ def _grow(group: list[Placed], waiting: list[Candidate], tried: Tried, hooks: Ho
             for neighbour in _neighbours(entry, frame, group, tried):
                 tried.add((entry, neighbour.entry))
                 entry.registration = None
-                register(entry, frame.exposure(), target_of(neighbour.frame), hooks)
+                register(entry, frame.exposure(), target_of(neighbour.frame), options.hooks)
                 if entry.registration:
                     group.append(_through(neighbour, entry, frame, entry.registration))
                     waiting.remove((entry, frame))
                     break
-        if size == len(group):
+        # On the grid of one frame, a field beside it is another field.
+        if size == len(group) and options.grid != "first":
             _add_one_by_wcs(group, waiting)
 
 

@@ -24,6 +24,7 @@ def header_of(assembly: Assembly, options: Options) -> Header:
     cards: dict[str, Any] = {
         "NCOMBINE": (sum(f.earlier.frames if f.earlier else 1 for f in frames), "Frames coadded"),
         "ZOGYREJ": (options.reject, "Whether outliers were rejected"),
+        "ZOGYPLUG": (", ".join(options.hooks.names) or "none", "Plugins"),
     }
     if exposures := [f.image.exposure_time for f in frames if f.image.exposure_time]:
         cards["EXPTIME"] = sum(exposures), "[s] Total; fluxes are as in the first frame"
@@ -35,7 +36,6 @@ def header_of(assembly: Assembly, options: Options) -> Header:
     if dated:
         times, weights = zip(*dated, strict=True)
         cards["MJD-AVG"] = float(np.average(times, weights=weights)), "Weighted mean time, UTC"
-    cards |= {f"ZOGYPL{n}": (name, "Plugin") for n, name in enumerate(options.hooks.names, 1)}
     inputs = [identity for frame in frames for identity in frame.inputs]
     for number, identity in enumerate(inputs, 1):
         cards.update(zip(input_cards(number), identity, strict=True))

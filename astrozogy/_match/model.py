@@ -34,6 +34,23 @@ GREATEST_REACH = 52
 MEASURED_FLOOR = 1e-3
 #: The correction may change a transform by up to this many e-folds.
 GREATEST_CORRECTION = 4.0
+#: An image whose PSF is not yet known is cleaned as if it were this sharp, in pixels.
+SHARPEST_FWHM = 1.5
+
+
+@dataclass(frozen=True)
+class BorrowedPSF(PSF):
+    """The other image's PSF, from which the fit on galaxies starts (section 4.10)."""
+
+    lender: PSF
+    error: float = 0.5
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "varies", self.lender.varies)
+
+    def at(self, x: float, y: float) -> Array:
+        """Return the other image's PSF near a position."""
+        return self.lender.at(x, y)
 
 
 @dataclass(frozen=True, eq=False)

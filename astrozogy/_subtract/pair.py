@@ -5,23 +5,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 from astropy import units as u
 
-from astrozogy._common.arrays import Array, bands
+from astrozogy._common.arrays import bands
 from astrozogy._common.errors import InputError, NoStarsError, warn
 from astrozogy._common.flags import Flag, bits
 from astrozogy._common.frame import Frame
 from astrozogy._common.hooks import Hooks
-from astrozogy._common.psf import PSF
 from astrozogy._common.threads import thread_map
 from astrozogy._match.fit import Fit, fit_match, with_noise_colour
-from astrozogy._match.model import Match
+from astrozogy._match.model import SHARPEST_FWHM, BorrowedPSF, Match
 from astrozogy._measure.exposure import Exposure
 from astrozogy._read.psfs import as_psf
 from astrozogy._register.alignment import align
 from astrozogy._register.registration import Registration, translation
 from astrozogy._subtract.options import Options
-
-#: An image whose PSF is not yet known is cleaned as if it were this sharp, in pixels.
-SHARPEST_FWHM = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,21 +42,6 @@ class Pair:
     def flux_ratio(self) -> float:
         """The paper's beta at the centre."""
         return self.raw_ratio / self.conversion
-
-
-@dataclass(frozen=True)
-class BorrowedPSF(PSF):
-    """The other image's PSF, from which the fit on galaxies starts (section 4.10)."""
-
-    lender: PSF
-    error: float = 0.5
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "varies", self.lender.varies)
-
-    def at(self, x: float, y: float) -> Array:
-        """Return the other image's PSF near a position."""
-        return self.lender.at(x, y)
 
 
 def match_pair(new: Exposure, reference: Exposure, hooks: Hooks, options: Options) -> Pair:

@@ -135,6 +135,7 @@ UNUSABLE = {
     "overcast, with a PSF": lambda: Exposure(frame(3, 9, scale=0), psf=3),
     "clouded": lambda: frame(3, 9, scale=0.012),
     "another field": lambda: frame(3, 9, stars=OTHER_FIELD),
+    "next field": lambda: frame(3, 9, Pointing(300, 0), stars=OTHER_FIELD - (300, 0, 0)),
     "far away": lambda: frame(3, 9, Pointing(4000, 0), stars=OTHER_FIELD - (4000, 0, 0)),
 }
 
@@ -286,7 +287,7 @@ def test_plugins_reach_other_processes(paths):
     with ProcessPoolExecutor(1, get_context("spawn")) as executor:
         remote = ProperCoadd([paths[0]] * 2, plugins=[SamePixels()], executor=executor)
         np.testing.assert_allclose(remote.frames["fwhm"], 7, rtol=0.03)
-    assert remote.combine().meta["ZOGYPL1"] == "SamePixels"
+    assert remote.combine().meta["ZOGYPLUG"] == "SamePixels"
 
 
 def test_a_dask_cluster_gives_the_serial_result(paths, expected, tmp_path):
