@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,8 +10,8 @@ import numpy as np
 from astrozogy._common.arrays import Array, box_around
 from astrozogy._detect.hypotheses import interpret, is_spread
 from astrozogy._detect.leftover import Imprint, Leftover
-from astrozogy._detect.patch import fit_point
-from astrozogy._detect.peaks import find_peaks, prominence
+from astrozogy._detect.patch import LEASH, fit_point, flux_error_at
+from astrozogy._detect.peaks import find_peaks, lit_pixels, prominence
 from astrozogy._detect.rows import Candidate, Kind
 from astrozogy._detect.sampling import is_saturated_alone
 
@@ -69,7 +69,9 @@ class _Marks:
 
 def resolve_peaks(leftover: Leftover, threshold: float) -> list[Source]:
     """Fit and take away the sources at all peaks, and those that they hid."""
-    x, y = find_peaks(leftover.maps, threshold)
+    lit = lit_pixels(leftover.maps, threshold)
+    # Peaks are located on the flux, since its own noise flattens the S_corr of a bright source.
+    x, y = find_peaks(leftover.maps, leftover.maps.flux, lit, threshold)
     bumps = prominence(leftover.maps, x, y)[0] < BUMP_SHARE
     pending = deque(map(_Peak, x.tolist(), y.tolist(), bumps))
     sources = []
@@ -90,7 +92,30 @@ def resolve_peaks(leftover: Leftover, threshold: float) -> list[Source]:
             spots.mark(source.row.x, source.row.y)
             regions.mark(source.row.x, source.row.y)
     refitted = (_refit_among_neighbours(leftover, source, threshold) for source in sources)
-    return [source for source in refitted if source]
+    sources = [source for source in refitted if source]
+    return sources + _beside_stars(leftover, lit, threshold, regions)
+
+
+def _beside_stars(
+    leftover: Leftover, lit: list[tuple[Array, Array]], threshold: float, broad: _Marks
+) -> list[Source]:
+    """Take the sources that peak in S_corr alone, since a static star's residual tilts the flux."""
+    maps, sources = leftover.maps, []
+    for x, y in np.transpose(find_peaks(maps, maps.significance, lit, threshold)).tolist():
+        explained = abs(leftover.models(box_around(x, y, 0))[1:]).sum()
+        if broad.near(x, y) or explained > flux_error_at(maps, x, y):
+            continue
+        free = fit_point(leftover.patch(x, y), x, y, leash=2 * LEASH)
+        source = take_source(leftover, x, y, threshold, leash=0)
+        if source and source.row.kind is Kind.POINT_SOURCE:
+            # If the flux has a peak after all, the star's noise only pushed that of S_corr aside.
+            if free and math.hypot(free.x - x, free.y - y) < LEASH * maps.fwhm:
+                found = {"x": free.x, "y": free.y, "flux": free.flux, "flux_err": free.flux_err}
+                source = replace(source, row=replace(source.row, **found))
+            sources.append(source)
+        elif source:
+            leftover.restore(source.imprint)
+    return sources
 
 
 def take_source(
@@ -101,10 +126,11 @@ def take_source(
     *,
     settled: bool = True,
     backdrop: Array | float = 0.0,
+    leash: float = LEASH,
 ) -> Source | None:
     """Fit the source at a peak of what is left, if it is significant, and take it away."""
     saturated = bool(is_saturated_alone(leftover.maps, np.array(x), np.array(y)))
-    point = fit_point(leftover.patch(x, y, saturated=saturated).minus(backdrop), x, y)
+    point = fit_point(leftover.patch(x, y, saturated=saturated).minus(backdrop), x, y, leash)
     if point is None or abs(point.significance) < threshold:
         return None
     slack = leftover.models(box_around(point.x, point.y, 0))[2].item()

@@ -117,11 +117,11 @@ class Point:
         return mean - spread, mean + spread
 
 
-def fit_point(patch: Patch, x: float, y: float) -> Point | None:
+def fit_point(patch: Patch, x: float, y: float, leash: float = LEASH) -> Point | None:
     """Fit flux and position from a start, or return None if there is nothing to fit."""
     position, fwhm = np.array([x, y], float), patch.maps.fwhm
-    lowest = np.maximum(position - LEASH * fwhm, -0.5)
-    highest = np.minimum(position + LEASH * fwhm, np.array(patch.maps.flux.shape[::-1]) - 0.5)
+    lowest = np.maximum(position - leash * fwhm, -0.5)
+    highest = np.minimum(position + leash * fwhm, np.array(patch.maps.flux.shape[::-1]) - 0.5)
     for _ in range(MOST_STEPS):
         x, y = position.tolist()
         basis = (patch.point(x, y, terms=6) * patch.good).reshape(6, -1)

@@ -1,4 +1,4 @@
-"""Where to look: the peaks of the flux at which S_corr may reach the threshold."""
+"""Where to look: the peaks at which S_corr may reach the threshold."""
 
 import numpy as np
 
@@ -16,19 +16,24 @@ PIXELS_AT_ONCE = 2**18
 FOOT = 2.0
 
 
-def find_peaks(maps: Maps, threshold: float) -> tuple[Array, Array]:
-    """Return x and y of the peaks of either sign, brightest first.
-
-    They are located on the flux, since its own noise flattens the S_corr of a bright source.
-    """
+def lit_pixels(maps: Maps, threshold: float) -> list[tuple[Array, Array]]:
+    """Return the rows and columns, in batches, of the pixels that a candidate may peak on."""
     shape, floor = maps.flux.shape, CORNER_SHARE * threshold
 
     def lit_in(rows: slice) -> Array:
         return np.flatnonzero(abs(maps.significance[rows]) >= floor) + rows.start * shape[1]
 
     lit = np.concatenate(thread_map(lit_in, bands(shape, 2**17)))
-    parts = np.array_split(lit, 1 + len(lit) // PIXELS_AT_ONCE)
-    found = [_peaks_among(maps, *np.divmod(part, shape[1]), threshold) for part in parts]
+    return [
+        np.divmod(part, shape[1]) for part in np.array_split(lit, 1 + len(lit) // PIXELS_AT_ONCE)
+    ]
+
+
+def find_peaks(
+    maps: Maps, image: Array, lit: list[tuple[Array, Array]], threshold: float
+) -> tuple[Array, Array]:
+    """Return x and y of the significant peaks of one of the maps, of either sign, highest first."""
+    found = [_peaks_among(maps, image, y, x, threshold) for y, x in lit]
     x, y, height = np.concatenate(found, axis=1)
     order = np.argsort(-height, kind="stable")
     return x[order], y[order]
@@ -45,10 +50,10 @@ def prominence(maps: Maps, x: Array, y: Array) -> tuple[Array, Array]:
     return rise / np.maximum(abs(height), noise), rise / noise
 
 
-def _peaks_among(maps: Maps, y: Array, x: Array, threshold: float) -> Array:
+def _peaks_among(maps: Maps, image: Array, y: Array, x: Array, threshold: float) -> Array:
     """Return x, y and height of the tops at those pixels that are peaks and strong enough."""
     steps = np.arange(-1, 2)
-    around = nearest(maps.flux, x + steps[None, :, None], y + steps[:, None, None])
+    around = nearest(image, x + steps[None, :, None], y + steps[:, None, None])
     around = around * np.sign(around[1, 1])
     peaks = (around[1, 1] >= around.max(axis=(0, 1))) & (around[1, 1] > 0)
     peaks &= shows_change(maps, x, y)

@@ -28,14 +28,16 @@ CAPPED_SIGMAS = 4.0
 ROUNDS, STEPS = 3, 4
 #: A term is dropped if it nowhere adds this share to the variance, or if its size is less than this
 #: many times its error.
-NEGLIGIBLE, NEEDED_SIGMAS = 0.2, 1.5
+NEGLIGIBLE, NEEDED_SIGMAS = 0.2, 2.5
 #: The score is so smooth that this many samples give one independent square.
 SAMPLES_PER_VALUE = 6
 #: A star that outshines the next few by this factor has errors that they cannot measure.
 OUTSTANDING, WITNESSES = 2.0, 2
 #: Those are then taken to be as large as they allow, up to what real images usually have.
 USUAL_FLUX_SCATTER, USUAL_HALO = 0.004, 0.01
-#: The halo term grows, by this factor in variance at most, until no more than so many of the
+#: Narrower stars are aliased, and ring along the rows and columns when they are resampled.
+UNDERSAMPLED_FWHM = 2.3
+#: The halo term then grows, by this factor in variance at most, until no more than so many of the
 #: brightest stars have a sample beyond `CAPPED_SIGMAS`.
 GREATEST_GROWTH, TAIL_WITNESSES, TAIL_STARS = 16.0, 2, 20
 #: The built-in terms look this many pixels to each side.
@@ -91,8 +93,9 @@ def sized(terms: list[Term], scene: Scene, sources: Sources, fwhm: float, fit: F
         )
         sizes = [_expected(term, templates[..., k] * good, fit) for k, term in enumerate(fitted)]
         factors = _fit(squares, good, templates, *np.square(sizes).T)
-        for k in (k for k, term in enumerate(fitted) if isinstance(term.term, HaloScatter)):
-            factors[k] *= _heavy_tails(squares * good, templates, factors, k)
+        for k, term in enumerate(fitted):
+            if isinstance(term.term, HaloScatter) and fwhm < UNDERSAMPLED_FWHM:
+                factors[k] *= _heavy_tails(squares * good, templates, factors, k)
     return stated + [Term(t.plugin, t.term, float(f)) for t, f in zip(fitted, factors, strict=True)]
 
 
@@ -158,7 +161,7 @@ def _fit(
 
 
 def _heavy_tails(squares: Array, templates: Array, factors: Array, k: int) -> float:
-    """Return how much a term must grow if spikes or ringing stand out about many bright stars."""
+    """Return how much a term must grow if ringing stands out about many bright stars."""
     squares, templates = squares[:TAIL_STARS], templates[:TAIL_STARS]
     excess = squares / CAPPED_SIGMAS**2 - 1 - templates @ factors
     growth = 1 + (excess / np.maximum(factors[k] * templates[..., k], NEGLIGIBLE)).max(axis=(1, 2))

@@ -10,7 +10,7 @@ from astrozogy import Flag
 from astrozogy._detect.candidates import find_candidates
 from astrozogy._detect.compact import resolve_peaks
 from astrozogy._detect.leftover import Leftover
-from astrozogy._detect.peaks import find_peaks
+from astrozogy._detect.peaks import find_peaks, lit_pixels
 
 BOTH, REFERENCE = ("new", "reference"), ("reference",)
 
@@ -265,7 +265,10 @@ def test_a_large_structure_is_not_fitted_knot_by_knot():
     pair = Pair(shape=(300, 300))
     pair.light["new"] += 8 * pair.glow * (np.hypot(pair.x - 150, pair.y - 150) < 120)
     maps = pair.maps()
-    assert len(resolve_peaks(Leftover(maps), 5.0)) < len(find_peaks(maps, 5.0)[0]) / 5
+    assert (
+        len(resolve_peaks(Leftover(maps), 5.0))
+        < len(find_peaks(maps, maps.flux, lit_pixels(maps, 5.0), 5.0)[0]) / 5
+    )
     assert list(find_candidates(maps, 5.0)["kind"]) == ["extended"]
 
 

@@ -238,3 +238,14 @@ def test_the_correction_does_not_move_transients_in_undersampled_images():
     subtraction = ProperSubtraction(new, reference)
     assert_finds_only(subtraction, added, tolerance=0.06)
     assert_fluxes(subtraction, added, 0.02)
+
+
+def test_a_transient_on_the_slope_of_a_jittering_stars_residual_is_listed():
+    rng, profile, added = np.random.default_rng(24), Gaussian(3, 3), [(140, 120, 2400)]
+    stars = clear_of(scatter_stars(SHAPE, 30, rng), added, 40)
+    new = render(SHAPE, [*stars, *added, (128.6, 120, 1.5e5)], profile)
+    reference = render(SHAPE, [*stars, (128, 120, 1.5e5)], profile)
+    pair = observe(new, rng, SKY), observe(reference, rng, SKY)
+    subtraction = ProperSubtraction(*pair, astrometric_rms=0.3)
+    assert np.all(np.diff(subtraction.flux.data[120, 135:146]) < 0)
+    assert_finds_only(subtraction, added, tolerance=3)
