@@ -16,6 +16,8 @@ from astrozogy._filter.maps import Maps
 INNER, OUTER = 1.5, 5.0
 #: The scatter of S_corr in the ring is itself uncertain by 15%, and counts only above this.
 RESTLESS = 1.45
+#: The scatter of n pixels is trusted less this many times one over the root of n: about its error.
+ROUGHNESS_MARGIN = 1.5
 #: The image that should hold a source must show this share of its flux.
 SHOWN_SHARE = 0.35
 #: Within so many FWHM of saturation, or so many of another hole, a change below this share of the
@@ -35,6 +37,8 @@ class Surroundings:
     distance: Array
     flags: Array
     significance: Array
+    #: The difference, in sigmas.
+    pixels: Array
     #: The flux of a point source in each image alone.
     new: Array
     reference: Array
@@ -64,12 +68,10 @@ def vet(maps: Maps, row: Candidate, threshold: float) -> Candidate:
     if row.kind is not Kind.POINT_SOURCE or not near.ring.any():
         return row
 
-    # Residuals swing both ways, and a real neighbour only one.
-    values = np.sort(near.significance[near.ring])
-    one_sigma = round(0.159 * len(values))
-    scatter = max(float(min(-values[one_sigma], values[-1 - one_sigma])), 0.0)
+    scatter = _swing(near.significance[near.ring])
     row = replace(row, local_scatter=scatter)
     restless = scatter > RESTLESS and abs(row.significance) < MARGINAL * threshold * scatter
+    restless |= abs(row.significance) < threshold * _roughness(near)
     marginal = abs(row.significance) < MARGINAL * threshold
     if restless or _is_unseen(near, row) or (marginal and near.has(Flag.UNUSABLE, HOLE_RADIUS)):
         return replace(row, kind=Kind.ARTIFACT)
@@ -78,12 +80,26 @@ def vet(maps: Maps, row: Candidate, threshold: float) -> Candidate:
     return row
 
 
+def _swing(values: Array) -> float:
+    """Return the scatter on the quieter side of zero: residuals swing both ways, a neighbour one."""
+    values, one_sigma = np.sort(values), round(0.159 * len(values))
+    return max(float(min(-values[one_sigma], values[-1 - one_sigma])), 0.0)
+
+
+def _roughness(near: Surroundings) -> float:
+    """Return how much noisier than their errors the difference's pixels surely are nearby."""
+    close = (near.distance > INNER / 2) & (near.distance < OUTER / 2) & (near.flags & BLIND == 0)
+    rings = [near.pixels[ring] for ring in (close, near.ring) if ring.any()]
+    return max(_swing(values) * (1 - ROUGHNESS_MARGIN / len(values) ** 0.5) for values in rings)
+
+
 def _surroundings(maps: Maps, row: Candidate) -> Surroundings:
     box = box_around(row.x, row.y, math.ceil(OUTER * maps.fwhm))
     reference = cut(maps.reference_flux, box)
     distance, flags = distances(box, row.x, row.y) / maps.fwhm, cut(maps.flags, box, Flag.NO_DATA)
     new = reference + cut(maps.flux, box)
-    return Surroundings(distance, flags, cut(maps.significance, box), new, reference)
+    pixels = cut(maps.difference, box) / cut(maps.difference_error, box, 1)
+    return Surroundings(distance, flags, cut(maps.significance, box), pixels, new, reference)
 
 
 def _is_glare(near: Surroundings, row: Candidate) -> bool:

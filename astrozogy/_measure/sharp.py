@@ -55,12 +55,27 @@ def flag_sharp(planes: Planes, psf: PSF, narrowing: float) -> None:
         _mark_suspects(pixels, variance, rows.start, marks)
         return breaking(np.flatnonzero(marks) + rows.start * width, SIGMAS)
 
+    _relabel_saturated_spikes(planes, shares[0, 0, 0])
     found = everything = np.concatenate(thread_map(search, bands(pixels.shape)))
     for _ in range(ROUNDS):
         flags.reshape(-1)[found] |= bits(Flag.COSMIC_RAY)
         found = breaking(np.unique(_around(found, flags.shape)), SIGMAS_BESIDE)
         everything = np.append(everything, found)
     _flag_rims(planes, everything)
+
+
+def _relabel_saturated_spikes(planes: Planes, share: float) -> None:
+    """Treat a hot pixel that reached saturation as any other: its neighbours are too dark."""
+    flags, width = planes.flags, planes.flags.shape[1]
+    saturated = bits(Flag.SATURATED)
+    found = np.concatenate(
+        [np.flatnonzero(flags[b] & saturated > 0) + b.start * width for b in bands(flags.shape)]
+    )
+    around = _around(found, flags.shape)
+    lone = np.sum(flags.reshape(-1)[around] & saturated > 0, axis=1) == 1
+    pixels = planes.pixels.reshape(-1)
+    dark = np.median(pixels[around[:, 1::2]], axis=1) < share * pixels[found]
+    flags.reshape(-1)[found[lone & dark]] = bits(Flag.COSMIC_RAY)
 
 
 def _around(indices: Array, shape: tuple[int, ...]) -> Array:

@@ -79,3 +79,12 @@ def test_a_bleed_trail_in_one_image_leaves_nothing_beside_its_mask():
     significance = ProperSubtraction(new, reference).significance[80:160, 130:170]
     assert significance.mask[15:66, 19:22].all()
     assert abs(significance.data[~significance.mask]).max() < 4.5
+
+
+def test_a_saturated_hot_pixel_is_repaired_like_any_other():
+    new, reference, _ = starry_pair(36, added=TRANSIENT)
+    new.data[84, 76], new.meta["SATURATE"] = 65535, 65535
+    subtraction = ProperSubtraction(new, reference)
+    assert subtraction.difference.flags[84, 76] == Flag.COSMIC_RAY | Flag.INTERPOLATED
+    assert len(subtraction.find_candidates()) == 1
+    assert_finds_only(subtraction, TRANSIENT)
