@@ -137,7 +137,8 @@ class KernelField:
             ]
             for edges in lines
         )
-        return [Piece((ys, xs), (i, j)) for i, ys in rows for j, xs in columns]
+        # Down the columns, so that threads do not wait on each other for the same fresh pages.
+        return [Piece((ys, xs), (i, j)) for j, xs in columns for i, ys in rows]
 
     def transform_shape(self, pieces: list[Piece]) -> Shape:
         """Return one quick size of transform that holds any tile and its border."""

@@ -30,7 +30,7 @@ SKY_CELL_FWHM, LEAST_SKY_CELLS = 6.0, 9
 BLOCK = 8
 MOST_STEPS = 60
 #: The solution stops when a step lowers chi-squared by less than this.
-SETTLED = 0.5
+SETTLED = 2.0
 
 
 def fill(pixels: Array, flags: Array, box: Box, field: KernelField, *, exactly: bool) -> Array:

@@ -11,6 +11,7 @@ import numpy as np
 from astrozogy._common.arrays import Array
 from astrozogy._common.flags import MASKED
 from astrozogy._common.statistics import robust_rms
+from astrozogy._common.threads import thread_map
 from astrozogy._filter.convolution import Filtered
 from astrozogy._filter.field import KernelField
 from astrozogy._filter.samples import CELL, Sampling, at_samples, cell_means, cell_medians
@@ -70,18 +71,19 @@ def level(
         means, totals = cell_means(deviation * error, weights / variance)
         totals /= sampling.redundancy * max(scatter, NOISELESS) ** 2
         sky = spurious + significant_part(means + sky - spurious, totals, FINEST_SKY, SKY_SIGMAS)
-    sampling.apply(np.subtract, filtered.flux, sky)
-    sampling.apply(np.subtract, filtered.difference, sky * sharpness)
+    sampling.apply(filtered.flux, -sky)
+    sampling.apply(filtered.difference, -sky * sharpness)
     if scatter < NOISELESS:
         return 1.0
 
     weights *= weights * weights
-    of_flux = _variance_scale(filtered.flux[lattice] / error, weights, sampling.redundancy / 2)
-    pixels = filtered.difference[lattice] / filtered.difference_error[lattice]
-    sampling.apply(np.multiply, filtered.flux_variance, of_flux)
-    sampling.apply(
-        np.multiply, filtered.difference_error, _variance_scale(pixels, weights, 1) ** 0.5
-    )
+    deviations = [
+        (filtered.flux[lattice] / error, sampling.redundancy / 2),
+        (filtered.difference[lattice] / filtered.difference_error[lattice], 1),
+    ]
+    of_flux, of_pixels = thread_map(lambda each: _variance_scale(*each, weights), deviations)
+    sampling.apply(filtered.flux_variance, of_flux, multiply=True)
+    sampling.apply(filtered.difference_error, np.sqrt(of_pixels), multiply=True)
     return float(np.sqrt(np.median(of_flux)))
 
 
@@ -114,7 +116,7 @@ def _scatter(deviations: Array, good: Array) -> float:
     return robust_rms(deviations[good][thin]) if good.any() else 1.0
 
 
-def _variance_scale(deviations: Array, weights: Array, redundancy: float) -> Array:
+def _variance_scale(deviations: Array, redundancy: float, weights: Array) -> Array:
     """Return each cell's measured variance over the predicted one."""
     typical = max(_scatter(deviations, weights > weights.max() / 2), LEAST_NOISE_SCALE)
     means, counts = cell_means(np.minimum(deviations**2, (CHANGE_SIGMAS * typical) ** 2), weights)

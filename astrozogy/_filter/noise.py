@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from astrozogy._common.arrays import Array, Box, bands, box_around, clip, frame_array, grow, within
+from astrozogy._common.arrays import Array, Box, box_around, clip, frame_array, grow, within
 from astrozogy._common.errors import PluginError
 from astrozogy._common.flags import MASKED, Flag, bits
 from astrozogy._common.frame import Sources
@@ -18,7 +18,7 @@ from astrozogy._filter.tile import Scene, Tile
 from astrozogy._match.fit import Fit
 
 #: The terms grow with the square of a star's flux, so only the brightest show them.
-BRIGHTEST = 150
+BRIGHTEST = 120
 #: Each is sampled out to this many FWHM, twice per FWHM.
 REACH = 7.0
 #: Samples within `CHANGE_REACH` samples of one that is this many sigmas off show a real change.
@@ -26,6 +26,8 @@ CHANGE_SIGMAS, CHANGE_REACH = 5.5, 4
 #: No sample counts as more than this many sigmas.
 CAPPED_SIGMAS = 4.0
 ROUNDS, STEPS = 3, 4
+#: A template counts where a size of one would add this many variances.
+LEAST_TEMPLATE = 100.0
 #: A term is dropped if it nowhere adds this share to the variance, or if its size is less than this
 #: many times its error.
 NEGLIGIBLE, NEEDED_SIGMAS = 0.2, 2.5
@@ -145,9 +147,11 @@ def _fit(
 ) -> Array:
     """Return the likeliest factors within bounds, for squares of mean 1 + templates @ factors."""
     side = 2 * CHANGE_REACH + 1
+    # Where every template is tiny, a sample could tell nothing about them.
+    telling = templates.max(axis=-1) > LEAST_TEMPLATE
     for _ in range(ROUNDS):
         changed = good & (squares > CHANGE_SIGMAS**2 * (1 + templates @ factors))
-        used = good & ~ndimage.maximum_filter(changed, (1, side, side))
+        used = good & telling & ~ndimage.maximum_filter(changed, (1, side, side))
         design, observed = templates[used].astype(float), squares[used]
         for _ in range(STEPS):
             expected = 1 + design @ factors
@@ -184,33 +188,29 @@ def corrected(
 ) -> tuple[Array, Array, dict[str, float]]:
     """Return the flux's whole error, S_corr, and each term's rms over that of the pixels' noise.
 
-    S_corr takes the place of the scene's flux variance.
+    The scene's flux variance is used up.
     """
     filtered, terms = scene.filtered, [term for term in terms if term.factor]
-    error = frame_array(filtered.flux.shape)
-    foreign = [term for term in terms if term.plugin != GROUP]
+    shape, foreign = filtered.flux.shape, any(term.plugin != GROUP for term in terms)
     margin = scene.field.match.radius if foreign else DERIVATIVE_REACH
+    # A plugin may look at the variance on its tile's rim, which another thread would be replacing.
+    error = frame_array(shape) if foreign else filtered.flux_variance
+    significance = frame_array(shape)
 
     def add_up(piece: Piece) -> list[float]:
-        box = clip(grow(piece.box, margin), error.shape)
-        tile, own = Tile(scene, box, in_flux_units=True), within(piece.box, box)
-        source, shares = filtered.flux_variance[piece.box], []
+        own, box = piece.box, clip(grow(piece.box, margin), shape)
+        tile, source, shares = Tile(scene, box, in_flux_units=True), filtered.flux_variance[own], []
         total = source
         for term in terms:
-            variance = np.broadcast_to(term.variance(scene, box, tile), tile.shape)[own]
+            variance = np.broadcast_to(term.variance(scene, box, tile), tile.shape)[
+                within(own, box)
+            ]
             total = total + (variance if term.factor == 1 else term.factor * variance)
             shares.append(float(np.mean(variance[::8, ::8] / source[::8, ::8])) * term.factor)
-        np.sqrt(total, out=error[piece.box])
+        np.divide(filtered.flux[own], np.sqrt(total, out=error[own]), out=significance[own])
+        if (absent := filtered.flags[own] & bits(Flag.NO_DATA)).any():
+            significance[own][absent > 0] = filtered.difference[own][absent > 0] = 0
         return shares
 
     shares = np.sqrt(np.mean(thread_map(add_up, pieces), axis=0))
-    significance = filtered.flux_variance
-
-    def divide(band: slice) -> None:
-        np.divide(filtered.flux[band], error[band], out=significance[band])
-        absent = filtered.flags[band] & bits(Flag.NO_DATA)
-        if absent.any():
-            significance[band][absent > 0] = filtered.difference[band][absent > 0] = 0
-
-    thread_map(divide, bands(error.shape))
     return error, significance, {t.term.name: float(s) for t, s in zip(terms, shares, strict=True)}

@@ -41,12 +41,10 @@ class Sampling:
         """Return the rows and the columns of the cells' centres."""
         return [(np.arange(side) + 0.5) * CELL * self.stride - 0.5 for side in cells.shape]
 
-    def apply(self, operation: np.ufunc, image: Array, cells: Array) -> None:
-        """Combine a frame, in place, with the cells interpolated to its pixels."""
-        rows, columns = (
-            (np.arange(side) + 0.5) / (CELL * self.stride) - 0.5 for side in self.shape
-        )
-        apply_cells(operation, image, cells, rows, columns)
+    def apply(self, image: Array, cells: Array, *, multiply: bool = False) -> None:
+        """Add to a frame, or multiply it by, the cells interpolated to its pixels, in place."""
+        rows, columns = ((np.arange(n) + 0.5) / (CELL * self.stride) - 0.5 for n in self.shape)
+        apply_cells(image, cells, rows, columns, multiply=multiply)
 
 
 def at_samples(cells: Array, shape: tuple[int, ...]) -> Array:

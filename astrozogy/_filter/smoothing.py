@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from astrozogy._common.arrays import Array, bands
-from astrozogy._common.threads import thread_map
+from astrozogy._common.threads import compiled, thread_map
 
 #: Structure is kept where its local rms exceeds this many times its noise.
 DETAIL_SIGMAS = 2.5
@@ -64,29 +64,26 @@ def enlarged(cells: Array, rows: Array, columns: Array) -> Array:
     return cells
 
 
-def apply_cells(
-    operation: np.ufunc, image: Array, cells: Array, rows: Array, columns: Array
-) -> None:
-    """Combine an image, in place, with the cells interpolated to its pixels."""
-    if np.ptp(cells) == 0:
-        if cells.flat[0] != (operation.identity or 0):
-            value = np.float32(cells.flat[0])
-            thread_map(
-                lambda band: operation(image[band], value, out=image[band]), bands(image.shape)
-            )
+def apply_cells(image: Array, cells: Array, rows: Array, columns: Array, *, multiply: bool) -> None:
+    """Add to an image, or multiply it by, the cells interpolated to its pixels, in place."""
+    if np.all(cells == multiply):
         return
     wide = enlarged(cells.astype(np.float32), np.arange(len(cells), dtype=float), columns)
     places = np.clip(rows, 0, len(cells) - 1)
-    low = places.astype(int)
+    thread_map(
+        lambda band: _apply_rows(image[band], wide, places[band], multiply), bands(image.shape)
+    )
 
-    def work(row: int) -> None:
-        band = slice(*np.searchsorted(low, (row, row + 1)))
-        slope = wide[min(row + 1, len(wide) - 1)] - wide[row]
-        values = (places[band] - row).astype(np.float32)[:, None] * slope
-        values += wide[row]
-        operation(image[band], values, out=image[band])
 
-    thread_map(work, range(len(cells)))
+@compiled
+def _apply_rows(image: Array, wide: Array, places: Array, multiply: bool) -> None:
+    for y in range(len(image)):
+        low = int(places[y])
+        row, below, above = image[y], wide[low], wide[min(low + 1, len(wide) - 1)]
+        share = np.float32(places[y] - low)
+        for x in range(len(row)):
+            value = below[x] + share * (above[x] - below[x])
+            row[x] = row[x] * value if multiply else row[x] + value
 
 
 def median_of_neighbours(cells: Array, known: Array) -> Array:
