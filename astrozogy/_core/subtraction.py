@@ -95,6 +95,10 @@ class Kernels:
         """Equation 28 over beta F_S."""
         return self.p_d.conj() * self.p_dr / self.sharpness
 
+    def parts(self) -> Array:
+        """Return what multiplies the new image and the reference in D, and then in S / F_S."""
+        return np.array([self.p_dn, self.beta * self.p_dr, self.k_n, self.beta * self.k_r])
+
     @cached_property
     def psf(self) -> Array:
         """P_D as a stamp."""

@@ -110,8 +110,10 @@ def _beside_stars(
         if source and source.row.kind is Kind.POINT_SOURCE:
             # If the flux has a peak after all, the star's noise only pushed that of S_corr aside.
             if free and math.hypot(free.x - x, free.y - y) < LEASH * maps.fwhm:
-                found = {"x": free.x, "y": free.y, "flux": free.flux, "flux_err": free.flux_err}
-                source = replace(source, row=replace(source.row, **found))
+                row = replace(
+                    source.row, x=free.x, y=free.y, flux=free.flux, flux_err=free.flux_err
+                )
+                source = replace(source, row=row)
             sources.append(source)
         elif source:
             leftover.restore(source.imprint)

@@ -12,8 +12,8 @@ from astrozogy._common.arrays import Array
 from astrozogy._common.flags import MASKED
 from astrozogy._common.statistics import robust_rms
 from astrozogy._common.threads import thread_map
-from astrozogy._filter.convolution import Filtered
 from astrozogy._filter.field import KernelField
+from astrozogy._filter.maps import Filtered
 from astrozogy._filter.samples import CELL, Sampling, at_samples, cell_means, cell_medians
 from astrozogy._filter.smoothing import median_of_neighbours, significant_part
 from astrozogy._match.colour import NOISELESS

@@ -3,7 +3,9 @@
 from dataclasses import dataclass
 from typing import Protocol
 
-from astrozogy._common.arrays import Array
+import numpy as np
+
+from astrozogy._common.arrays import Array, Shape, frame_array
 
 
 class Responses(Protocol):
@@ -27,6 +29,24 @@ class ResponseField(Protocol):
 
     def at(self, x: float, y: float) -> Responses:
         """Return those near a position."""
+
+
+@dataclass(frozen=True, eq=False)
+class Filtered:
+    """What the kernels make of the frames, before any noise beyond the pixels' own is added."""
+
+    difference: Array
+    difference_error: Array
+    flux: Array
+    #: (V(S_N) + V(S_R)) / F_S^2.
+    flux_variance: Array
+    reference_flux: Array
+    flags: Array
+
+    @classmethod
+    def blank(cls, shape: Shape) -> "Filtered":
+        """Return zeros."""
+        return cls(*(frame_array(shape, dtype) for dtype in [np.float32] * 5 + [np.uint8]))
 
 
 @dataclass(frozen=True, eq=False)

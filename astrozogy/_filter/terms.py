@@ -12,7 +12,7 @@ from astrozogy._common.arrays import Array
 from astrozogy._common.hooks import hookimpl
 from astrozogy._common.threads import compiled
 from astrozogy._core.fourier import convolved
-from astrozogy._filter.convolution import Filtered
+from astrozogy._filter.maps import Filtered
 from astrozogy._filter.samples import Sampling
 from astrozogy._filter.smoothing import enlarged
 from astrozogy._filter.tile import Tile, slope

@@ -13,8 +13,8 @@ from astrozogy._common.errors import InputError
 from astrozogy._common.frame import Frame
 from astrozogy._core.fourier import convolved
 from astrozogy._core.subtraction import variance_kernel
-from astrozogy._filter.convolution import Filtered
 from astrozogy._filter.field import KernelField
+from astrozogy._filter.maps import Filtered
 from astrozogy._register.mesh import Mesh
 from astrozogy._register.registration import Registration
 

@@ -10,7 +10,7 @@ from astropy import units as u
 from astropy.io.fits import Header
 from astropy.wcs import WCS
 
-from astrozogy._common.arrays import Array, Box, Shape
+from astrozogy._common.arrays import Array, Shape
 from astrozogy._common.errors import InputError, warn
 from astrozogy._common.flags import MASKED
 from astrozogy._common.frame import Frame, Sources
@@ -310,6 +310,12 @@ class Exposure:
             if frame is None or frame.psf is not psf:
                 frame = self._kept["frame", repair] = self._new_frame(psf, repair=repair)
             return frame if frame.name == self.name else replace(frame, name=self.name)
+
+    def _forget_frames(self) -> None:
+        """Free the whole-frame arrays, which can be made again from the measurements."""
+        with self._lock:
+            for key in ("planes", ("frame", True), ("frame", False)):
+                self._kept.pop(key, None)
 
     def _new_frame(self, psf: PSF, *, repair: bool) -> Frame:
         calibration, background = self._calibration(repair=repair), self._options.background

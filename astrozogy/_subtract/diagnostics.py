@@ -10,7 +10,6 @@ from astrozogy._common.flags import MASKED
 from astrozogy._common.statistics import robust_rms
 from astrozogy._detect.depth import limiting_flux
 from astrozogy._subtract.filtering import Outcome
-from astrozogy._subtract.pair import Pair
 
 #: The scatter and the masked share are taken from about this many pixels.
 SAMPLES = 1_000_000
@@ -80,11 +79,10 @@ class Diagnostics:
         return f"<table>{''.join(rows)}</table>"
 
 
-def diagnose(
-    pair: Pair, outcome: Outcome, unit: u.UnitBase, zero_point: float | None
-) -> Diagnostics:
+def diagnose(outcome: Outcome, unit: u.UnitBase, zero_point: float | None) -> Diagnostics:
     """Gather the diagnostics of a finished subtraction."""
-    maps, (new, reference) = outcome.maps, pair.frames
+    maps, pair = outcome.maps, outcome.pair
+    new, reference = pair.frames
     thin = (slice(None, None, 1 + int(np.sqrt(maps.flags.size / SAMPLES))),) * 2
     good = maps.flags[thin] & MASKED == 0
     depth = limiting_flux(maps, 5.0) * new.scale

@@ -1,4 +1,4 @@
-"""From two matched frames to the maps of what changed."""
+"""From two images to the maps of what changed."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -7,25 +7,29 @@ from functools import partial
 import numpy as np
 from scipy import ndimage
 
-from astrozogy._common.arrays import Array
+from astrozogy._common.arrays import Array, Shape
 from astrozogy._common.errors import warn
 from astrozogy._common.frame import Frame
 from astrozogy._common.hooks import Hooks
 from astrozogy._common.progress import Progress
 from astrozogy._common.psf import fwhm_of
-from astrozogy._filter.convolution import filter_frames
-from astrozogy._filter.field import KernelField
+from astrozogy._common.threads import thread_map
+from astrozogy._filter.convolution import Convolution
+from astrozogy._filter.field import KernelField, Piece
 from astrozogy._filter.levelling import level
-from astrozogy._filter.maps import Maps
+from astrozogy._filter.maps import Filtered, Maps
 from astrozogy._filter.noise import Term, corrected, sized
+from astrozogy._filter.propagation import Propagation
 from astrozogy._filter.samples import Sampling
 from astrozogy._filter.terms import StandardNoise
 from astrozogy._filter.tile import Scene
 from astrozogy._measure.exposure import Exposure
 from astrozogy._register.alignment import align
 from astrozogy._register.geometry import jacobian
+from astrozogy._register.registration import Registration
+from astrozogy._subtract.inputs import Inputs
 from astrozogy._subtract.options import Options, astrometric_pair
-from astrozogy._subtract.pair import Pair
+from astrozogy._subtract.pair import Pair, match_pair
 
 #: Static stars that scatter by more than this, as a fraction of their flux or of their width,
 #: point to a bad model and not to the atmosphere.
@@ -40,79 +44,107 @@ SKY_STEP = 8
 class Outcome:
     """The maps, and what was measured on the way to them."""
 
+    pair: Pair
     maps: Maps
     field: KernelField
     #: The noise measured on blank sky over that which the inputs predict.
     noise_scale: float
     #: Each noise term's size, as `Diagnostics` describes it.
     sizes: dict[str, float]
-    #: S per unit of the flux map, at the field's nodes.
-    flux_to_score: Array
 
 
-def filter_pair(
-    pair: Pair,
-    exposures: tuple[Exposure, Exposure],
-    shares: list[Iterable[Frame] | None],
-    options: Options,
-) -> Outcome:
-    """Apply the kernels, level the result and work out its noise."""
-    target = exposures[options.grid == "reference"]
+def subtract(inputs: Inputs, hooks: Hooks, options: Options) -> Outcome:
+    """Match two images, apply the kernels, level the result and work out its noise."""
+    exposures = inputs.exposures
+    pair = match_pair(inputs, hooks, options)
     field = KernelField(*pair.frames, pair.fit.match)
-    fwhm = fwhm_of(field.at_middle((slice(0, target.shape[0]), slice(0, target.shape[1]))).psf)
-    sampling = Sampling(target.shape, fwhm)
+    pieces, filtered = field.pieces(options.tile_size), Filtered.blank(field.shape)
 
-    pieces = field.pieces(options.tile_size)
-    aligned = [_aligned(parts, pair, side) for side, parts in enumerate(shares)]
-    with Progress("Subtracting tiles", len(pieces), shown=options.progress) as progress:
-        filtered = filter_frames(
-            pair.frames, aligned, field, pieces, progress, repair=options.refine
-        )
-    noise_scale = 1.0
+    propagation = Propagation(field, pieces, filtered)
+    shares = [
+        _aligned(parts, pair.registrations[k], field.shape)
+        for k, parts in enumerate(inputs.shares())
+    ]
+    propagation.carry(pair.frames, shares)
+    # Their memory serves for the images that follow.
+    pair = pair.without_variances()
+    convolution = Convolution(pair.frames, field, pieces, filtered, options.refine)
+    _convolve(convolution, propagation, pieces, options)
+
+    fwhm = fwhm_of(field.at(field.shape[1] / 2, field.shape[0] / 2).psf)
+    sampling, noise_scale = Sampling(field.shape, fwhm), 1.0
     if options.refine:
-        removed_sky = partial(_removed_sky, exposures, pair)
-        noise_scale = level(filtered, field, sampling, removed_sky)
+        noise_scale = level(filtered, field, sampling, partial(_removed_sky, exposures, pair))
 
+    target = exposures[options.grid == "reference"]
     scene = Scene(pair.frames, field, filtered, target.wcs, pair.registrations)
-    rms = options.astrometric_rms
-    if rms is None and not options.refine:
-        rms = max(registration.rms for registration in pair.registrations)
-    stated = astrometric_pair(rms, target.shape)
-    standard = StandardNoise(stated, options.refine, pair.fit.shape_scatter, filtered, sampling)
-    terms = [Term(*named) for named in Hooks(options.plugins, [standard]).noise_terms(*exposures)]
-    if any(term.fitted for term in terms):
-        terms = sized(terms, scene, target._sources, fwhm, pair.fit)
-    error, significance, sizes = corrected(terms, scene, pieces)
-    sizes |= {term.term.name: term.factor**0.5 for term in terms if term.fitted}
-    if stated is not None:
-        sizes["astrometric"] = float(np.mean([np.mean(rms) for rms in stated]))
+    terms, sizes = _noise_terms(scene, pair, exposures, sampling, options)
+    error, significance, shares_of_noise = corrected(terms, scene, pieces)
+    sizes = shares_of_noise | sizes
     if options.refine:
-        sizes["pixel_phase"] = pair.fit.shape_scatter
         _warn_if_poor(exposures, pair, sizes, noise_scale, fwhm)
 
     maps = Maps(
         filtered.difference, filtered.difference_error, filtered.flux, error, significance,
         filtered.reference_flux, filtered.flags, field, fwhm,
     )  # fmt: skip
-    return Outcome(maps, field, noise_scale, sizes, scene.flux_to_score)
+    return Outcome(pair, maps, field, noise_scale, sizes)
+
+
+def _convolve(
+    convolution: Convolution, propagation: Propagation, pieces: list[Piece], options: Options
+) -> None:
+    def work(piece: Piece) -> None:
+        holes, sky = convolution.filter(piece)
+        if holes is not None:
+            propagation.allow_for_holes(piece, holes, sky, options.refine)
+        progress.advance()
+
+    with Progress("Subtracting tiles", len(pieces), shown=options.progress) as progress:
+        thread_map(work, pieces)
+
+
+def _noise_terms(
+    scene: Scene,
+    pair: Pair,
+    exposures: tuple[Exposure, Exposure],
+    sampling: Sampling,
+    options: Options,
+) -> tuple[list[Term], dict[str, float]]:
+    """Return every plugin's terms, and the sizes of those that have a unit of their own."""
+    rms = options.astrometric_rms
+    if rms is None and not options.refine:
+        rms = max(registration.rms for registration in pair.registrations)
+    stated, fit = astrometric_pair(rms, sampling.shape), pair.fit
+    standard = StandardNoise(stated, options.refine, fit.shape_scatter, scene.filtered, sampling)
+    terms = [Term(*named) for named in Hooks(options.plugins, [standard]).noise_terms(*exposures)]
+    if any(term.fitted for term in terms):
+        sources = exposures[options.grid == "reference"]._sources
+        terms = sized(terms, scene, sources, sampling.fwhm, fit)
+
+    sizes = {term.term.name: term.factor**0.5 for term in terms if term.fitted}
+    if stated is not None:
+        sizes["astrometric"] = float(np.mean([np.mean(rms) for rms in stated]))
+    if options.refine:
+        sizes["pixel_phase"] = fit.shape_scatter
+    return terms, sizes
 
 
 def _removed_sky(exposures: tuple[Exposure, Exposure], pair: Pair, x: Array, y: Array) -> Array:
     """Return how much the subtraction of each image's own sky took from the difference."""
     skies = []
     for exposure, registration in zip(exposures, pair.registrations, strict=True):
-        lattice = (np.arange(0, side, SKY_STEP) for side in exposure.shape)
         places = np.nan_to_num(registration(x, y))[::-1] / SKY_STEP
-        sky = exposure._sky.at(*lattice)
+        sky = exposure._sky.on(np.s_[::SKY_STEP, ::SKY_STEP])
         area = np.nanmedian(abs(np.linalg.det(jacobian(registration, x.diagonal(), y.diagonal()))))
         skies.append(area * ndimage.map_coordinates(sky, places, order=1, mode="nearest"))
     return (skies[0] - pair.raw_ratio * skies[1]) / pair.frames[0].scale
 
 
-def _aligned(parts: Iterable[Frame] | None, pair: Pair, side: int) -> Iterable[Frame] | None:
-    if parts is None:
-        return None
-    return (align(part, pair.registrations[side], pair.frames[0].shape) for part in parts)
+def _aligned(
+    parts: Iterable[Frame] | None, registration: Registration, shape: Shape
+) -> Iterable[Frame] | None:
+    return None if parts is None else (align(part, registration, shape) for part in parts)
 
 
 def _warn_if_poor(

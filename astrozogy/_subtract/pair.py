@@ -17,6 +17,7 @@ from astrozogy._measure.exposure import Exposure
 from astrozogy._read.psfs import as_psf
 from astrozogy._register.alignment import align
 from astrozogy._register.registration import Registration, translation
+from astrozogy._subtract.inputs import Inputs
 from astrozogy._subtract.options import Options
 
 
@@ -43,14 +44,22 @@ class Pair:
         """The paper's beta at the centre."""
         return self.raw_ratio / self.conversion
 
+    def without_variances(self) -> "Pair":
+        """Return the pair with NaN, which takes no memory, for the frames' variances."""
+        blank = np.broadcast_to(np.float32(np.nan), self.frames[0].shape)
+        new, reference = (replace(frame, variance=blank) for frame in self.frames)
+        return replace(self, frames=(new, reference))
 
-def match_pair(new: Exposure, reference: Exposure, hooks: Hooks, options: Options) -> Pair:
+
+def match_pair(inputs: Inputs, hooks: Hooks, options: Options) -> Pair:
     """Measure, register and match two exposures."""
-    exposures, moving = (new, reference), int(options.grid == "new")
+    exposures = new, reference = inputs.exposures
+    moving = int(options.grid == "new")
     target = exposures[1 - moving]
     frames, starless = _frames(exposures, hooks, options.refine)
     registrations = [translation(), translation()]
     registrations[moving] = hooks.register(exposures[moving], target)
+    inputs.forget_frames()
     frames[moving] = align(frames[moving], registrations[moving], target.shape)
     _check_overlap(*frames)
     for side in starless:

@@ -22,13 +22,14 @@ from astrozogy._detect.motion import fit_motion
 from astrozogy._detect.photometry import forced_photometry
 from astrozogy._filter.field import DifferencePSF
 from astrozogy._filter.maps import Maps
-from astrozogy._measure.exposure import Exposure, as_exposure
+from astrozogy._measure.exposure import Exposure
 from astrozogy._measure.psf_plugin import StarPSF
 from astrozogy._register.plugin import StarRegistration
 from astrozogy._subtract.diagnostics import Diagnostics, diagnose
-from astrozogy._subtract.filtering import Outcome, filter_pair
+from astrozogy._subtract.filtering import Outcome, subtract
+from astrozogy._subtract.inputs import Inputs
 from astrozogy._subtract.options import Options, astrometric_pair, positive
-from astrozogy._subtract.pair import Pair, match_pair
+from astrozogy._subtract.pair import Pair
 from astrozogy._subtract.tables import Calibration
 from astrozogy._write.multi_extension import write_product
 from astrozogy._write.products import product, provenance
@@ -120,8 +121,8 @@ class ProperSubtraction:
             registration, flux_ratio, astrometric_rms, bool(refine), grid, self._hooks.plugins,
             tile_size, workers, progress,
         )  # fmt: skip
-        self._inputs = new, reference
-        self._exposures = _exposure(new, "the new image"), _exposure(reference, "the reference")
+        self._inputs = Inputs(new, reference)
+        self._exposures = self._inputs.exposures
         self._target = self._exposures[grid == "reference"]
         astrometric_pair(astrometric_rms, self._target.shape)
         self._kept: dict[str, Any] = {}
@@ -162,9 +163,10 @@ class ProperSubtraction:
         outcome, shape = self._outcome, self._target.shape
         dtype = np.float32 if self._calibration.scale == 1 else np.float64
         score, error = frame_array(shape, dtype), frame_array(shape, dtype)
+        at_nodes = outcome.field.flux_to_score() / self._calibration.scale
         for band in bands(shape):
             rows, columns = np.arange(band.start, band.stop), np.arange(shape[1])
-            gain = outcome.field.blend(outcome.flux_to_score, rows, columns)
+            gain = outcome.field.blend(at_nodes, rows, columns)
             score[band], error[band] = (
                 gain * outcome.maps.flux[band],
                 gain * outcome.maps.flux_error[band],
@@ -188,7 +190,7 @@ class ProperSubtraction:
     def diagnostics(self) -> Diagnostics:
         """What was measured on the way, and how good the result is."""
         calibration = self._calibration
-        return diagnose(self._pair, self._outcome, calibration.unit, calibration.zero_point)
+        return diagnose(self._outcome, calibration.unit, calibration.zero_point)
 
     def psf_at(self, x: float, y: float, of: Literal["sky", "new", "reference"] = "sky") -> Array:
         """Return how something small looks in the difference.
@@ -288,14 +290,12 @@ class ProperSubtraction:
 
     @property
     @_once
-    def _pair(self) -> Pair:
-        return match_pair(*self._exposures, self._hooks, self._options)
+    def _outcome(self) -> Outcome:
+        return subtract(self._inputs, self._hooks, self._options)
 
     @property
-    @_once
-    def _outcome(self) -> Outcome:
-        shares = [image._shares() if hasattr(image, "_shares") else None for image in self._inputs]
-        return filter_pair(self._pair, self._exposures, shares, self._options)
+    def _pair(self) -> Pair:
+        return self._outcome.pair
 
     @property
     def _maps(self) -> Maps:
@@ -354,8 +354,3 @@ class ProperSubtraction:
         changed = Exposure(replace(new._image, data=new.data + added))
         changed._options = new._options
         return ProperSubtraction(changed, reference, **vars(self._options))
-
-
-def _exposure(image: Any, role: str) -> Exposure:
-    """Return the exposure of any input, a coadd included."""
-    return image._exposure() if hasattr(image, "_shares") else as_exposure(image, role)

@@ -249,3 +249,10 @@ def test_a_transient_on_the_slope_of_a_jittering_stars_residual_is_listed():
     subtraction = ProperSubtraction(*pair, astrometric_rms=0.3)
     assert np.all(np.diff(subtraction.flux.data[120, 135:146]) < 0)
     assert_finds_only(subtraction, added, tolerance=3)
+
+
+def test_a_background_given_for_every_pixel_is_taken():
+    new, reference, _ = starry_pair(25, added=TRANSIENTS)
+    ramp = np.broadcast_to(np.arange(SHAPE[1]) / 2, SHAPE)
+    tilted = Exposure(new.data + ramp, background=SKY + ramp)
+    assert_finds_only(ProperSubtraction(tilted, reference), TRANSIENTS)
