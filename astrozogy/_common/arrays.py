@@ -1,8 +1,10 @@
 """Array types, and whole-frame arrays that move to disk when memory is short."""
 
 import contextlib
+import math
 import os
 import tempfile
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +25,11 @@ def memory_limit() -> float:
     """Return the bytes of memory that whole-frame arrays may take together."""
     if "ASTROZOGY_MEMORY_GB" in os.environ:
         return float(os.environ["ASTROZOGY_MEMORY_GB"]) * 1e9
+    return _system_limit()
+
+
+@cache
+def _system_limit() -> float:
     limits = [float("inf")]
     with contextlib.suppress(AttributeError, ValueError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
@@ -36,7 +43,7 @@ def frame_array(shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> Array:
 
     Code that fills and reads such arrays by bands or tiles thus works on frames of any size.
     """
-    if 4 * ARRAYS_AT_ONCE * np.prod(shape, dtype=float) <= memory_limit():
+    if 4 * ARRAYS_AT_ONCE * math.prod(shape) <= memory_limit():
         return np.zeros(shape, dtype)
     with tempfile.TemporaryFile() as scratch:
         return np.asarray(np.memmap(scratch, dtype, "w+", shape=shape))

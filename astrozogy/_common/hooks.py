@@ -97,9 +97,16 @@ class Hooks:
         """Return the first PSF that a plugin offers, or None."""
         return self._manager.hook.astrozogy_estimate_psf(exposure=exposure)
 
-    def noise_terms(self, new: Exposure, reference: Exposure) -> list[tuple[str, NoiseTerm]]:
-        """Return every plugin's noise terms, each with the name of its plugin."""
-        lists = self._manager.hook.astrozogy_noise_terms(new=new, reference=reference)
+    def noise_terms(
+        self, new: Exposure, reference: Exposure, builtin: Any = None
+    ) -> list[tuple[str, NoiseTerm]]:
+        """Return every plugin's noise terms, each with the name of its plugin.
+
+        A built-in plugin that can only be made once the images are filtered joins for this call.
+        """
+        late = [builtin.astrozogy_noise_terms] if builtin else []
+        arguments = {"new": new, "reference": reference}
+        lists = self._manager.hook.astrozogy_noise_terms.call_extra(late, arguments)
         return [(self._owners.get(id(term), GROUP), term) for terms in lists for term in terms]
 
     def _add(self, name: str, plugin: object) -> None:

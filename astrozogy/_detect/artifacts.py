@@ -81,7 +81,7 @@ def vet(maps: Maps, row: Candidate, threshold: float) -> Candidate:
 
 
 def _swing(values: Array) -> float:
-    """Return the scatter on the quieter side of zero: residuals swing both ways, a neighbour one."""
+    """Return the scatter on the quieter side of zero: residuals swing both ways, stars one."""
     values, one_sigma = np.sort(values), round(0.159 * len(values))
     return max(float(min(-values[one_sigma], values[-1 - one_sigma])), 0.0)
 

@@ -130,7 +130,7 @@ class StandardNoise:
     sampling: Sampling
 
     @hookimpl
-    def astrozogy_noise_terms(self) -> list[Any]:
+    def astrozogy_noise_terms(self, new: object, reference: object) -> list[Any]:
         """Return the stated terms, and with `refine` those to be measured."""
         terms: list[Any] = []
         if self.astrometric_rms is None:

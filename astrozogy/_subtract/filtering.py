@@ -78,7 +78,7 @@ def subtract(inputs: Inputs, hooks: Hooks, options: Options) -> Outcome:
 
     target = exposures[options.grid == "reference"]
     scene = Scene(pair.frames, field, filtered, target.wcs, pair.registrations)
-    terms, sizes = _noise_terms(scene, pair, exposures, sampling, options)
+    terms, sizes = _noise_terms(scene, pair, exposures, sampling, hooks, options)
     error, significance, shares_of_noise = corrected(terms, scene, pieces)
     sizes = shares_of_noise | sizes
     if options.refine:
@@ -109,6 +109,7 @@ def _noise_terms(
     pair: Pair,
     exposures: tuple[Exposure, Exposure],
     sampling: Sampling,
+    hooks: Hooks,
     options: Options,
 ) -> tuple[list[Term], dict[str, float]]:
     """Return every plugin's terms, and the sizes of those that have a unit of their own."""
@@ -117,7 +118,7 @@ def _noise_terms(
         rms = max(registration.rms for registration in pair.registrations)
     stated, fit = astrometric_pair(rms, sampling.shape), pair.fit
     standard = StandardNoise(stated, options.refine, fit.shape_scatter, scene.filtered, sampling)
-    terms = [Term(*named) for named in Hooks(options.plugins, [standard]).noise_terms(*exposures)]
+    terms = [Term(*named) for named in hooks.noise_terms(*exposures, standard)]
     if any(term.fitted for term in terms):
         sources = exposures[options.grid == "reference"]._sources
         terms = sized(terms, scene, sources, sampling.fwhm, fit)

@@ -1,5 +1,6 @@
 """The public face of a subtraction."""
 
+import math
 import threading
 from collections.abc import Callable
 from dataclasses import replace
@@ -40,6 +41,9 @@ if TYPE_CHECKING:
 
 Value = TypeVar("Value")
 
+#: On fewer pixels than this, threads cost more than they save.
+SMALL = 200**2
+
 
 def _once(method: Callable[[Any], Value]) -> Callable[[Any], Value]:
     """Work a product out when it is first asked for, on the job's threads, and keep it."""
@@ -48,7 +52,7 @@ def _once(method: Callable[[Any], Value]) -> Callable[[Any], Value]:
     def kept(self: "ProperSubtraction") -> Value:
         with self._lock:
             if method.__name__ not in self._kept:
-                with using_workers(self._options.workers):
+                with using_workers(self._workers):
                     self._kept[method.__name__] = method(self)
             return self._kept[method.__name__]
 
@@ -125,6 +129,7 @@ class ProperSubtraction:
         self._exposures = self._inputs.exposures
         self._target = self._exposures[grid == "reference"]
         astrometric_pair(astrometric_rms, self._target.shape)
+        self._workers = workers or (1 if math.prod(self._target.shape) < SMALL else None)
         self._kept: dict[str, Any] = {}
         self._lock = threading.RLock()
 
@@ -345,7 +350,7 @@ class ProperSubtraction:
         return provenance(new._image, kind, cards)
 
     def _measure(self, measurement: Callable[..., "QTable"], *arguments: Any) -> "QTable":
-        with using_workers(self._options.workers):
+        with using_workers(self._workers):
             return self._calibration.dressed(measurement(self._maps, *arguments))
 
     def _with_new_pixels(self, added: Array) -> "ProperSubtraction":
