@@ -1,18 +1,18 @@
 """Registration through two world coordinate systems."""
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
 from astropy.wcs import WCS
 
 from astrozogy._common.arrays import Array
-from astrozogy._read.headers import quietly
 from astrozogy._register.registration import Registration
 
 #: Far from its frame a distortion polynomial has no inverse, or a false one. A position counts
 #: only if it leads back to within this many pixels of where it came from.
 ROUND_TRIP_PIXELS = 0.01
+#: The inverse is sought in at most so many steps, until they are this small.
+MOST_STEPS, SETTLED_PIXELS = 50, 1e-5
 
 
 def directions(wcs: WCS, x: Array, y: Array) -> Array:
@@ -31,14 +31,22 @@ def pixels(wcs: WCS, vectors: Array) -> Array:
         return result
     u, v, w = vectors[:, known]
     world = np.degrees([np.arctan2(v, u), np.arctan2(w, np.hypot(u, v))])
-    with np.errstate(all="ignore"), quietly():
-        warnings.simplefilter("ignore", RuntimeWarning)
-        x, y = wcs.all_world2pix(
-            *world[[wcs.wcs.lng, wcs.wcs.lat]], 0, tolerance=1e-5, maxiter=50, quiet=True
-        )
+    with np.errstate(all="ignore"):
+        x, y = _distorted(wcs, wcs.wcs_world2pix(world[[wcs.wcs.lng, wcs.wcs.lat]].T, 0)).T
         miss = np.linalg.norm(directions(wcs, x, y) - vectors[:, known], axis=0)
     result[:, known] = np.where(miss < ROUND_TRIP_PIXELS * pixel_angle(wcs), [x, y], np.nan)
     return result
+
+
+def _distorted(wcs: WCS, ideal: Array) -> Array:
+    """Invert the distortion. Astropy's own loop may warn, which no thread can silence safely."""
+    found = ideal
+    for _ in range(MOST_STEPS if wcs.has_distortion else 0):
+        step = wcs.pix2foc(found, 0) - ideal
+        found = found - step
+        if not np.any(abs(step) > SETTLED_PIXELS):
+            break
+    return found
 
 
 def pixel_angle(wcs: WCS) -> float:

@@ -8,6 +8,7 @@ from astrozogy._common.arrays import Array
 from astrozogy._register import asterisms
 from astrozogy._register.coincidence import CERTAIN, Coincidence, Judge
 from astrozogy._register.geometry import chained, to_target
+from astrozogy._register.lattices import in_step, is_lattice
 from astrozogy._register.models import PRICE
 from astrozogy._register.points import MOST_SOURCES, Points, moved, plane
 from astrozogy._register.refinement import Solution, refine
@@ -85,8 +86,11 @@ def _search(
         return None
     guess = wcs or translation(method="stars")
     target = _worth_pairing(target, exposure, guess)
-    doubtful = []
-    for match, solution in _attempts(target, exposure[: 4 * MOST_SOURCES], guess, depths):
+    doubtful, lattice = [], is_lattice(exposure)
+    for match, first in _attempts(target, exposure[: 4 * MOST_SOURCES], guess, depths):
+        solution = in_step(first, target, exposure) if lattice else first
+        if solution is None:
+            continue
         if match.chance < CERTAIN:
             return solution
         if _explains(solution, target, exposure, CONFIRMING if solution.guess is wcs else 0.5):

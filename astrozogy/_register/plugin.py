@@ -131,10 +131,11 @@ def _check_overlap(wcs: Registration, exposure: Exposure, target: Exposure) -> N
 
 
 def _no_match(exposure: Exposure, target: Exposure) -> InputError:
-    both_have_wcs = exposure.wcs is not None and target.wcs is not None
+    remedy = "If they do share one grid, pass registration='none'."
+    if exposure.wcs is not None and target.wcs is not None:
+        remedy = "If their WCSs are right, pass registration='wcs'."
     return InputError(
         f"Cannot register {exposure.name} with {target.name}: no pattern of their sources "
         f"({len(exposure._sources)} and {len(target._sources)}) matches, so they seem to show "
-        "different fields or not to overlap. If they are of one field, pass registration="
-        + ("'wcs' to trust their WCSs." if both_have_wcs else "'none' if they share a grid.")
+        f"different fields or not to overlap. {remedy}"
     )

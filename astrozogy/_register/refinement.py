@@ -42,14 +42,18 @@ class Solution:
     ratio: float
 
     @property
+    def alike(self) -> Array:
+        """Which pairs agree in brightness as one source would."""
+        ours, theirs = self.target.flux, self.exposure.flux
+        expected = ours * np.median(theirs / ours)
+        return (theirs < FLUX_FACTOR * expected) & (expected < FLUX_FACTOR * theirs)
+
+    @property
     def convincing(self) -> int:
         """The number of pairs that agree in position and in brightness as one source would."""
         error = _pair_errors(self.target, self.exposure, self.ratio)
         close = np.abs(self.residuals) < 3 * error + SCINTILLATION_FWHM * self.exposure.width
-        ours, theirs = self.target.flux, self.exposure.flux
-        expected = ours * np.median(theirs / ours)
-        alike = (theirs < FLUX_FACTOR * expected) & (expected < FLUX_FACTOR * theirs)
-        return int(np.sum(close & alike))
+        return int(np.sum(close & self.alike))
 
     @property
     def rms(self) -> float:

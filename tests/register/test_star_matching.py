@@ -277,3 +277,37 @@ def test_the_none_mode_does_not_look_for_sources(rng):
 def test_bad_arguments(make):
     with pytest.raises(AstrozogyError):
         make()
+
+
+def lattice(rng, side, jitter, spread):
+    x, y = np.mgrid[18 : side - 14 : 32, 18 : side - 14 : 32].reshape(2, -1)
+    x, y = [x, y] + rng.uniform(-jitter, jitter, (2, len(x)))
+    return x, y, 200 * spread ** rng.uniform(-0.5, 0.5, len(x))
+
+
+@pytest.mark.parametrize("side", [200, 500])
+@pytest.mark.parametrize(
+    ("jitter", "spread", "degrees", "shift", "mirrored"),
+    [
+        (0, 1, 0, (3.4, -5.7), False),
+        (0, 1, 0, (0, 0), False),
+        (0, 30, 0, (41.3, -25.2), False),
+        (1, 1, 0, (41.3, -25.2), False),
+        (0, 30, 90, (2.2, 1.3), False),
+        (6, 30, 0, (5.3, -3.6), True),
+    ],
+)
+def test_evenly_spaced_stars_do_not_lock_at_a_false_offset(
+    rng, side, jitter, spread, degrees, shift, mirrored
+):
+    stars, shape = lattice(rng, side, jitter, spread), (side, side)
+    truth = turned(degrees, 1, shift, mirrored, about=(side / 2, side / 2))
+    target, exposure = listed(stars, shape, rng), listed(stars, shape, rng, truth)
+    assert miss(register(exposure, target), truth, exposure, target) < 0.05
+
+
+@pytest.mark.parametrize(("jitter", "spread"), [(6, 30), (3, 1), (0, 100)])
+def test_two_different_lattices_are_refused(rng, jitter, spread):
+    frames = [listed(lattice(rng, 260, jitter, spread), (260, 260), rng) for _ in range(2)]
+    with pytest.raises(ValueError, match="different fields"):
+        register(*frames)
