@@ -29,6 +29,11 @@ def input_cards(number: int) -> tuple[str, str]:
     return f"IMC{number:05}", f"IMS{number:05}"
 
 
+def is_coadd(image: Image) -> bool:
+    """Return whether an image is one of our coadds."""
+    return text(image.header, "ZOGYTYPE") == KIND
+
+
 def fingerprint(image: Image) -> str:
     """Return a checksum by which an image is known again, under any name and in any type."""
     rows, columns = (side // FINGERPRINT_SAMPLES + 1 for side in image.data.shape)
@@ -48,7 +53,7 @@ class Earlier:
     def of(cls, image: Image, source: Any) -> "Earlier | None":
         """Return what an image says of its frames, if it is one of our coadds."""
         header = image.header
-        if text(header, "ZOGYTYPE") != KIND:
+        if not is_coadd(image):
             return None
         keywords = takewhile(lambda pair: pair[0] in header, map(input_cards, count(1)))
         inputs = [(text(header, name), text(header, checksum)) for name, checksum in keywords]

@@ -1,24 +1,21 @@
 """The inputs of a coadd, and the little that is remembered of each once it has been measured."""
 
-import os
-from collections.abc import Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from astropy.io import fits
-from astropy.nddata import NDData
 
 from astrozogy._coadd.earlier import Earlier, Identity, fingerprint
 from astrozogy._coadd.store import InMemory, Stored
 from astrozogy._common.arrays import Array, Shape, bands
-from astrozogy._common.errors import InputTypeError, NoStarsError, kept_warnings
+from astrozogy._common.errors import NoStarsError, kept_warnings
 from astrozogy._common.flags import MASKED, Flag, bits
 from astrozogy._common.frame import Frame, Sources
 from astrozogy._common.hooks import Hooks
 from astrozogy._common.psf import PSF
 from astrozogy._match.model import SHARPEST_FWHM
-from astrozogy._measure.exposure import Exposure, as_exposure
+from astrozogy._measure.exposure import Exposure
 from astrozogy._read.image import Image
 from astrozogy._read.pixels import by_bands
 from astrozogy._read.psfs import as_psf
@@ -53,8 +50,8 @@ class Measured:
     earlier: Earlier | None
     #: The frames that it stands for: itself, or those.
     inputs: list[Identity]
-    #: The input, while it is at hand and may have to be registered again.
-    source: Any = None
+    #: Gives the input's exposure, while that is at hand and may have to be registered again.
+    reopen: Callable[[], Exposure] | None = None
 
     def frame(self) -> Frame:
         """Return the frame."""
@@ -62,9 +59,9 @@ class Measured:
 
     def exposure(self) -> Exposure:
         """Return the input as an exposure again, or a stand-in if it came from an iterator."""
-        if self.source is not None:
+        if self.reopen is not None:
             with kept_warnings():
-                return exposure_of(self.source, self.image.name)
+                return self.reopen()
         pixels, _, flags = self.stored.planes
         image = replace(self.image, data=pixels, mask=flags & MASKED != 0, flags=flags)
         return Exposure(replace(image, gain=None, saturation=None), psf=self.psf)
@@ -95,37 +92,9 @@ class Placed:
     registration: Registration
 
 
-def is_path(source: Any) -> bool:
-    """Return whether an input names a file."""
-    return isinstance(source, str | bytes | os.PathLike)
-
-
-def sources_of(images: Any) -> Iterable[Any]:
-    """Return the inputs that the argument stands for. An iterator is left unread."""
-    if hasattr(images, "files_filtered"):
-        paths = [str(path) for path in images.files_filtered(include_path=True)]
-        key = ",".join(map(str, images.ext)) if isinstance(images.ext, tuple) else images.ext
-        return [f"{path}[{key}]" for path in paths] if key else paths
-    is_plane = isinstance(images, np.ndarray) and images.ndim == 2
-    is_object = isinstance(images, NDData | Exposure | fits.HDUList) or hasattr(images, "is_image")
-    if is_path(images) or is_plane or is_object or hasattr(images, "_shares"):
-        return [images]
-    if not isinstance(images, Iterable):
-        raise InputTypeError(
-            f"The images cannot be a {type(images).__name__}. Pass a list of images or "
-            "paths, any other iterable of them, or an ImageFileCollection."
-        )
-    return list(images) if hasattr(images, "__len__") else images
-
-
-def exposure_of(source: Any, role: str) -> Exposure:
-    """Return the exposure of any input, a coadd included."""
-    return source._exposure() if hasattr(source, "_shares") else as_exposure(source, role)
-
-
-def measure(exposure: Exposure, name: str, source: Any, hooks: Hooks, reject: bool) -> Measured:
+def measure(exposure: Exposure, source: Any, hooks: Hooks, reject: bool) -> Measured:
     """Measure an exposure. If it has no stars, its PSF is left to be found later."""
-    starless = ""
+    name, starless = exposure.name, ""
     try:
         frame = exposure._frame(hooks)
     except NoStarsError as error:
@@ -138,7 +107,7 @@ def measure(exposure: Exposure, name: str, source: Any, hooks: Hooks, reject: bo
     earlier = Earlier.of(image, source)
     thin = frame.variance[:: frame.shape[0] // 100 + 1, :: frame.shape[1] // 100 + 1]
     return Measured(
-        replace(bare, name=name),
+        bare,
         InMemory((frame.pixels, frame.variance, frame.flags)),
         frame.shape,
         frame.psf,

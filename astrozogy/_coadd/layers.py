@@ -200,7 +200,7 @@ def make_layer(placed: Placed, grid: Grid, factor: float, store: Store) -> Layer
             _distrust_ringing(frame.flags)
         stored = store.keep(frame, in_memory=isinstance(stored, InMemory))
     # Nothing needs the frame on its own grid again.
-    placed.frame.stored, placed.frame.source = stored, None
+    placed.frame.stored, placed.frame.reopen = stored, None
     return Layer(placed, registration, box, stored, frame.psf, factor, cells)
 
 

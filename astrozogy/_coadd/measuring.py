@@ -4,11 +4,13 @@ from collections.abc import Iterable, Iterator, Sized
 from concurrent.futures import BrokenExecutor, Executor, ThreadPoolExecutor
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from astrozogy._coadd.inputs import Entry, exposure_of, is_path, measure
+from astrozogy._coadd.inputs import Entry, measure
+from astrozogy._coadd.opening import Opener, is_path
 from astrozogy._coadd.options import Options
 from astrozogy._coadd.store import Store
 from astrozogy._common.arrays import memory_limit
@@ -35,18 +37,19 @@ Item = tuple[int, Any]
 class Anchor:
     """The exposure that others are registered with. Of a file, only the path travels."""
 
-    def __init__(self, source: Any, exposure: Exposure | None) -> None:
-        self._source, self._exposure = source, exposure
+    def __init__(self, opener: Opener, source: Any, exposure: Exposure | None) -> None:
+        self._opener, self._source, self._exposure = opener, source, exposure
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Anchor, (self._source, None) if is_path(self._source) else (None, self._exposure)
+        sent = (self._source, None) if is_path(self._source) else (None, self._exposure)
+        return Anchor, (self._opener, *sent)
 
     @property
     def exposure(self) -> Exposure:
         """The exposure, read again if need be."""
         if self._exposure is None:
             with kept_warnings():
-                self._exposure = exposure_of(self._source, "")
+                self._exposure = self._opener(self._source, "")
         return self._exposure
 
 
@@ -54,6 +57,7 @@ class Anchor:
 class Job:
     """What is done to each input."""
 
+    opener: Opener
     hooks: Hooks
     reject: bool
     workers: int | None
@@ -74,9 +78,9 @@ class Job:
         entry = Entry(Path(source).name if isinstance(source, str | Path) else role)
         with kept_warnings() as entry.remarks:
             try:
-                exposure = exposure_of(source, role)
+                exposure = self.opener(source, role)
                 entry.name = exposure.name
-                entry.measured = measure(exposure, entry.name, source, self.hooks, self.reject)
+                entry.measured = measure(exposure, source, self.hooks, self.reject)
             except PluginError:
                 raise
             except AstrozogyError as error:
@@ -106,14 +110,16 @@ def measure_all(
     """Return every input, and the anchor: the first good one, which later ones register with."""
     listed = list(sources) if isinstance(sources, Sized) else None
     items = enumerate(sources)
-    job = Job(options.hooks, options.reject, options.workers)
+    job = Job(options.opener, options.hooks, options.reject, options.workers)
     entries: list[Entry] = []
 
     def keep(entry: Entry) -> None:
         if frame := entry.measured:
+            source = listed[len(entries)] if listed else None
+            if source is not None:
+                frame.reopen = partial(options.opener, source, entry.name)
             # What was given as a path or one at a time may not fit in memory together.
-            frame.source = listed[len(entries)] if listed else None
-            in_memory = frame.source is not None and not is_path(frame.source)
+            in_memory = source is not None and not is_path(source)
             frame.stored = store.keep(frame.frame(), in_memory=in_memory)
         entries.append(entry)
         progress.advance()
@@ -127,7 +133,7 @@ def measure_all(
                 pixels = frame.shape[0] * frame.shape[1]
                 if not frame.starless and len(frame.sources) >= ENOUGH_SOURCES:
                     anchor, entry.registration = entry, translation(method="anchor")
-                    job = replace(job, anchor=Anchor(item[1], exposure))
+                    job = replace(job, anchor=Anchor(options.opener, item[1], exposure))
                     break
         for entry in _spread(job, items, options.executor, pixels):
             keep(entry)

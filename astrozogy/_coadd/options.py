@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
+from astrozogy._coadd.opening import Opener
 from astrozogy._common.arrays import Shape
 from astrozogy._common.errors import InputError
 from astrozogy._common.hooks import Hooks
@@ -16,6 +17,7 @@ from astrozogy._read.world import usable
 class Options:
     """The keyword arguments of `ProperCoadd`."""
 
+    opener: Opener
     hooks: Hooks
     #: "first", "union", or a celestial WCS with a shape.
     grid: Any

@@ -1,7 +1,7 @@
 """The public face of a coadd."""
 
 import threading
-from collections.abc import Iterator, Sized
+from collections.abc import Iterator, Mapping, Sized
 from concurrent.futures import Executor
 from dataclasses import replace
 from functools import cached_property
@@ -13,7 +13,7 @@ from astropy.nddata import CCDData
 
 from astrozogy._coadd.assembly import Assembly, assemble
 from astrozogy._coadd.earlier import COVERAGE
-from astrozogy._coadd.inputs import sources_of
+from astrozogy._coadd.opening import Opener, sources_of
 from astrozogy._coadd.options import Options
 from astrozogy._coadd.records import header_of, table_of
 from astrozogy._coadd.stacking import variance_share
@@ -25,6 +25,7 @@ from astrozogy._common.hooks import Hooks
 from astrozogy._common.threads import using_workers
 from astrozogy._measure.exposure import Exposure
 from astrozogy._measure.psf_plugin import StarPSF
+from astrozogy._read.image import Image
 from astrozogy._read.pixels import by_bands
 from astrozogy._read.sources import read_image
 from astrozogy._register.plugin import StarRegistration
@@ -55,6 +56,8 @@ class ProperCoadd:
     reject : bool, optional
         Whether to leave out what only one frame shows: cosmic rays, hot pixels, satellite trails
         and passing asteroids.
+    exposure : dict, optional
+        Arguments of `Exposure` for every frame that is not itself a coadd, such as its ``gain``.
     plugins : sequence, optional
         Objects that implement hooks, or the names of installed plugins.
     tile_size : int, optional
@@ -84,6 +87,7 @@ class ProperCoadd:
         registration: Literal["auto", "wcs", "stars", "none"] = "auto",
         grid: Any = "first",
         reject: bool = True,
+        exposure: Mapping[str, Any] | None = None,
         plugins: Any = (),
         tile_size: int | None = None,
         workers: int | None = None,
@@ -91,8 +95,9 @@ class ProperCoadd:
         progress: bool = False,
     ) -> None:
         hooks = Hooks(plugins, [StarPSF(), StarRegistration(registration)])
+        opener, executor = Opener(exposure), as_executor(executor)
         self._options = Options(
-            hooks, grid, bool(reject), tile_size, workers, as_executor(executor), progress
+            opener, hooks, grid, bool(reject), tile_size, workers, executor, progress
         )
         self._sources = sources_of(images)
         self._result: Assembly | None = None
@@ -205,6 +210,11 @@ class ProperCoadd:
         """Return the coadd as an exposure, which keeps what is measured of it."""
         with self._lock:
             return self._own_exposure
+
+    @property
+    def _image(self) -> Image:
+        """The coadd as it is read wherever an image is taken."""
+        return self._exposure()._image
 
     def _shares(self) -> Iterator[Frame]:
         """Give each frame's kernel as a PSF, with the variance that it carries (Appendix C)."""

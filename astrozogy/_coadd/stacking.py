@@ -13,11 +13,12 @@ from astrozogy._coadd.filling import Filler
 from astrozogy._coadd.layers import OUTSIDE, Layer
 from astrozogy._coadd.options import Options
 from astrozogy._coadd.rejection import reject
-from astrozogy._coadd.weighting import Node, Tile, Weighting
-from astrozogy._common.arrays import Array, Box, bands, frame_array, grow, within
+from astrozogy._coadd.weighting import Weighting
+from astrozogy._common.arrays import Array, Box, bands, frame_array
 from astrozogy._common.flags import Flag, bits
 from astrozogy._common.progress import Progress
 from astrozogy._common.threads import thread_map
+from astrozogy._common.tiling import Cell, Piece
 from astrozogy._core.fourier import transform
 
 #: Frames are compared in groups of at most this many, which bounds the memory. Twice as many would
@@ -47,13 +48,8 @@ class Stacker:
 
     def __init__(self, weighting: Weighting, options: Options) -> None:
         self._weighting, self._options = weighting, options
-        self._tiles = weighting.tiles(options.tile_size)
-        self._grid = tuple(
-            fft.next_fast_len(
-                max(s.stop - s.start for s in sides) + 2 * weighting.radius, real=True
-            )
-            for sides in zip(*(tile.box for tile in self._tiles), strict=True)
-        )
+        self._tiles = weighting.pieces(options.tile_size)
+        self._grid = self._tiles[0].transform_shape
         # An order that does not depend on that of the inputs, and gives every group sharp frames.
         self._layers = sorted(weighting.layers, key=lambda layer: layer.placed.frame.fwhm)
         self._fwhm = sum(weighting.share(layer) * layer.fwhm for layer in self._layers)
@@ -67,7 +63,7 @@ class Stacker:
         stack = Stack(*(frame_array(shape, dtype) for dtype in types))
         with Progress("Adding tiles", len(self._tiles), shown=self._options.progress) as progress:
 
-            def work(tile: Tile) -> None:
+            def work(tile: Piece) -> None:
                 self._add_tile(tile, stack)
                 progress.advance()
 
@@ -76,31 +72,27 @@ class Stacker:
         self._psf.cache_clear()
         return stack
 
-    def _kernel_spectrum(self, layer: Layer, node: Node) -> Array:
+    def _kernel_spectrum(self, layer: Layer, node: Cell) -> Array:
         kernel = self._weighting.kernel(layer, node) * self._weighting.share(layer, node)
         return transform(kernel, self._grid)
 
     def _psf_spectrum(self, layer: Layer, x: float, y: float) -> Array:
         return transform(layer.psf_at(x, y).astype(np.float32), self._grid)
 
-    def _add_tile(self, tile: Tile, stack: Stack) -> None:
-        rows, columns = (
-            slice(side.start, side.start + size)
-            for side, size in zip(grow(tile.box, self._weighting.radius), self._grid, strict=True)
-        )
-        padded, core = (rows, columns), within(tile.box, (rows, columns))
+    def _add_tile(self, tile: Piece, stack: Stack) -> None:
+        core, blending = tile.core, dict(self._weighting.weights(tile))
         layers = [
             layer
             for layer in self._layers
-            if any(self._weighting.share(layer, node) for node in tile.nodes)
+            if any(self._weighting.share(layer, node) for node in blending)
         ]
         if not any(layer.touches(tile.box) for layer in layers):
             stack.flags[tile.box] = OUTSIDE
             return
-        groups = _Groups(layers, padded, self._weighting)
+        groups = _Groups(layers, tile.padded, self._weighting)
         totals = self._cleaned(groups, tile)
         filler = Filler(totals, sum(layer.weight for layer in layers) ** -0.5, self._fwhm, core)
-        spectra: dict[Node, Any] = dict.fromkeys(tile.nodes, np.complex64(0))
+        spectra: dict[Cell, Any] = dict.fromkeys(blending, np.complex64(0))
         extra_frames: Any = 0
         for cuts in groups:
             filler.fill(cuts)
@@ -110,11 +102,13 @@ class Stacker:
         for node, spectrum in spectra.items():
             if np.ndim(spectrum):
                 image = fft.irfft2(spectrum, self._grid, overwrite_x=True)[core]
-                stack.pixels[tile.box] += self._weighting.blend(node, tile.box) * image
+                stack.pixels[tile.box] += (
+                    image if blending[node] is None else blending[node] * image
+                )
         stack.coverage[tile.box] = totals.count[core] + extra_frames
-        self._finish(tile.box, core, totals, filler, stack)
+        self._finish(tile, totals, filler, stack)
 
-    def _cleaned(self, groups: "_Groups", tile: Tile) -> Totals:
+    def _cleaned(self, groups: "_Groups", tile: Piece) -> Totals:
         """Reject the outliers, and return the totals of what is left."""
         y, x = ((side.start + side.stop) / 2 for side in tile.box)
 
@@ -131,13 +125,14 @@ class Stacker:
         assert whole is not None
         return whole
 
-    def _add_cut(self, cut: Cut, spectra: dict[Node, Array]) -> None:
+    def _add_cut(self, cut: Cut, spectra: dict[Cell, Array]) -> None:
         for node in spectra:
             if self._weighting.share(cut.layer, node):
                 spectra[node] += cut.spectrum() * self._kernel(cut.layer, node)
 
-    def _finish(self, box: Box, core: Box, totals: Totals, filler: Filler, stack: Stack) -> None:
+    def _finish(self, tile: Piece, totals: Totals, filler: Filler, stack: Stack) -> None:
         """Work out a tile's variance and flags."""
+        box, core = tile.box, tile.core
         variance, noise = totals.variance(), totals.noise[core]
         if len(self._layers) > 1:
             filler.add_errors(variance)

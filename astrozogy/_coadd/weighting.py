@@ -5,8 +5,6 @@ Otherwise they are built at the nodes of a grid and blended. Either way the coad
 out from the kernels that are really used.
 """
 
-from dataclasses import dataclass
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -15,9 +13,9 @@ from scipy import fft
 from astrozogy._coadd.layers import CELL, Layer
 from astrozogy._common.arrays import Array, Box, Shape
 from astrozogy._common.psf import PSF, ConstantPSF
+from astrozogy._common.tiling import Cell, Tiling, hats
 from astrozogy._core import coaddition
 from astrozogy._core.fourier import mean_over_frequencies, to_stamp, transform
-from astrozogy._filter.field import LEAST_CELLS, NARROWEST_CELL, TRANSFORM_SIDE, hats, split
 from astrozogy._match.model import GREATEST_REACH
 from astrozogy._read.psf_grid import GridPSF
 
@@ -32,27 +30,14 @@ TOLERATED_LOSS = 0.03
 #: takes away. Twice would do for a frame of little weight, but stars raise a cell's variance too.
 NOISY = 5.0
 
-#: The row and column of a node, or None for the kernels of the whole field.
-Node = tuple[int, int] | None
 
-
-@dataclass(frozen=True)
-class Tile:
-    """A part of the grid, and the nodes whose kernels are blended on it."""
-
-    box: Box
-    nodes: tuple[Node, ...]
-
-
-class Weighting:
+class Weighting(Tiling):
     """The weights and kernels of some layers."""
 
     def __init__(self, layers: list[Layer], shape: Shape) -> None:
-        self.layers, self.shape = layers, shape
-        self.radius = _radius(layers)
+        super().__init__(shape, _radius(layers), CELL)
+        self.layers = layers
         self._grid = (2 * self.radius + 1,) * 2
-        self._widest = max(TRANSFORM_SIDE - 2 * self.radius, NARROWEST_CELL * self.radius)
-        self._rows, self._columns = (self._nodes(side) for side in shape)
         self._weights = {layer: self._node_weights(layer) for layer in layers}
         self._total = np.sum(list(self._weights.values()), axis=0)
         self._mean_total = sum(weights.mean() for weights in self._weights.values())
@@ -74,9 +59,9 @@ class Weighting:
             psfs = np.where(self._total[..., None, None] > 0, local, psfs)
         self.psf = self._field_of(to_stamp(psfs).astype(float))
 
-    def share(self, layer: Layer, node: Node = None) -> float:
-        """Return a layer's share of the weight."""
-        if node is None:
+    def share(self, layer: Layer, node: Cell | None = None) -> float:
+        """Return a layer's share of the weight at a node, or over the whole field."""
+        if node is None or not self.varies:
             return float(self._weights[layer].mean() / self._mean_total)
         return float(self._weights[layer][node] / (self._total[node] or 1))
 
@@ -84,9 +69,9 @@ class Weighting:
         """Return that share at each pixel of a box, as a number if it is the same at all."""
         if not self.varies:
             return np.float32(self.share(layer))
-        down, across = self._node_hats(box)
+        y, x = (np.arange(side.start, side.stop, side.step) for side in box)
         at_nodes = self._weights[layer] / np.where(self._total > 0, self._total, 1)
-        return down @ at_nodes.astype(np.float32) @ across.T
+        return self.blend(at_nodes.astype(np.float32), y, x)
 
     def mark_noisy_cells(self) -> None:
         """Tell each layer where it is better left out than given its share of the weight."""
@@ -99,14 +84,9 @@ class Weighting:
             noisy = NOISY * layer.cells.weight < given
             layer.noisy = noisy if noisy.any() else None
 
-    def blend(self, node: Node, box: Box) -> Any:
-        """Return the weight of a node's result at each pixel of a box."""
-        if node is None:
-            return np.float32(1)
-        down, across = self._node_hats(box)
-        return np.outer(down[:, node[0]], across[:, node[1]])
-
-    def kernel(self, layer: Layer, node: Node = None, *, for_white_noise: bool = False) -> Array:
+    def kernel(
+        self, layer: Layer, node: Cell | None = None, *, for_white_noise: bool = False
+    ) -> Array:
         """Return a layer's kernel as a stamp of unit sum.
 
         It also undoes the smoothing of the layer's noise, unless it is to be for white noise.
@@ -114,13 +94,11 @@ class Weighting:
         if len(self.layers) == 1:
             return to_stamp(np.ones_like(self._mean_psf)).astype(np.float32)
         amplitude = layer.noise_amplitude(self._grid)
-        if node is None:
+        if node is None or not self.varies:
             psf, p_r = self._mean_psfs[layer], self._mean_psf
         else:
-            psf, p_r = (
-                layer.psf_at(self._columns[node[1]], self._rows[node[0]]),
-                self._local_psf[node],
-            )
+            psf = layer.psf_at(self.columns[node[1]], self.rows[node[0]])
+            p_r = self._local_psf[node]
         p_j = coaddition.held(transform(psf, self._grid) / amplitude, layer.floor)
         kernel = to_stamp(coaddition.kernel(p_j, p_r) / (1 if for_white_noise else amplitude))
         kernel *= _taper(self.radius)
@@ -134,45 +112,13 @@ class Weighting:
         stamps = np.broadcast_to(mean, (*self._total.shape, *mean.shape)).copy()
         for row, column in np.argwhere(self._weights[layer]):
             stamps[row, column] = self.kernel(layer, (row, column), for_white_noise=True)
-        return GridPSF(stamps, self._columns - 0.5, self._rows - 0.5)
-
-    def tiles(self, tile_size: int | None) -> list[Tile]:
-        """Divide the grid into tiles, none of which straddles a line of nodes that matters."""
-        lines = (self._rows, self._columns) if self.varies else [(0, side) for side in self.shape]
-        rows, columns = (
-            [
-                (index, slice(start, stop))
-                for index, (low, high) in enumerate(pairwise(edges))
-                for start, stop in pairwise(split(low, high, tile_size or self._widest))
-            ]
-            for edges in lines
-        )
-        return [Tile((ys, xs), self._corners(i, j)) for i, ys in rows for j, xs in columns]
-
-    def _corners(self, row: int, column: int) -> tuple[Node, ...]:
-        if not self.varies:
-            return (None,)
-        return tuple((row + i, column + j) for i in (0, 1) for j in (0, 1))
-
-    def _nodes(self, side: int) -> Array:
-        """Return the places of the nodes along an axis, which are corners of cells."""
-        fine = min(LEAST_CELLS, side // (NARROWEST_CELL * self.radius))
-        count = max(fine, -(-side // max(self._widest - CELL, CELL)))
-        inner = CELL * np.round(np.linspace(0, side, count + 1)[1:-1] / CELL).astype(int)
-        return np.unique([0, *inner[inner < side], side])
-
-    def _node_hats(self, box: Box) -> tuple[Array, Array]:
-        down, across = (
-            hats(np.arange(side.start, side.stop, side.step) + 0.5, nodes).astype(np.float32)
-            for side, nodes in zip(box, (self._rows, self._columns), strict=True)
-        )
-        return down, across
+        return GridPSF(stamps, self.columns, self.rows)
 
     def _node_weights(self, layer: Layer) -> Array:
         """Return a layer's mean weight about each node, counting zero where it has no data."""
         along = []
         for side, nodes, cells in zip(
-            self.shape, (self._rows, self._columns), layer.cell_box, strict=True
+            self.shape, (self.rows, self.columns), layer.cell_box, strict=True
         ):
             edges = np.append(np.arange(0, side, CELL), side)
             areas = hats((edges[1:] + edges[:-1]) / 2, nodes) * np.diff(edges)[:, None]
@@ -195,7 +141,7 @@ class Weighting:
 
     def _stamps(self, layer: Layer) -> Array:
         """Return a layer's PSF at each node, or just once if it does not vary."""
-        places = (self._rows - 0.5, self._columns - 0.5) if layer.psf.varies else ([0], [0])
+        places = (self.rows, self.columns) if layer.psf.varies else ([0], [0])
         return np.array([[layer.psf_at(x, y) for x in places[1]] for y in places[0]], np.float32)
 
     def _field_of(self, stamps: Array) -> PSF:
@@ -207,7 +153,7 @@ class Weighting:
             np.sqrt(sum((self.share(each) * each.psf.error) ** 2 for each in self.layers))
         )
         if self.varies or any(layer.psf.varies for layer in self.layers):
-            return GridPSF(stamps, self._columns - 0.5, self._rows - 0.5, error)
+            return GridPSF(stamps, self.columns, self.rows, error)
         return ConstantPSF(stamps[0, 0], error)
 
 

@@ -67,7 +67,3 @@ class Prediction:
     def frame(self, j: int, sky: Array) -> Array:
         """Return the transform of what a frame should show of that sky."""
         return self._psfs[j] * sky
-
-    def leverage(self, j: int) -> Array:
-        """Return the share of a frame's prediction that comes from itself, by frequency."""
-        return power(self._psfs[j], self._shares[j]) * self._gain

@@ -5,12 +5,13 @@ from functools import lru_cache
 import numpy as np
 from scipy import fft
 
-from astrozogy._common.arrays import Array, cut, grow, within
+from astrozogy._common.arrays import Array, cut
 from astrozogy._common.flags import Flag, bits
 from astrozogy._common.frame import Frame
 from astrozogy._common.threads import compiled
+from astrozogy._common.tiling import Cell, Piece
 from astrozogy._core.fourier import to_stamp, transform
-from astrozogy._filter.field import Cell, KernelField, Piece
+from astrozogy._filter.field import KernelField
 from astrozogy._filter.holes import fill
 from astrozogy._filter.maps import Filtered
 
@@ -30,7 +31,7 @@ class Convolution:
         repair: bool,
     ) -> None:
         self._frames, self._field, self._result, self._repair = frames, field, result, repair
-        self._grid = field.transform_shape(pieces)
+        self._grid = pieces[0].transform_shape
         self._to_fill = bits(Flag.UNUSABLE | Flag.INTERPOLATED if repair else Flag.UNUSABLE)
 
         @lru_cache(KEPT_NODES)
@@ -42,12 +43,7 @@ class Convolution:
 
     def filter(self, piece: Piece) -> tuple[Array | None, Array]:
         """Fill in a tile. Return its holes, with a border, and the sky that was put in them."""
-        box, radius, result = piece.box, self._field.match.radius, self._result
-        rows, columns = (
-            slice(side.start, side.start + size)
-            for side, size in zip(grow(box, radius), self._grid, strict=True)
-        )
-        padded, own = (rows, columns), within(box, (rows, columns))
+        box, padded, own, result = piece.box, piece.padded, piece.core, self._result
         flags, pixels = np.empty((2, *self._grid), np.uint8), np.empty((2, *self._grid), np.float32)
         for side, frame in enumerate(self._frames):
             cut(frame.flags, padded, Flag.NO_DATA | Flag.UNUSABLE, out=flags[side])

@@ -1,0 +1,128 @@
+"""The nodes at which kernels are built, and the tiles on which they are applied.
+
+Where kernels vary over a field, the results of those at the four nodes about a pixel are blended.
+The products are then continuous, and the same however the frame is tiled.
+"""
+
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from scipy import fft
+
+from astrozogy._common.arrays import Array, Box, Shape, within
+
+#: Transforms of this side fit the cache. Tiles are as much smaller as the kernels need.
+TRANSFORM_SIDE = 512
+#: With so many cells along a side, blending follows a PSF that changes by 25% to 0.2%.
+LEAST_CELLS = 6
+#: Cells are no narrower than this many kernel radii, or their borders would be all the work.
+NARROWEST_CELL = 3
+
+#: The row and the column of a node, or of the cell that has it at its first corner.
+Cell = tuple[int, int]
+
+
+@dataclass(frozen=True)
+class Piece:
+    """A tile's pixels, and the cell that it lies in."""
+
+    box: Box
+    cell: Cell
+    #: The box with the border that the kernels reach. It has one quick size for all the tiles.
+    padded: Box
+
+    @property
+    def shape(self) -> Shape:
+        """Rows and columns."""
+        return _shape(self.box)
+
+    @property
+    def transform_shape(self) -> Shape:
+        """Those of the padded box."""
+        return _shape(self.padded)
+
+    @property
+    def core(self) -> Box:
+        """Where the tile lies in the padded box."""
+        return within(self.box, self.padded)
+
+
+class Tiling:
+    """A frame, divided for kernels of some radius by nodes on multiples of `step`."""
+
+    #: Whether the kernels differ between the nodes.
+    varies: bool
+
+    def __init__(self, shape: Shape, radius: int, step: int = 1) -> None:
+        self.shape, self.radius = shape, radius
+        self._widest = max(TRANSFORM_SIDE - 2 * radius, NARROWEST_CELL * radius)
+        #: The places of the nodes.
+        self.rows, self.columns = (self._nodes(side, step) for side in shape)
+
+    def _nodes(self, side: int, step: int) -> Array:
+        fine = min(LEAST_CELLS, side // (NARROWEST_CELL * self.radius))
+        # Rounding to the step must not make a cell wider than a tile.
+        count = max(fine, -(-side // max(self._widest - step + 1, step)))
+        places = step * np.rint(np.linspace(0, side, count + 1)[:-1] / step).astype(int)
+        return np.unique([*places[places < side], side])
+
+    def blend(self, values: Array, y: Array, x: Array) -> Array:
+        """Interpolate values at the nodes to the crossings of some rows and columns."""
+        down, across = hats(y, self.rows), hats(x, self.columns)
+        return down.astype(values.dtype) @ values @ across.T.astype(values.dtype)
+
+    def weights(self, piece: Piece) -> list[tuple[Cell, Any]]:
+        """Return the nodes about a tile, each with its weight at every pixel, or None if alone."""
+        if not self.varies:
+            return [(piece.cell, None)]
+        down, across = (
+            hats(np.arange(side.start, side.stop), nodes[k : k + 2]).T.astype(np.float32)
+            for side, nodes, k in zip(piece.box, (self.rows, self.columns), piece.cell, strict=True)
+        )
+        row, column = piece.cell
+        return [
+            ((row + i, column + j), np.outer(down[i], across[j])) for j in (0, 1) for i in (0, 1)
+        ]
+
+    def pieces(self, tile_size: int | None) -> list[Piece]:
+        """Divide the frame into tiles, none of which straddles a line of nodes that matters."""
+        lines = (self.rows, self.columns) if self.varies else [(0, side) for side in self.shape]
+        rows, columns = (self._spans(edges, tile_size or self._widest) for edges in lines)
+        # Down the columns, so that threads do not wait on each other for the same fresh pages.
+        return [
+            Piece((ys, xs), (i, j), (padded_ys, padded_xs))
+            for j, xs, padded_xs in columns
+            for i, ys, padded_ys in rows
+        ]
+
+    def _spans(self, edges: Any, longest: int) -> list[tuple[int, slice, slice]]:
+        """Return the cell, the range and the padded range of each tile along an axis."""
+        spans = [
+            (index, start, stop)
+            for index, (low, high) in enumerate(pairwise(edges))
+            for start, stop in pairwise(_split(low, high, longest))
+        ]
+        widest = max(stop - start for _, start, stop in spans)
+        size = fft.next_fast_len(widest + 2 * self.radius, real=True)
+        return [
+            (index, slice(start, stop), slice(start - self.radius, start - self.radius + size))
+            for index, start, stop in spans
+        ]
+
+
+def hats(positions: Array, nodes: Array) -> Array:
+    """Return each node's weight at each position, in linear interpolation."""
+    place = np.interp(positions, nodes, np.arange(len(nodes)))
+    return np.maximum(0, 1 - abs(place[:, None] - np.arange(len(nodes))))
+
+
+def _split(low: int, high: int, longest: int) -> list[int]:
+    """Return the edges of the fewest equal parts of a range that are no longer than `longest`."""
+    return np.linspace(low, high, -(-(high - low) // longest) + 1).round().astype(int).tolist()
+
+
+def _shape(box: Box) -> Shape:
+    rows, columns = box
+    return rows.stop - rows.start, columns.stop - columns.start
