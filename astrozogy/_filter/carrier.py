@@ -16,7 +16,7 @@ from astrozogy._core.fourier import resized
 LOST_WEIGHT = 0.003
 #: Separable parts are added until they miss no more than this share of the weight. The noise of a
 #: flat image is then exact, and that of a bright star good to about 1%.
-MISPLACED_WEIGHT = 0.05
+MISPLACED_WEIGHT = 0.03
 #: The compiled loop takes this many taps at a time.
 TAPS_AT_ONCE = 4
 

@@ -17,7 +17,7 @@ from astrozogy._filter.field import KernelField
 from astrozogy._filter.smoothing import enlarged, median_of_neighbours
 
 #: A rough fill leaves no visible residual unless the light beside it is this many sigmas bright.
-BRIGHT_SIGMAS = 6.0
+BRIGHT_SIGMAS = 5.0
 #: A saturated region is static if the other image has this share of its light somewhere.
 SHARED_LIGHT = 0.1
 #: An interpolated pixel is good to a few per cent, so it matters only on a brighter star.

@@ -22,6 +22,8 @@ GREATEST_LOSS = 0.08
 FAR_WEIGHT = 0.1
 #: What was filled in beside a source may be wrong by this share of it.
 FILL_ERROR = 0.7
+#: This share of that variance spreads from the masked rim, whose light counts up to so many sigmas.
+RIM_SHARE, BRIGHTEST_RIM = 0.3, 100.0
 
 
 class Propagation:
@@ -93,16 +95,23 @@ class Propagation:
     def allow_for_holes(self, piece: Piece, holes: Array, sky: Any, repair: bool) -> None:
         """Flag where too much is missing; elsewhere make up the lost flux, and own to the doubt."""
         box, result, radius = piece.box, self._result, self._field.match.radius
-        loss = np.zeros(piece.shape, np.float32)
-        inner = slice(radius, None), slice(radius, None)
-        self._carriers(piece.cell)[-1].add(holes.astype(np.float32), inner, loss)
-        result.flags[box] |= (loss > GREATEST_LOSS) * bits(Flag.UNUSABLE)
-        near = np.unravel_index(np.flatnonzero((loss > 0) & (loss <= GREATEST_LOSS)), loss.shape)
-        loss, sharpness = loss[near], self._field.in_cell(*piece.cell).sharpness.item()
+        carrier, loss = self._carriers(piece.cell)[-1], np.zeros(piece.shape, np.float32)
+        carrier.add(holes.astype(np.float32), np.s_[radius:, radius:], loss)
+        spoiled = loss > GREATEST_LOSS
+        result.flags[box] |= spoiled * bits(Flag.UNUSABLE)
+
+        near = np.unravel_index(np.flatnonzero(loss > 0), loss.shape)
+        loss, spoiled = np.where(spoiled[near], 0, loss[near]), spoiled[near]
+        sharpness = self._field.in_cell(*piece.cell).sharpness.item()
         sky = np.broadcast_to(sky, piece.shape)[near] / sharpness
         flux = (result.flux[box][near] - sky) / (1 - loss)
         variance = result.flux_variance[box][near] / (1 - loss) ** 2
         if repair:
             reference = result.reference_flux[box][near]
-            variance += loss * (FILL_ERROR * (abs(reference) + abs(reference + flux)) / 2) ** 2
+            error = (FILL_ERROR * (abs(reference) + abs(reference + flux)) / 2) ** 2
+            # A star just beyond an edge shows only on the rim, yet its wings reach further in.
+            rim, spread = np.zeros((2, *piece.shape), np.float32)
+            rim[near] = spoiled * np.minimum(error, BRIGHTEST_RIM**2 * variance)
+            carrier.add(rim, np.s_[0:, 0:], spread)
+            variance += ~spoiled * np.maximum(loss * error, RIM_SHARE * spread[near])
         result.flux[box][near], result.flux_variance[box][near] = sky + flux, variance
