@@ -19,6 +19,8 @@ TRANSFORM_SIDE = 512
 LEAST_CELLS = 6
 #: Cells are no narrower than this many kernel radii, or their borders would be all the work.
 NARROWEST_CELL = 3
+#: Smaller tiles would be nearly all border, and take hours.
+SMALLEST_TILE = 32
 
 #: The row and the column of a node, or of the cell that has it at its first corner.
 Cell = tuple[int, int]
@@ -89,7 +91,8 @@ class Tiling:
     def pieces(self, tile_size: int | None) -> list[Piece]:
         """Divide the frame into tiles, none of which straddles a line of nodes that matters."""
         lines = (self.rows, self.columns) if self.varies else [(0, side) for side in self.shape]
-        rows, columns = (self._spans(edges, tile_size or self._widest) for edges in lines)
+        longest = max(tile_size or self._widest, SMALLEST_TILE)
+        rows, columns = (self._spans(edges, longest) for edges in lines)
         # Down the columns, so that threads do not wait on each other for the same fresh pages.
         return [
             Piece((ys, xs), (i, j), (padded_ys, padded_xs))

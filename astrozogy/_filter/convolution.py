@@ -63,11 +63,11 @@ class Convolution:
             for image, product in zip(images, products, strict=True):
                 # Only the tile's own rows need the second half of the transform.
                 half = fft.ifft(product, axis=0, overwrite_x=True)[own[0]]
-                values = fft.irfft(half, self._grid[1], axis=1)[:, own[1]]
+                values = fft.irfft(half, self._grid[1], axis=1)
                 if weight is None:
-                    image[box] = values
+                    image[box] = values[:, own[1]]
                 else:
-                    image[box] += weight * values
+                    _add_weighted(values, own[1].start, weight, image[box[0]], box[1].start)
         holes = either & bits(Flag.UNUSABLE) > 0 if present & bits(Flag.UNUSABLE) else None
         return holes, sky[own] if sky.ndim else sky
 
@@ -82,3 +82,12 @@ def _multiply(kernels: Array, images: Array, products: Array) -> None:
             products[0, i, j] = kernels[0, i, j] * new - kernels[1, i, j] * reference
             products[1, i, j] = kernels[2, i, j] * new - s_r
             products[2, i, j] = s_r
+
+
+@compiled
+def _add_weighted(values: Array, first: int, weight: Array, rows: Array, left: int) -> None:
+    """Add the weighted values from one column on to some rows of an image, from another on."""
+    for y in range(len(weight)):
+        source, share, target = values[y, first:], weight[y], rows[y, left:]
+        for x in range(len(share)):
+            target[x] += share[x] * source[x]

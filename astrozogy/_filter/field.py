@@ -1,6 +1,7 @@
 """The kernels of a subtraction, over the field."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from typing import Any
 
 import numpy as np
 
@@ -8,11 +9,9 @@ from astrozogy._common.arrays import Array, Box, box_around, clip
 from astrozogy._common.flags import Flag, bits
 from astrozogy._common.frame import Frame
 from astrozogy._common.psf import PSF
-from astrozogy._common.tiling import Cell, Piece, Tiling
+from astrozogy._common.tiling import Cell, Tiling, hats
 from astrozogy._core.subtraction import Kernels
 from astrozogy._match.model import Match
-
-__all__ = ["Cell", "DifferencePSF", "KernelField", "Piece"]
 
 #: One set of kernels is within 0.5% of the best while the ratio of the sky variances stays
 #: within this factor of its median.
@@ -35,29 +34,33 @@ class KernelField(Tiling):
         self._constant = None
         if not self.varies:
             self._constant = match.kernels(0, 0, float(np.exp(np.median(ratio))), 1.0)
-        self._kept: dict[tuple[float, float], Kernels] = {}
-
-    def at(self, x: float, y: float) -> Kernels:
-        """Return the kernels at a position."""
-        if self._constant:
-            return self._constant
-        var_n, var_r = (self.blend(v, np.array([y]), np.array([x])).item() for v in self.variances)
-        return self.match.kernels(x, y, var_n, var_r)
+        self._kept: dict[Cell, Kernels] = {}
 
     def at_node(self, row: int, column: int) -> Kernels:
         """Return the kernels at a node."""
-        return self._kept_at(self.columns[column], self.rows[row])
+        if self._constant:
+            return self._constant
+        if (row, column) not in self._kept:
+            place, (var_n, var_r) = (
+                (self.columns[column], self.rows[row]),
+                self.variances[:, row, column],
+            )
+            self._kept[row, column] = self.match.kernels(*place, var_n, var_r)
+        return self._kept[row, column]
+
+    def at(self, x: float, y: float) -> Kernels:
+        """Return the kernels at a position: the blend that the products have there."""
+        if self._constant:
+            return self._constant
+        weights = hats(np.array([y]), self.rows).T * hats(np.array([x]), self.columns)
+        nodes = [(weights[i, j], self.at_node(i, j)) for i, j in np.argwhere(weights).tolist()]
+        names = (each.name for each in fields(Kernels))
+        blend: list[Any] = [sum(w * getattr(k, name) for w, k in nodes) for name in names]
+        return Kernels(*blend)
 
     def in_cell(self, row: int, column: int) -> Kernels:
         """Return the kernels in the middle of a cell."""
-        return self._kept_at(
-            self.columns[column : column + 2].mean(), self.rows[row : row + 2].mean()
-        )
-
-    def _kept_at(self, x: float, y: float) -> Kernels:
-        if (x, y) not in self._kept:
-            self._kept[x, y] = self.at(x, y)
-        return self._kept[x, y]
+        return self.at(self.columns[column : column + 2].mean(), self.rows[row : row + 2].mean())
 
     def at_middle(self, box: Box) -> Kernels:
         """Return the kernels in the middle of a box."""

@@ -12,7 +12,7 @@ from astrozogy._common.frame import Sources
 from astrozogy._common.hooks import NoiseTerm, blaming
 from astrozogy._common.plugin_loading import GROUP
 from astrozogy._common.threads import thread_map
-from astrozogy._filter.field import Piece
+from astrozogy._common.tiling import Piece
 from astrozogy._filter.terms import FluxScatter, HaloScatter, PositionScatter
 from astrozogy._filter.tile import Scene, Tile
 from astrozogy._match.fit import Fit

@@ -10,10 +10,11 @@ from astrozogy._common.arrays import Array
 from astrozogy._common.flags import Flag, bits
 from astrozogy._common.frame import Frame
 from astrozogy._common.threads import thread_map
+from astrozogy._common.tiling import Cell, Piece
 from astrozogy._core.fourier import mean_over_frequencies, transform
 from astrozogy._core.subtraction import Kernels, variance_kernel
 from astrozogy._filter.carrier import Carrier
-from astrozogy._filter.field import Cell, KernelField, Piece
+from astrozogy._filter.field import KernelField
 from astrozogy._filter.maps import Filtered
 
 #: A pixel is masked when more than this share of its kernel's weight falls on missing data.
@@ -83,13 +84,14 @@ class Propagation:
             return variance
         sky = field.variances[:, row : row + 2, column : column + 2].mean(axis=(1, 2))
 
-        def on_sky(kernels: Kernels) -> float:
+        def on_sky(kernels: Kernels) -> Any:
             return mean_over_frequencies(abs(kernels.parts()[2:] * self._colour) ** 2) @ sky
 
-        middle = on_sky(field.in_cell(row, column))
-        return variance * sum(
-            np.float32(on_sky(field.at_node(*node)) / middle) * weight
-            for node, weight in field.weights(piece)
+        corners = [[on_sky(field.at_node(row + i, column + j)) for j in (0, 1)] for i in (0, 1)]
+        ratios = np.ones(field.variances.shape[1:], np.float32)
+        ratios[row : row + 2, column : column + 2] = corners / on_sky(field.in_cell(row, column))
+        return variance * field.blend(
+            ratios, *(np.arange(side.start, side.stop) for side in piece.box)
         )
 
     def allow_for_holes(self, piece: Piece, holes: Array, sky: Any, repair: bool) -> None:

@@ -56,6 +56,11 @@ def fit_match(
     match, pooled = _iterate(patches, match, flux_only=not refine, fixed_flux=False)
 
     measured = float(np.median(match.beta(x, y)))
+    if flux_ratio is None and pooled.used.sum() == 1:
+        warn(
+            f"The flux ratio of {new.name} and {reference.name} rests on one source, so a change "
+            "in that source cannot be seen. Pass flux_ratio= if it is known."
+        )
     if not refine:
         match = replace(Match.between(new, reference), flux_ratio=measured)
         return Fit(match, int(pooled.used.sum()))

@@ -14,8 +14,9 @@ from astrozogy._common.hooks import Hooks
 from astrozogy._common.progress import Progress
 from astrozogy._common.psf import fwhm_of
 from astrozogy._common.threads import thread_map
+from astrozogy._common.tiling import Piece
 from astrozogy._filter.convolution import Convolution
-from astrozogy._filter.field import KernelField, Piece
+from astrozogy._filter.field import KernelField
 from astrozogy._filter.levelling import level
 from astrozogy._filter.maps import Filtered, Maps
 from astrozogy._filter.noise import Term, corrected, sized

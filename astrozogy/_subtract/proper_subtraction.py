@@ -25,6 +25,7 @@ from astrozogy._filter.field import DifferencePSF
 from astrozogy._filter.maps import Maps
 from astrozogy._measure.exposure import Exposure
 from astrozogy._measure.psf_plugin import StarPSF
+from astrozogy._read.pixels import by_bands
 from astrozogy._register.plugin import StarRegistration
 from astrozogy._subtract.diagnostics import Diagnostics, diagnose
 from astrozogy._subtract.filtering import Outcome, subtract
@@ -63,7 +64,8 @@ class ProperSubtraction:
     """The optimal difference of two images, and what changed between them.
 
     Whatever is not given is measured from the images. Each product is worked out when it is first
-    asked for, and kept. Positions are 0-based (x, y) on the products' grid.
+    asked for, and kept: copy one before you change it. Positions are 0-based (x, y) on the
+    products' grid.
 
     Parameters
     ----------
@@ -328,7 +330,9 @@ class ProperSubtraction:
 
     def _in_unit(self, image: Array) -> Array:
         scale = self._calibration.scale
-        return image if scale == 1 else image * np.float64(scale)
+        if scale == 1:
+            return image
+        return by_bands(image.shape, lambda rows: image[rows] * np.float64(scale))
 
     def _product(self, kind: str, data: Array, unit: u.UnitBase, **parts: Any) -> CCDData:
         header, wcs = self._header(kind), self._target.wcs

@@ -256,3 +256,10 @@ def test_a_background_given_for_every_pixel_is_taken():
     ramp = np.broadcast_to(np.arange(SHAPE[1]) / 2, SHAPE)
     tilted = Exposure(new.data + ramp, background=SKY + ramp)
     assert_finds_only(ProperSubtraction(tilted, reference), TRANSIENTS)
+
+
+def test_a_flux_ratio_from_one_star_gives_a_warning():
+    rng = np.random.default_rng(26)
+    pair = (observe(render((90, 90), [(40, 50, 1e5)], p), rng, SKY) for p in (BROAD, SHARP))
+    with pytest.warns(AstrozogyWarning, match="rests on one source"):
+        assert ProperSubtraction(*pair).flux_ratio == pytest.approx(1, abs=0.04)
