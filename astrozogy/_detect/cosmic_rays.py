@@ -11,12 +11,16 @@ from astrozogy._common.arrays import Array
 from astrozogy._core.fourier import resized
 from astrozogy._detect.patch import Point
 from astrozogy._detect.sampling import BLANK_SHARE, fainter_flux
+from astrozogy._detect.worms import fit_worm
 
 #: The shapes tried lie within so many pixels of the peak. A longer track is fitted in part.
 REACH = 2
 SIDE = 2 * REACH + 1
 #: The chi-square charged for a shape of several pixels, which noise has hundreds to choose from.
 TRACK_PENALTY = 8.0
+#: A blurred line is more like a star. It must beat any line as wide as the PSF by this chi-square
+#: more, and the star also by this share of the star's own.
+WORM_PENALTY, WORM_SHARE = 2.0, 0.03
 #: The chi-square that the best shape takes from pixels that are rough anyway, as on an
 #: undersampled star, per unit of their excess variance.
 ROUGHNESS_PENALTY = 12.0
@@ -30,14 +34,17 @@ class Hit:
     preference: float
     #: The share of one pixel's response that a point source fails to fit: how unlike they are.
     contrast: float
-    model: Array
+    #: None for a track that is longer than the patch.
+    model: Array | None
 
 
 def fit_hit(point: Point) -> Hit:
     """Try hot pixels in the brighter image, and cold ones in the fainter unless it is blank."""
     responses, maps = point.patch.responses, point.patch.maps
     hot, cold = (responses.new, responses.reference)[:: 1 if point.flux > 0 else -1]
-    hits = [_fit_through(hot, point)]
+    hit, (thin, thick, model) = _fit_through(hot, point), fit_worm(point, hot)
+    rival = max(thick, (1 + WORM_SHARE) * point.significance**2)
+    hits = [hit, Hit(thin - rival - WORM_PENALTY, hit.contrast, model)]
     if abs(fainter_flux(maps, point.x, point.y)) > BLANK_SHARE * abs(point.flux):
         hits.append(_fit_through(cold, point))
     return max(hits, key=lambda hit: hit.preference)

@@ -54,8 +54,10 @@ def interpret(point: Point, settled: bool) -> tuple[Candidate, Imprint | None]:
         error = MOST_ERROR + STAR_ERROR * motion.old_flux / abs(point.flux)
         return row, Imprint.of(point, box, model, error)
     if hit.preference > HIT_CHI2 + HIT_SHARE * hit.contrast * point.significance**2:
-        imprint = Imprint.of(point, point.patch.box, hit.model, MOST_ERROR)
-        return replace(row, kind=Kind.COSMIC_RAY), imprint
+        row = replace(row, kind=Kind.COSMIC_RAY)
+        if hit.model is None:
+            return row, None
+        return row, Imprint.of(point, point.patch.box, hit.model, MOST_ERROR)
     if is_spread(row) and (settled or row.extended_chi2 > second_point - SPREAD_CHI2):
         return replace(row, kind=Kind.EXTENDED), None
     if greatest > NARROW + NARROW_SIGMAS / abs(point.significance):

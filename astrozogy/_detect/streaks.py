@@ -131,8 +131,9 @@ class Streak:
         fine = np.interp(np.linspace(LANES[0], LANES[-1], 500), LANES, abs(self.profile))
         across = np.mean(fine > fine.max() / 2) * np.ptp(LANES)
         return Candidate(
-            x=x[1],
-            y=y[1],
+            # A line that grazes the frame may be fitted just beyond it.
+            x=np.clip(x[1], 0, maps.flux.shape[1] - 1),
+            y=np.clip(y[1], 0, maps.flux.shape[0] - 1),
             significance=math.nan,
             flux=flux,
             flux_err=float(noise * math.sqrt(length * maps.fwhm * np.ptp(LANES) / area)),

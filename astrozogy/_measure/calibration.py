@@ -9,6 +9,7 @@ from astrozogy._common.errors import InputError
 from astrozogy._common.flags import Flag, bits
 from astrozogy._measure.borders import Borders, find_borders
 from astrozogy._measure.mesh import Surface
+from astrozogy._measure.mosaic import Mosaic, find_mosaic
 from astrozogy._measure.options import Options
 from astrozogy._measure.patches import Grid, Patches
 from astrozogy._measure.saturation import find_saturation
@@ -31,6 +32,9 @@ class Calibration:
     borders: Borders
     #: Whether to look for faults that nothing declares.
     repair: bool
+    #: Whether the sky's offsets from line to line are ours to find.
+    banded: bool = False
+    mosaic: Mosaic | None = None
 
     @property
     def typical_sky(self) -> float:
@@ -63,11 +67,14 @@ def calibrate(image: Image, options: Options, *, repair: bool) -> Calibration:
     borders = find_borders(image, patches) if image.flags is None else Borders()
     if borders != Borders():
         patches = _sample(image, grid, borders)
+    raw = repair and image.flags is None and not options.background
+    if mosaic := find_mosaic(patches) if raw else None:
+        patches = mosaic.removed_from(patches)
     sky = measure_sky(patches)
     if repair and options.saturation is None and image.flags is None:
         saturation = find_saturation(image, patches)
     variance = variance or model_variance(image, options, patches, sky, saturation, repair=repair)
-    return Calibration(sky, variance, saturation, borders, repair)
+    return Calibration(sky, variance, saturation, borders, repair, raw, mosaic)
 
 
 def _sample(image: Image, grid: Grid, borders: Borders) -> Patches:

@@ -5,8 +5,9 @@ from scipy import ndimage
 
 from astrozogy._common.arrays import Array
 from astrozogy._common.flags import Flag, bits
+from astrozogy._common.statistics import robust_rms
 from astrozogy._common.threads import compiled, thread_map
-from astrozogy._measure.mesh import MAD_TO_SIGMA, finite_median
+from astrozogy._measure.mesh import finite_median
 
 #: Lines are averaged in stretches of this many pixels. A fault must last for two.
 STRETCH = 32
@@ -61,7 +62,7 @@ def _suspects(sums: Array) -> Array:
     """Return the columns that stand out in two successive stretches."""
     padded = np.pad(sums / STRETCH, ((0, 0), (2, 2)), "reflect")
     offsets = padded[:, 2:-2] - (padded[:, :-4] + padded[:, 4:]) / 2
-    scatter = MAD_TO_SIGMA * np.median(abs(offsets[:, :: offsets.size // 4096 | 1]))
+    scatter = robust_rms(offsets[:, :: offsets.size // 4096 | 1])
     strength = abs(offsets[1:] + offsets[:-1]).max(axis=0) / 2
     suspects = np.flatnonzero(strength > max(0.8 * LEAST_OFFSET, 3.5 * scatter))
     return suspects[np.argsort(-strength[suspects], kind="stable")[:MOST_LINES]]
@@ -81,7 +82,7 @@ def _faulty_rows(pixels: Array, variance: Array, flags: Array, x: int) -> Array:
     for (rows,) in ndimage.find_objects(labels):
         if rows.stop - rows.start >= 1.5 * STRETCH:
             profile = np.median(offsets[rows], axis=0)
-            scatter = MAD_TO_SIGMA * np.median(abs(offsets[rows, NEIGHBOURS] - profile[NEIGHBOURS]))
+            scatter = robust_rms(offsets[rows, NEIGHBOURS] - profile[NEIGHBOURS])
             doubt = 6 * max(scatter, 1) / np.sqrt(rows.stop - rows.start)
             strong = abs(profile[NEIGHBOURS]) > max(LEAST_OFFSET, doubt)
             faulty[rows] = strong and _is_detector_fault(profile)

@@ -52,7 +52,8 @@ def find_gain(
     image: Image, patches: Patches, sky: Mesh, noise: SkyNoise, saturation: float | None
 ) -> float | None:
     """Return the header's gain unless the pixels deny it, or None if sources add no noise."""
-    slope = _photon_transfer(image, patches, sky, noise, saturation)
+    # A mosaic passes the filter as if it were noise.
+    slope = Slope() if patches.evened else _photon_transfer(image, patches, sky, noise, saturation)
     if image.gain and slope.allows(1 / image.gain, WRONG_FACTOR):
         return image.gain
     if slope.value > 3 * slope.error:

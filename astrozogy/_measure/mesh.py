@@ -8,9 +8,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from astrozogy._common.arrays import Array, Box, Shape
 from astrozogy._common.polynomials import field_terms, term_count
+from astrozogy._common.statistics import robust_rms
 
-#: The standard deviation of a normal distribution over its median absolute deviation.
-MAD_TO_SIGMA = 1.4826
 #: A trend of this degree follows vignetting.
 TREND_DEGREE = 4
 #: Fewer cells than this for each term, and a trend would follow galaxies.
@@ -117,7 +116,7 @@ def _trend(cells: Array) -> Array:
 
     misfit, fit = values, np.zeros(1)
     for _ in range(5):
-        spread = MAD_TO_SIGMA * np.median(abs(misfit))
+        spread = robust_rms(misfit)
         if spread == 0:
             break
         weighted = design.T / (1 + (misfit / (2 * spread)) ** 2) ** 2

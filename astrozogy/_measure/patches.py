@@ -69,6 +69,8 @@ class Patches:
     values: Array
     origin: float
     unit: float
+    #: Whether a mosaic was taken out, which the image itself still has.
+    evened: bool = False
 
     @classmethod
     def of(cls, grid: Grid, sample: Array) -> "Patches":

@@ -7,6 +7,7 @@ import numpy as np
 from astrozogy._common.arrays import Array, bands, frame_array
 from astrozogy._common.flags import Flag, bits
 from astrozogy._common.threads import thread_map
+from astrozogy._measure.banding import remove_banding
 from astrozogy._measure.bleeding import flag_bleeding
 from astrozogy._measure.borders import Borders
 from astrozogy._measure.calibration import Calibration
@@ -42,8 +43,15 @@ def make_planes(image: Image, calibration: Calibration) -> Planes:
         with np.errstate(over="ignore", invalid="ignore"):
             _fill_light(planes, image, calibration, rows, ABSURD * noise)
             _fill_variance(planes, image, calibration, rows, noise)
+        if calibration.mosaic:
+            response = calibration.mosaic.response(*_indices(rows, planes))
+            planes.pixels[rows] /= response
+            # The dimmer pixels had less of the sky's noise too.
+            planes.variance[rows] /= response
 
     thread_map(fill, bands(shape, BAND))
+    if calibration.banded:
+        remove_banding(planes.pixels, planes.flags, noise)
     if calibration.repair and image.flags is None:
         if calibration.saturation is not None:
             flag_bleeding(planes.pixels, planes.flags)
@@ -52,12 +60,18 @@ def make_planes(image: Image, calibration: Calibration) -> Planes:
     return planes
 
 
+def _indices(rows: slice, planes: Planes) -> tuple[Array, Array]:
+    return np.arange(rows.start, rows.stop), np.arange(planes.pixels.shape[1])
+
+
 def _fill_light(
     planes: Planes, image: Image, calibration: Calibration, rows: slice, limit: float
 ) -> None:
     data, light, flags = image.data[rows], planes.pixels[rows], planes.flags[rows]
     precision = np.result_type(data.dtype, np.float32).type if planes.scale == 1 else np.float64
     sky = calibration.sky.on((rows, slice(None)), precision)
+    if calibration.mosaic:
+        sky = sky + calibration.mosaic.sky(*_indices(rows, planes))
     if planes.scale == 1:
         np.subtract(data, sky, out=light, casting="same_kind")
     else:

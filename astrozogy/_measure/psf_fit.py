@@ -39,6 +39,9 @@ LOST_FLUX = 0.003
 EDGE_SIGMAS = 0.3
 #: A lone star may be a double or a compact galaxy, and be wrong by this fraction.
 LONE_STAR_ERROR = 0.03
+#: With no others like it, a source is more likely a galaxy than a star if its axes differ by this
+#: factor, or if it is wider than this in pixels, as few cameras sample their seeing.
+ROUND, BROAD = 1.35, 8.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,19 +82,26 @@ def measure_psf(planes: Planes, catalogue: Catalogue, name: str) -> PSF:
 def _chosen_stars(catalogue: Catalogue, shape: tuple[int, ...], name: str) -> Moments:
     """Return the best stars, from all over the field if the PSF varies."""
     stars, degree = catalogue.moments[catalogue.sources.is_star], catalogue.degree
-    count = len(stars.x)
-    if not count:
+    _check_stars(stars, catalogue.moments, name)
+    order = spread_out(stars.x, stars.y, stars.snr, shape, parts=1 + 2 * degree)
+    return stars[order[: STARS + STARS_PER_TERM * (term_count(degree) - 1)]]
+
+
+def _check_stars(stars: Moments, sources: Moments, name: str) -> None:
+    """Refuse, or warn, unless enough sources are alike or the few look like stars."""
+    count, (minor, major) = len(stars.x), stars.axes
+    odd = np.all((major > ROUND * minor) | (minor > BROAD))
+    unlike = np.sum(sources.snr >= stars.snr.min(initial=np.inf)) - count
+    if not count or (count == 1 and odd and len(sources.x) > FEWEST):
         raise NoStarsError(
             f"No stars were found in {name} from which to measure its PSF. "
             "Pass it as Exposure(image, psf=...): a stamp, a model or a FWHM in pixels."
         )
-    if count < FEWEST <= np.sum(catalogue.moments.snr >= stars.snr.min()) - count:
+    if count < FEWEST and (odd or unlike >= FEWEST):
         warn(
-            f"The PSF of {name} rests on the {count} narrowest of several unlike sources, which "
-            "may all be galaxies. Look at Exposure.stars, and pass psf= if they are."
+            f"The PSF of {name} rests on the {count} narrowest of its sources, which may all be "
+            "galaxies. Look at Exposure.stars, and pass psf= if they are."
         )
-    order = spread_out(stars.x, stars.y, stars.snr, shape, parts=1 + 2 * degree)
-    return stars[order[: STARS + STARS_PER_TERM * (term_count(degree) - 1)]]
 
 
 def _fit(stars: Stars, terms: Array, minor: float, major: float) -> _Model:

@@ -6,7 +6,8 @@ import numpy as np
 
 from astrozogy._common.arrays import Array, stamps
 from astrozogy._common.flags import MASKED
-from astrozogy._measure.mesh import MAD_TO_SIGMA, finite_median
+from astrozogy._common.statistics import MAD_TO_SIGMA
+from astrozogy._measure.mesh import finite_median
 from astrozogy._measure.moments import Moments
 from astrozogy._measure.planes import Planes
 from astrozogy._measure.psf_model import distances, sinc

@@ -3,8 +3,9 @@
 import numpy as np
 
 from astrozogy._common.arrays import Array
+from astrozogy._common.statistics import MAD_TO_SIGMA
 from astrozogy._common.threads import compiled
-from astrozogy._measure.mesh import MAD_TO_SIGMA, Mesh, finite_median, smoothed
+from astrozogy._measure.mesh import Mesh, finite_median, smoothed
 from astrozogy._measure.patches import Patches
 
 #: Pixels within so many sigmas of a cell's level are sky.

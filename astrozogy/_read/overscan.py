@@ -10,6 +10,7 @@ import numpy as np
 from astropy.io.fits import Header
 
 from astrozogy._common.arrays import Array, Box, frame_array
+from astrozogy._common.statistics import robust_rms
 from astrozogy._read.headers import text
 
 SECTIONS = ("DATASEC", "TRIMSEC", "BIASSEC")
@@ -69,5 +70,5 @@ def _is_unlit(view: Array, width: int) -> bool:
     if not all(part.size for part in parts):
         return False
     strip, near, far = (np.median(part) for part in parts)
-    noise = 1.4826 * np.median(np.abs(parts[0] - strip))
+    noise = robust_rms(parts[0] - strip)
     return bool(near - strip > max(noise, _STEP_OVER_SLOPE * abs(far - near)))

@@ -312,3 +312,14 @@ def test_junk_gives_finite_rows_on_the_frame(seed, masked, threshold):
         assert np.isfinite(table[name]).all()
     assert np.all(abs(table["significance"]) >= threshold)
     assert np.all((abs(table["x"] - 23.5) <= 24) & (abs(table["y"] - 21.5) <= 22))
+
+
+@pytest.mark.parametrize("where", BOTH)
+@pytest.mark.parametrize(("length", "degrees"), [(6, 10), (9, 55), (14, 100)])
+def test_a_faint_track_that_resampling_blurred_is_a_cosmic_ray(where, length, degrees):
+    pair = Pair(4.4, 4.0)
+    along = np.linspace(-length / 2, length / 2, 40) * np.exp(1j * np.radians(degrees))
+    for step in along + 70.3 + 60.6j:
+        squared = (pair.x - step.real) ** 2 + (pair.y - step.imag) ** 2
+        pair.light[where] += np.exp(-squared / 0.6) * 15 * length**0.5
+    assert miss(only(pair, "cosmic_ray"), 70.3, 60.6) < length / 2

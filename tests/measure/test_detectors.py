@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from astropy.nddata import CCDData
+from astropy.stats import mad_std
 from measure_scenes import SHAPE, SKY, cosmic_rays, exposed, field, flagged, frame_of, starry
 from scipy import ndimage
 
@@ -193,3 +194,38 @@ def test_our_own_products_are_not_cleaned_twice(clean):
     frame = frame_of(image)
     assert frame.flags[[50, 60, 70], [50, 60, 70]].tolist() == [0, 34, 72]
     assert frame.variance[70, 70] == pytest.approx(frame.variance[70, 71], rel=0.2)
+
+
+def smoothed_noise(image):
+    return mad_std(ndimage.gaussian_filter(frame_of(image).pixels, 1.5))
+
+
+@pytest.mark.parametrize("lines", [(400, 1), (1, 480)])
+@pytest.mark.parametrize("offset", [6, 25])
+def test_banding_costs_no_depth(lines, offset):
+    image = starry(count=40)
+    banded = image + np.random.default_rng(1).normal(0, offset, lines)
+    assert smoothed_noise(banded) == pytest.approx(smoothed_noise(image), rel=0.05)
+
+
+def test_a_satellite_along_a_row_is_not_banding():
+    rng = np.random.default_rng(1)
+    trail = 200 * np.exp(-((np.arange(400)[:, None] - 200) ** 2) / 4.4)
+    for offset in (0, 6):
+        pixels = frame_of(starry(count=40) + trail + rng.normal(0, offset, (400, 1))).pixels
+        assert np.median(pixels[200]) == pytest.approx(200, abs=4 + 3 * offset)
+
+
+@pytest.mark.parametrize(
+    ("response", "bias"), [([[0.8, 1.3], [1.3, 0.6]], 500), ([[1, 1], [1, 1]], [[0, 80], [0, 80]])]
+)
+def test_a_mosaic_is_neither_noise_nor_cosmic_rays(clean, response, bias):
+    light, _, rng = field()
+    response, bias = (np.tile(np.broadcast_to(a, (2, 2)), (200, 240)) for a in (response, bias))
+    image = rng.poisson((light + 400) * response) + bias
+    exposure, frame = Exposure(image), frame_of(image)
+    assert np.median(exposure.noise / np.sqrt(SKY / response)) == pytest.approx(1, abs=0.05)
+    assert exposure.fwhm == pytest.approx(Exposure(clean).fwhm, rel=0.01)
+    assert not flagged(frame, Flag.COSMIC_RAY)[light > 100].any()
+    bright = light > 2000
+    assert np.std(frame.pixels[bright] / light[bright]) < 0.03

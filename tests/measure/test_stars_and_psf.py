@@ -157,3 +157,23 @@ def test_moffat_fit_recovers_profile_and_pedestal():
     fitted = fit_moffat(true + 0.01)
     assert (fitted.x, fitted.y, fitted.power) == pytest.approx((0.3, -0.2, 2.5), abs=0.02)
     assert fitted.stamp(20) == pytest.approx(true, abs=0.01)
+
+
+def blobs(*axes):
+    y, x = np.indices((200, 200))
+    light = sum(
+        500 * np.exp(-(((x - 30 - 35 * k) / a) ** 2 + ((y - 40 - 30 * k) / b) ** 2) / 2)
+        for k, (a, b) in enumerate(axes)
+    )
+    return Exposure(np.random.default_rng(0).poisson(light + 400))
+
+
+@pytest.mark.parametrize("axes", [(2, 3.5), (5, 5)])
+def test_a_lone_source_that_looks_like_a_galaxy_is_not_taken_silently(axes):
+    with pytest.warns(UserWarning, match="may all be galaxies"):
+        blobs(axes).psf_at(0, 0)
+
+
+def test_a_field_of_unlike_galaxies_has_no_stars():
+    with pytest.raises(ValueError, match="psf="):
+        blobs((2, 3.2), (5, 3), (4, 7), (6, 6), (8, 4)).psf_at(0, 0)

@@ -1,0 +1,99 @@
+"""A pattern that repeats every two pixels, as of a colour camera's filters or paired amplifiers."""
+
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+
+from astrozogy._common.arrays import Array
+from astrozogy._common.statistics import robust_rms
+from astrozogy._measure.mesh import Mesh, finite_median, smoothed
+from astrozogy._measure.patches import PATCH, Grid, Patches
+
+#: Whether a wave alternates from row to row, and whether from column to column.
+Wave = tuple[int, int]
+WAVES = ((0, 1), (1, 0), (1, 1))
+#: A wave is real if this share of the patches agree on its sign, among at least so many.
+AGREEMENT, FEWEST_PATCHES = 0.9, 128
+#: That is tested on about so many, and an amplitude below this share of their scatter is none.
+PROBES, ROUNDING = 512, 0.01
+#: The response to light is read from patches so many times brighter than a wave's noise.
+BRIGHT = 20
+#: No colour is taken to pass less than this share of the mean.
+LEAST_RESPONSE = 0.25
+
+
+@dataclass(frozen=True, eq=False)
+class Mosaic:
+    """How the four pixels of a square differ."""
+
+    #: The amplitude of each wave in the sky, in the image's units.
+    in_sky: dict[Wave, Mesh]
+    #: And in the light of sources, as a share of it.
+    in_light: dict[Wave, float]
+
+    def sky(self, rows: Array, columns: Array) -> Array:
+        """Return what it adds to the sky where these rows and columns cross."""
+        waves = self.in_sky.items()
+        return np.sum([mesh.at(rows, columns) * _signs(w, rows, columns) for w, mesh in waves], 0)
+
+    def response(self, rows: Array, columns: Array) -> Array:
+        """Return the share of the mean light that the pixels there receive."""
+        waves = [share * _signs(wave, rows, columns) for wave, share in self.in_light.items()]
+        return np.maximum(1 + np.sum(waves, axis=0), LEAST_RESPONSE)
+
+    def removed_from(self, patches: Patches) -> Patches:
+        """Return patches with an even sky."""
+        values, grid = patches.values.copy(), patches.grid
+        for index, (down, across) in enumerate(np.ndindex(grid.patch)):
+            values[..., index] -= self.sky(grid.rows + down, grid.columns + across) / patches.unit
+        return replace(patches, values=values, evened=True)
+
+
+def find_mosaic(patches: Patches) -> Mosaic | None:
+    """Return the mosaic, if nearly all of the patches show one."""
+    grid = patches.grid
+    if grid.patch != (PATCH, PATCH) or grid.shape[0] * grid.shape[1] < FEWEST_PATCHES * PATCH**2:
+        return None
+    if not any(_is_shown(patches, wave) for wave in WAVES):
+        return None
+    light = _split(patches, (0, 0))[1]
+    in_sky, in_light = {}, {}
+    for wave in WAVES:
+        in_sky[wave], rest = _split(patches, wave)
+        bright = light > BRIGHT * robust_rms(rest[np.isfinite(rest)])
+        in_light[wave] = float(np.median(rest[bright] / light[bright])) if bright.any() else 0.0
+    return Mosaic(in_sky, in_light)
+
+
+def _is_shown(patches: Patches, wave: Wave) -> bool:
+    grid = patches.grid
+    every = len(grid.rows) * len(grid.columns) // PROBES | 1
+    few = patches.values.reshape(-1, PATCH**2)[::every] @ _filter(wave)
+    few = (few * _patch_signs(wave, grid).ravel()[::every])[np.isfinite(few)]
+    agreeing = max(np.sum(few > ROUNDING), np.sum(few < -ROUNDING))
+    return bool(agreeing > AGREEMENT * max(len(few), FEWEST_PATCHES))
+
+
+def _split(patches: Patches, wave: Wave) -> tuple[Mesh, Array]:
+    """Return a wave's smooth amplitude over the frame, and what each patch has beyond that."""
+    grid = patches.grid
+    amplitudes = patches.unit * (patches.values @ _filter(wave) * _patch_signs(wave, grid))
+    mesh = Mesh(smoothed(finite_median(grid.by_cell(amplitudes)), 0.0), grid.shape)
+    return mesh, amplitudes - mesh.at(*grid.middles)
+
+
+def _signs(wave: Wave, rows: Array, columns: Array) -> Array:
+    return np.outer((-1.0) ** (wave[0] * rows), (-1.0) ** (wave[1] * columns))
+
+
+def _patch_signs(wave: Wave, grid: Grid) -> Array:
+    return _signs(wave, grid.rows, grid.columns)
+
+
+@cache
+def _filter(wave: Wave) -> Array:
+    """Return the weights that give a wave's amplitude in a patch, and are blind to a slope."""
+    taper, steps = np.convolve(np.ones(PATCH - 2), [1, 2, 1]), np.arange(PATCH)
+    weights = np.outer(taper, taper) * _signs(wave, steps, steps) / taper.sum() ** 2
+    return weights.ravel().astype(np.float32)
