@@ -59,6 +59,13 @@ class Term:
         """Whether the static stars set its size."""
         return getattr(self.term, "_fitted", False)
 
+    @property
+    def size(self) -> float | None:
+        """Its size in its own unit, if it has one."""
+        if self.fitted:
+            return self.factor**0.5
+        return getattr(self.term, "size", None) if self.plugin == GROUP else None
+
     def variance(self, scene: Scene, box: Box, shared: Tile) -> Array:
         """Return its variance in flux units. Built-in terms share a tile that is in them."""
         if self.plugin == GROUP:
@@ -134,7 +141,7 @@ def _sample(
     if filtered.flux[box].size:
         tile, planes = Tile(scene, box, in_flux_units=True), result[:, *within(box, square)]
         known = filtered.flux_variance[box] + sum(
-            term.variance(scene, box, tile) for term in stated
+            term.variance(scene, box, tile) for term in stated if term.size != 0
         )
         planes[0], planes[1] = filtered.flux[box] ** 2 / known, filtered.flags[box] & MASKED == 0
         for plane, term in zip(planes[2:], fitted, strict=True):
@@ -190,7 +197,7 @@ def corrected(
 
     The scene's flux variance is used up.
     """
-    filtered, terms = scene.filtered, [term for term in terms if term.factor]
+    filtered, terms = scene.filtered, [term for term in terms if term.size != 0]
     shape, foreign = filtered.flux.shape, any(term.plugin != GROUP for term in terms)
     margin = scene.field.match.radius if foreign else DERIVATIVE_REACH
     # A plugin may look at the variance on its tile's rim, which another thread would be replacing.

@@ -1,6 +1,7 @@
 """The built-in terms of the denominator of S_corr (equation 25), as a plugin.
 
 A term marked `_fitted` gives its variance for a size of one, and the static stars set the size.
+Another may have a `size` already, and is skipped if that is zero.
 """
 
 from dataclasses import dataclass
@@ -8,7 +9,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from astrozogy._common.arrays import Array
+from astrozogy._common.arrays import Array, stamps
+from astrozogy._common.flags import MASKED
+from astrozogy._common.frame import Sources
 from astrozogy._common.hooks import hookimpl
 from astrozogy._common.threads import compiled
 from astrozogy._core.fourier import convolved
@@ -19,6 +22,10 @@ from astrozogy._filter.tile import Tile, slope
 
 #: The width and the reach, in FWHM, over which an error in a PSF's wings spreads a star's light.
 HALO_CORE, HALO_REACH = 3.0, 20.0
+#: Linearity is judged on so many of the brightest stars, sought among so many sources,
+LINEARITY_STARS, MOST_LINEARITY_STARS = 3, 200
+#: if all are off the same way by this many sigmas. A larger share than this is a real change.
+LINEARITY_SIGMAS, GREATEST_NONLINEARITY = 2.5, 0.08
 
 
 @dataclass(frozen=True)
@@ -119,29 +126,70 @@ class HaloScatter:
         return tile._scaled(enlarged(self.halo, rows, columns)) ** 2
 
 
+@dataclass(frozen=True)
+class Nonlinearity:
+    """Light that is lost on the way to saturation. The size is the brightest star's share."""
+
+    brightest: float
+    size: float
+    name: ClassVar[str] = "nonlinearity"
+
+    @classmethod
+    def of(cls, filtered: Filtered, sources: Sources) -> "Nonlinearity":
+        """Measure it on the brightest unmasked stars, which must all err the same way."""
+        x, y = sources.x[~sources.saturated], sources.y[~sources.saturated]
+        reference, change, variance, flags = (
+            stamps(image, x[:MOST_LINEARITY_STARS], y[:MOST_LINEARITY_STARS], 0).ravel()
+            for image in (
+                filtered.reference_flux,
+                filtered.flux,
+                filtered.flux_variance,
+                filtered.flags,
+            )
+        )
+        static = np.where(flags & MASKED, 0, np.minimum(reference, reference + change))
+        top = np.argsort(-static)[:LINEARITY_STARS]
+        if len(top) < LINEARITY_STARS or static[top[-1]] <= 0:
+            return cls(1.0, 0.0)
+        brightest = float(static[top[0]])
+        size = np.median(change[top] / static[top] * (brightest / static[top]))
+        shown = np.all(np.sign(size) * change[top] > LINEARITY_SIGMAS * np.sqrt(variance[top]))
+        return cls(brightest, min(abs(float(size)), GREATEST_NONLINEARITY) * bool(shown))
+
+    def variance(self, tile: Tile) -> Array:
+        """Return the square of an error that grows as the square of the static score."""
+        share = np.minimum(
+            abs(tile.score_static) / tile._scaled(np.full(1, self.brightest, np.float32)), 1
+        )
+        return (self.size * share * tile.score_static) ** 2
+
+
 @dataclass(frozen=True, eq=False)
 class StandardNoise:
     """The plugin that offers these terms."""
 
     astrometric_rms: tuple[Any, Any] | None
-    refine: bool
     shape_scatter: float
     filtered: Filtered
     sampling: Sampling
+    #: The sources on the products' grid, if terms are to be measured.
+    sources: Sources | None
 
     @hookimpl
     def astrozogy_noise_terms(self, new: object, reference: object) -> list[Any]:
-        """Return the stated terms, and with `refine` those to be measured."""
+        """Return the stated terms, and given sources those that are measured."""
         terms: list[Any] = []
+        if self.astrometric_rms and any(np.any(rms) for rms in self.astrometric_rms):
+            terms.append(AstrometricNoise(self.astrometric_rms, static=self.sources is not None))
+        if self.sources is None:
+            return terms
         if self.astrometric_rms is None:
-            terms += [PositionScatter()] * self.refine
-        elif any(np.any(rms) for rms in self.astrometric_rms):
-            terms.append(AstrometricNoise(self.astrometric_rms, static=self.refine))
-        if self.refine:
-            terms += [FluxScatter(), HaloScatter.of(self.filtered, self.sampling)]
-        if self.shape_scatter:
-            terms.append(ShapeScatter(self.sampling.fwhm, self.shape_scatter))
-        return terms
+            terms.append(PositionScatter())
+        known: list[ShapeScatter | Nonlinearity] = [
+            ShapeScatter(self.sampling.fwhm, self.shape_scatter),
+            Nonlinearity.of(self.filtered, self.sources),
+        ]
+        return [*terms, FluxScatter(), HaloScatter.of(self.filtered, self.sampling), *known]
 
 
 def _squared_gradient(scores: list[Array], step_x: float, step_y: float) -> Array:

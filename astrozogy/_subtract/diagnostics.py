@@ -37,8 +37,8 @@ class Diagnostics:
     #: Beta, F_n / F_r, at the centre.
     flux_ratio: float
     #: The size of each noise term, by name. ``astrometric`` is in pixels along each axis. ``flux``,
-    #: ``pixel_phase`` and ``halo`` are fractions of a star's light. For a plugin's term it is the
-    #: rms that it adds over that of the pixels' own noise.
+    #: ``pixel_phase``, ``halo`` and ``nonlinearity`` are fractions of a star's light. For a
+    #: plugin's term it is the rms that it adds over that of the pixels' own noise.
     noise_terms: dict[str, float]
     #: The noise measured on blank sky over that which the inputs predict. Errors include it.
     noise_scale: float

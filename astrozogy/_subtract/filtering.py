@@ -118,17 +118,16 @@ def _noise_terms(
     if rms is None and not options.refine:
         rms = max(registration.rms for registration in pair.registrations)
     stated, fit = astrometric_pair(rms, sampling.shape), pair.fit
-    standard = StandardNoise(stated, options.refine, fit.shape_scatter, scene.filtered, sampling)
+    target = exposures[options.grid == "reference"]
+    sources = target._sources if options.refine else None
+    standard = StandardNoise(stated, fit.shape_scatter, scene.filtered, sampling, sources)
     terms = [Term(*named) for named in hooks.noise_terms(*exposures, standard)]
     if any(term.fitted for term in terms):
-        sources = exposures[options.grid == "reference"]._sources
-        terms = sized(terms, scene, sources, sampling.fwhm, fit)
+        terms = sized(terms, scene, target._sources, sampling.fwhm, fit)
 
-    sizes = {term.term.name: term.factor**0.5 for term in terms if term.fitted}
+    sizes = {term.term.name: term.size for term in terms if term.size is not None}
     if stated is not None:
         sizes["astrometric"] = float(np.mean([np.mean(rms) for rms in stated]))
-    if options.refine:
-        sizes["pixel_phase"] = fit.shape_scatter
     return terms, sizes
 
 

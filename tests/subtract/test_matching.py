@@ -263,3 +263,16 @@ def test_a_flux_ratio_from_one_star_gives_a_warning():
     pair = (observe(render((90, 90), [(40, 50, 1e5)], p), rng, SKY) for p in (BROAD, SHARP))
     with pytest.warns(AstrozogyWarning, match="rests on one source"):
         assert ProperSubtraction(*pair).flux_ratio == pytest.approx(1, abs=0.04)
+
+
+def test_a_detector_that_saturates_softly_makes_no_variables_of_the_brightest_stars():
+    rng = np.random.default_rng(27)
+    giants = [(60, 200, 1e6), (150, 60, 8e5), (240, 90, 7e5)]
+    stars = [*clear_of(scatter_stars(SHAPE, 80, rng, brightest=1e5), TRANSIENTS), *giants]
+    new = observe(render(SHAPE, [*stars, *TRANSIENTS], SHARP), rng, SKY)
+    reference = observe(0.6 * render(SHAPE, stars, BROAD), rng, SKY)
+    subtraction = ProperSubtraction(
+        *(1e5 * np.tanh(image.data / 1e5) for image in (new, reference))
+    )
+    assert subtraction.diagnostics.noise_terms["nonlinearity"] > 0.02
+    assert_finds_only(subtraction, TRANSIENTS)
