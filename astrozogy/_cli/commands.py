@@ -1,5 +1,6 @@
 """One function for each command. Each writes its files before it prints, as a pipe may close."""
 
+import re
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -26,6 +27,12 @@ SOME_FAILED = 3
 
 def subtract(arguments: Namespace) -> None:
     """Subtract one pair."""
+    if arguments.report is True:
+        arguments.report = re.sub(
+            r"(\.fits?)?(\.gz)?$", ".html", arguments.output or "report", count=1
+        )
+    outputs.check_ending(arguments.output, "FITS")
+    outputs.check_ending(arguments.report, "HTML")
     outputs.check(arguments, [arguments.output, arguments.report], arguments.candidates)
     subtraction, overwrite = options.subtraction_of(arguments), arguments.overwrite
     table = subtraction.find_candidates(arguments.threshold)
@@ -48,13 +55,14 @@ def subtract(arguments: Namespace) -> None:
 def coadd(arguments: Namespace) -> None:
     """Combine frames, perhaps with the coadd that is already at the output."""
     images, overwrite = arguments.images, arguments.overwrite or arguments.append
-    check_outputs([arguments.output], images, overwrite)
+    outputs.check_ending(arguments.output, "FITS")
+    check_outputs([arguments.output], [*images, arguments.psf], overwrite)
     if arguments.append:
         if read_image(arguments.output).header.get("ZOGYTYPE") != "coadd":
             raise InputError(f"{arguments.output} is not a saved coadd. Leave out --append.")
         images = [arguments.output, *images]
     with options.cluster(arguments.scheduler) as executor:
-        combination = astrozogy.ProperCoadd(images, executor=executor, **options.method(arguments))
+        combination = astrozogy.ProperCoadd(images, **options.for_many(arguments, executor))
         frames = combination.frames
         if arguments.append and not frames["used"][0]:
             raise InputError(f"{arguments.output} is left as it was. {frames['reason'][0]}")
@@ -67,6 +75,9 @@ def search(arguments: Namespace) -> int:
     """Search a series."""
     from astrozogy._survey.summary import CREATOR, TABLE_NAMES
 
+    if arguments.report is True:
+        arguments.report = Path(arguments.output, "report.html")
+    outputs.check_ending(arguments.report, "HTML")
     reference = options.reference_of(arguments)
     make_folder(arguments.output)
     tables = [Path(arguments.output, name) for name in TABLE_NAMES]
@@ -79,7 +90,7 @@ def search(arguments: Namespace) -> int:
             report=arguments.report,
             resume=not arguments.restart,
             overwrite=arguments.overwrite,
-            **_series_options(arguments, executor),
+            **options.for_many(arguments, executor),
         )
     if arguments.candidates:
         write_table(result.candidates, arguments.candidates, overwrite=True)
@@ -94,8 +105,8 @@ def lightcurve(arguments: Namespace) -> int:
     outputs.check(arguments, [], arguments.output)
     targets, reference = _targets(arguments), options.reference_of(arguments)
     with options.cluster(arguments.scheduler) as executor:
-        series_options = _series_options(arguments, executor)
-        table = astrozogy.lightcurve(arguments.images, reference, targets, **series_options)
+        shared = options.for_many(arguments, executor)
+        table = astrozogy.lightcurve(arguments.images, reference, targets, **shared)
     if arguments.output:
         write_table(table, arguments.output, overwrite=arguments.overwrite)
     if arguments.plot:
@@ -109,11 +120,9 @@ def lightcurve(arguments: Namespace) -> int:
 
 def completeness(arguments: Namespace) -> None:
     """Measure the completeness curve and the flux bias of one pair."""
-    from astrozogy._survey.completeness import measure_completeness
-
     outputs.check(arguments, [], arguments.output)
     planting = options.given(arguments, "fluxes", "count", "seed", "threshold")
-    table = measure_completeness(options.subtraction_of(arguments), **planting)
+    table = astrozogy.measure_completeness(options.subtraction_of(arguments), **planting)
     if arguments.output:
         write_table(table, arguments.output, overwrite=arguments.overwrite)
     print(aligned(_cells(table)))
@@ -129,14 +138,6 @@ def plugins(arguments: Namespace) -> None:
         "summary": [("BROKEN. " if plugin.broken else "") + plugin.summary for plugin in listing],
     }
     print(aligned(columns) if listing else "No plugins are installed.")
-
-
-def _series_options(arguments: Namespace, executor: Any) -> dict[str, Any]:
-    return options.method(arguments) | {
-        "threshold": arguments.threshold,
-        "exposure": options.exposure_options(arguments),
-        "executor": executor,
-    }
 
 
 def _targets(arguments: Namespace) -> list[Any]:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import astrozogy
 from astrozogy._common.errors import InputError, MissingExtraError, warn
 
 _EXPOSURE = ("psf", "gain", "read_noise", "saturation", "background")
@@ -29,20 +30,26 @@ def exposure_options(arguments: Namespace, prefix: str = "") -> dict[str, Any]:
     return given(arguments, *_EXPOSURE, prefix=prefix)
 
 
+def for_many(arguments: Namespace, executor: Any) -> dict[str, Any]:
+    """Return the options of a coadd, a search or a light curve."""
+    shared = {"exposure": exposure_options(arguments), "executor": executor}
+    return method(arguments) | given(arguments, "threshold") | shared
+
+
 def reference_of(arguments: Namespace) -> Any:
     """Return the reference as an exposure."""
-    from astrozogy._measure.exposure import Exposure
-
-    return Exposure(arguments.reference, **exposure_options(arguments, "reference_"))
+    return astrozogy.Exposure(arguments.reference, **exposure_options(arguments, "reference_"))
 
 
 def subtraction_of(arguments: Namespace) -> Any:
     """Return the subtraction of the pair of images that was named."""
-    from astrozogy._measure.exposure import Exposure
-    from astrozogy._subtract.proper_subtraction import ProperSubtraction
-
-    new = Exposure(arguments.new, **exposure_options(arguments))
-    return ProperSubtraction(new, reference_of(arguments), **method(arguments))
+    stated = exposure_options(arguments), exposure_options(arguments, "reference_")
+    # Given a bare path, a subtraction frees that image's frames as soon as it can.
+    new, reference = (
+        astrozogy.Exposure(path, **each) if each else path
+        for path, each in zip((arguments.new, arguments.reference), stated, strict=True)
+    )
+    return astrozogy.ProperSubtraction(new, reference, **method(arguments))
 
 
 @contextmanager

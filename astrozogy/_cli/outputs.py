@@ -19,6 +19,12 @@ from astrozogy._write.tables import table_writer
 
 _INPUTS = ("new", "reference", "psf", "reference_psf")
 _FIGURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
+_ENDINGS = {
+    "FITS": (".fits", ".fit", ".fts", ".fz", ".gz"),
+    "HTML": (".html", ".htm"),
+    "a table": (".ecsv", ".csv", ".vot", ".xml", ".reg"),
+    "a figure": _FIGURES,
+}
 
 
 def check(
@@ -35,6 +41,17 @@ def check(
     listed = [path for paths in given(arguments, "images", "targets").values() for path in paths]
     inputs = [*given(arguments, *_INPUTS).values(), *listed]
     check_outputs([*outputs, table, figure], inputs, arguments.overwrite, creator)
+
+
+def check_ending(path: Any, kind: str) -> None:
+    """Refuse a name that promises another kind of file than will be written."""
+    ending = Path(path or "").suffix.lower()
+    for other, endings in _ENDINGS.items():
+        if other != kind and ending in endings:
+            raise InputError(
+                f"{path} is named as {other}, but this output is {kind}. "
+                f"End it in {_ENDINGS[kind][0]}, or see --help for the other outputs."
+            )
 
 
 def write_figure(figure: Any, path: Any, overwrite: bool, **options: Any) -> None:

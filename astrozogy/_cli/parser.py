@@ -1,6 +1,7 @@
 """The commands and their options."""
 
 import argparse
+import difflib
 import math
 import re
 from collections.abc import Callable
@@ -9,7 +10,6 @@ from typing import Any, NoReturn
 from astrozogy._common.version import VERSION
 
 _TABLES = "as .ecsv, .fits, .csv, .vot or .reg"
-_PSF = "a FITS or PSFEx file, or a FWHM in pixels"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -17,6 +17,16 @@ class _Parser(argparse.ArgumentParser):
         super().__init__(allow_abbrev=False, **options)
         # Otherwise a declination such as -12:30:00 passes for an option.
         self._negative_number_matcher = re.compile(r"-\.?\d")
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        """Refuse unknown arguments here, so that the message is about this command's options."""
+        namespace, unknown = super().parse_known_args(args, namespace)
+        if unknown:
+            options = re.findall(r"--[\w-]+", self.format_help())
+            nearest = difflib.get_close_matches(unknown[0].partition("=")[0], options, 1, 0.65)
+            hint = f" (perhaps {nearest[0]})" if nearest else ""
+            self.error(f"unrecognized arguments: {' '.join(unknown)}{hint}")
+        return namespace, unknown
 
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"astrozogy: error: {message}. See `{self.prog} --help`.\n")
@@ -55,7 +65,7 @@ def _subtract(parser: argparse.ArgumentParser) -> None:
     _pair(parser)
     add = _outputs(parser, "write the difference, significance and flux as FITS")
     add("--candidates", metavar="FILE", help=f"write every candidate {_TABLES}")
-    add("--report", metavar="FILE", help="write an HTML page of diagnostics and cutouts")
+    _report(add, "the name of --output with .html, or else report.html")
     add("--plot", metavar="FILE", help="write a figure, such as a .png or .pdf")
     _rows(add)
     _subtraction(parser, threshold=5.0)
@@ -70,6 +80,7 @@ def _coadd(parser: argparse.ArgumentParser) -> None:
     _shared_method(add)
     add("--grid", choices=["first", "union"], default="first", help="the first frame, or a mosaic")
     add("--no-reject", dest="reject", action="store_false", help="keep cosmic rays and trails")
+    _exposure(parser, "every frame", "--")
     _resources(parser, cluster=True)
 
 
@@ -77,7 +88,7 @@ def _search(parser: argparse.ArgumentParser) -> None:
     _series(parser)
     add = _outputs(parser, "the folder for all products and tables", "DIR", required=True)
     add("--candidates", metavar="FILE", help=f"also write the table of candidates {_TABLES}")
-    add("--report", metavar="FILE", help="write an HTML page of diagnostics and cutouts")
+    _report(add, "DIR/report.html")
     add("--restart", action="store_true", help="do again the images that are finished")
     _rows(add)
     _subtraction(parser, threshold=5.0)
@@ -142,6 +153,11 @@ def _outputs(
     return add
 
 
+def _report(add: Callable[..., Any], default: str) -> None:
+    text = f"write an HTML page of diagnostics and cutouts (default: {default})"
+    add("--report", nargs="?", const=True, metavar="FILE", help=text)
+
+
 def _rows(add: Callable[..., Any], default: int = 25) -> None:
     text = "print at most so many rows (default: %(default)s)"
     add("--rows", type=_count(0), default=default, metavar="N", help=text)
@@ -164,20 +180,20 @@ def _subtraction(parser: argparse.ArgumentParser, threshold: float, *, grid: boo
     add("--flux-ratio", type=_positive, metavar="BETA", help="new over reference, for a star")
     add("--astrometric-rms", type=float, metavar="PIXELS", help="the scatter of stars, per axis")
     add("--no-refine", dest="refine", action="store_false", help="use the paper's formulae alone")
-
-    add = parser.add_argument_group("new image (measured unless given)").add_argument
-    add("--psf", "--new-psf", type=_number_or_path, metavar="PSF", help=_PSF)
-    _detector(add, "--")
-    add = parser.add_argument_group("reference (measured unless given)").add_argument
-    add("--reference-psf", type=_number_or_path, metavar="PSF", help=_PSF)
-    _detector(add, "--reference-")
+    _exposure(parser, "new image", "--", "--new-")
+    _exposure(parser, "reference", "--reference-", "--ref-")
 
 
-def _detector(add: Callable[..., Any], prefix: str) -> None:
-    add(f"{prefix}gain", type=float, metavar="GAIN", help="electrons per unit of the data")
-    add(f"{prefix}read-noise", type=float, metavar="NOISE", help="in electrons")
-    add(f"{prefix}saturation", type=float, metavar="LEVEL", help="the lowest saturated value")
-    add(f"{prefix}background", type=float, metavar="LEVEL", help="a constant sky")
+def _exposure(parser: argparse.ArgumentParser, title: str, *prefixes: str) -> None:
+    add = parser.add_argument_group(f"{title} (measured unless given)").add_argument
+    for name, kind, metavar, text in (
+        ("psf", _number_or_path, "PSF", "a FITS or PSFEx file, or a FWHM in pixels"),
+        ("gain", float, "GAIN", "electrons per unit of the data"),
+        ("read-noise", float, "NOISE", "in electrons"),
+        ("saturation", float, "LEVEL", "the lowest saturated value"),
+        ("background", float, "LEVEL", "a constant sky"),
+    ):
+        add(*(prefix + name for prefix in prefixes), type=kind, metavar=metavar, help=text)
 
 
 def _resources(parser: argparse.ArgumentParser, *, cluster: bool = False) -> None:

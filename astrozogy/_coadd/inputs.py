@@ -98,7 +98,7 @@ def measure(exposure: Exposure, source: Any, hooks: Hooks, reject: bool) -> Meas
     try:
         frame = exposure._frame(hooks)
     except NoStarsError as error:
-        starless = str(error)
+        starless = f"It may be clouded. {error}"
         frame = exposure._frame_with(as_psf(SHARPEST_FWHM, name=name))
     if not reject:
         frame = _with_cosmic_rays(frame, exposure)

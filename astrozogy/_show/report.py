@@ -141,7 +141,9 @@ def _candidates(table: Table, picture: Callable[[int], Array | None]) -> str:
     if not len(table):
         return "<p>Nothing changed significantly.</p>"
     order = worth_showing(table, MOST_ROWS)
-    shown, kinds = displayed(table[order]), table["kind"][order].tolist()
+    kinds = table["kind"][order].tolist()
+    # The kind leads, since the last columns of a wide table are off the screen.
+    shown = {"kind": kinds} | displayed(table[order])
     filters = "".join(
         f'<label><input type="checkbox" value="{escape(kind)}" checked> {escape(kind)} ({count})'
         "</label>"

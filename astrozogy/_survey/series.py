@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 import numpy as np
 from astropy.time import Time
 
-from astrozogy._coadd.inputs import exposure_of, is_path, sources_of
+from astrozogy._coadd.opening import Opener, is_path, sources_of
 from astrozogy._common.errors import (
     AstrozogyError,
     InputError,
@@ -27,7 +27,6 @@ from astrozogy._common.progress import Progress
 from astrozogy._common.threads import using_workers
 from astrozogy._measure.exposure import Exposure
 from astrozogy._read.psfs import as_psf
-from astrozogy._read.sources import read_image
 from astrozogy._subtract.proper_subtraction import ProperSubtraction
 
 Result = TypeVar("Result")
@@ -89,7 +88,7 @@ class Subtractor:
         _check_names(ProperSubtraction, options)
         if self.exposure.get("psf") is not None:
             self.exposure["psf"] = as_psf(self.exposure["psf"], name="the new images")
-        self.reference = exposure_of(reference, "the reference")
+        self.reference = Opener()(reference, "the reference")
         # The reference stands in for a new image, so that bad options are refused once, here.
         trial = ProperSubtraction(self.reference, self.reference, **options)
         self._input = reference if hasattr(reference, "_shares") else self.reference
@@ -109,12 +108,10 @@ class Subtractor:
 
     def __call__(self, epoch: Epoch) -> ProperSubtraction:
         """Return the subtraction of one image."""
-        arguments, image = dict(self.exposure), epoch.source
-        if not isinstance(image, Exposure):
-            image = read_image(image, hdu=arguments.pop("hdu", None), role=epoch.name)
-        if arguments or not isinstance(image, Exposure):
-            image = Exposure(image, **arguments)
-        return ProperSubtraction(image, self._input, **self.options)
+        stated = dict(self.exposure)
+        image = Opener({"hdu": stated.pop("hdu", None)})(epoch.source, epoch.name)
+        new = Exposure(image, **stated) if stated else image
+        return ProperSubtraction(new, self._input, **self.options)
 
 
 def _check_names(kind: type, options: Mapping[str, Any]) -> None:

@@ -14,7 +14,7 @@ from astropy.table import QTable
 from survey_scenes import TRANSIENT, VARIABLE, VISITS, wcs_of
 
 import astrozogy
-from astrozogy._cli import commands, main, options
+from astrozogy._cli import commands, demonstration, main, options
 
 PLOT = ["--plot", "figure.png"] if find_spec("matplotlib") else []
 
@@ -61,7 +61,7 @@ def test_subtract_prints_diagnostics_and_candidates_and_writes_nothing(run):
 def test_subtract_writes_what_is_asked_and_takes_options(run):
     Path("d.fits").touch()
     status, out, _ = run(
-        "subtract v1.fits reference.fits -o d.fits --candidates c.ecsv --report r.html --overwrite "
+        "subtract v1.fits reference.fits -o d.fits --candidates c.ecsv --report --overwrite "
         "--grid reference --flux-ratio 1.5 --reference-gain 1 --saturation 1e6 --rows 1",
         *PLOT,
     )
@@ -69,7 +69,7 @@ def test_subtract_writes_what_is_asked_and_takes_options(run):
     assert "more. --rows" in out
     assert CCDData.read("d.fits").meta["ZOGYBETA"] == 1.5
     assert sorted(QTable.read("c.ecsv")["x"][:2]) == pytest.approx([71.3, 99.5], abs=0.3)
-    assert all(Path(name).stat().st_size for name in ["r.html", *PLOT[1:]])
+    assert all(Path(name).stat().st_size for name in ["d.html", *PLOT[1:]])
 
 
 @pytest.mark.parametrize(
@@ -78,6 +78,8 @@ def test_subtract_writes_what_is_asked_and_takes_options(run):
         ("", "required: COMMAND"),
         ("subtract v0.fits reference.fits --threshold -1", "not a positive number"),
         ("subtract v0.fits reference.fits --workers 0", "not a whole number"),
+        ("subtract a b --treshold=3", "(perhaps --threshold). See `astrozogy subtract --help`"),
+        ("coadd v0.fits v1.fits -o d.fits --gain -1", "gain"),
         ("subtract none.fits reference.fits -o d.fits", "none.fits does not exist"),
         ("subtract v0.fits reference.fits --gain -1", "gain of v0.fits"),
         ("subtract v0.fits reference.fits --plugin absent", "No plugin named 'absent'"),
@@ -85,6 +87,8 @@ def test_subtract_writes_what_is_asked_and_takes_options(run):
         ("subtract none.fits reference.fits -o v1.fits", "exists. Pass --overwrite to"),
         ("subtract none.fits reference.fits -o none/d.fits", "folder none does not exist"),
         ("subtract none.fits reference.fits --candidates c.txt", "which format"),
+        ("subtract none.fits reference.fits -o c.csv", "named as a table"),
+        ("search --report v0.fits v1.fits --reference v2.fits -o . --overwrite", "named as FITS"),
         ("subtract none.fits reference.fits --plot c.txt", "figure"),
         ("subtract none.fits reference.fits -o d.fits --candidates ./d.fits", "already an output"),
         ("subtract v0.fits[0] reference.fits -o ./v0.fits --overwrite", "already an input"),
@@ -92,12 +96,13 @@ def test_subtract_writes_what_is_asked_and_takes_options(run):
         ("coadd v0.fits v1.fits -o v1.fits --overwrite", "already an input"),
         ("coadd v0.fits -o v1.fits --append", "not a saved coadd"),
         ("search v0.fits --reference reference.fits -o v1.fits", "cannot be a folder"),
-        ("search v0.fits --reference reference.fits -o . --report v1.fits", "exists"),
+        ("search v0.fits --reference reference.fits -o . --report notes", "exists"),
         ("lightcurve v0.fits --reference reference.fits", "no target"),
         ("lightcurve v0.fits --reference reference.fits --sky 10 95", "--sky, dec = '95'"),
     ],
 )
 def test_bad_input_gives_one_message_and_changes_nothing(run, line, message):
+    Path("notes").write_text("mine")
     before = {path: path.read_bytes() for path in Path().iterdir()}
     status, out, err = run(line)
     assert status in (1, 2)
@@ -157,7 +162,8 @@ def test_plugins_are_listed_with_the_broken_ones(run, monkeypatch):
 
 
 def test_frames_can_be_added_to_a_saved_coadd(run):
-    assert run("coadd reference.fits v0.fits -o deep.fits")[0] == 0
+    assert run("coadd reference.fits v0.fits -o deep.fits --saturation 2000")[0] == 0
+    assert (fits.getdata("deep.fits", "FLAGS") & astrozogy.Flag.SATURATED).any()
     status, out, _ = run("coadd v2.fits -o deep.fits --append")
     assert status == 0
     assert "v2.fits" in out
@@ -165,7 +171,7 @@ def test_frames_can_be_added_to_a_saved_coadd(run):
 
 
 def test_search_goes_on_past_a_bad_image_and_can_be_repeated(run):
-    line = "search v1.fits none.fits --reference reference.fits -o out --report out/r.html"
+    line = "search v1.fits none.fits --reference reference.fits -o out --report"
     status, out, err = run(line, "--candidates", "c.vot")
     assert status == commands.SOME_FAILED
     assert "1 done, 1 failed" in out
@@ -174,6 +180,7 @@ def test_search_goes_on_past_a_bad_image_and_can_be_repeated(run):
     status, out, err = run(line, "--candidates", "c.vot")
     assert (status, err) == (0, "")
     assert "1 skipped, 1 done" in out
+    assert Path("out/report.html").exists()
 
 
 def test_lightcurve_takes_pixels_the_sky_and_files(run):
@@ -201,15 +208,17 @@ def test_a_scheduler_that_does_not_answer_is_one_message(run, monkeypatch):
     assert err.count("\n") == 1
 
 
-def test_the_demo_finds_the_transients_and_replaces_only_its_own_files(run):
-    for _ in range(2):
-        status, out, err = run("demo")
-        assert (status, err) == (0, "")
+def test_the_demo_finds_the_transients_and_replaces_only_its_own_files(run, monkeypatch):
+    status, out, err = run("demo")
+    assert (status, err) == (0, "")
     table = QTable.read("astrozogy-demo/candidates.ecsv")
     on_the_diagonal = abs(table["x"] - table["y"]) < 4
     assert on_the_diagonal.sum() >= 8
     assert f"Found {on_the_diagonal.sum()} of 9" in out
     assert Path("astrozogy-demo/overview.png").exists() == bool(PLOT)
+    # A second run gets past the check of its files, as far as the simulation.
+    monkeypatch.setattr(demonstration, "_simulate", lambda seed: sys.exit("simulating"))
+    assert run("demo")[0] == "simulating"
     assert "reference.fits exists" in run("demo -o .")[2]
 
 

@@ -81,11 +81,11 @@ def test_resuming_notices_changed_content_even_with_the_old_date(one, tmp_path):
         assert [one(), one()] == ["done", "skipped"]
 
 
-@pytest.mark.parametrize(
-    "options", [{"threshold": 6}, {"registration": "stars"}, {"exposure": {"saturation": 1e6}}]
-)
-def test_resuming_notices_changed_options(one, options):
-    assert [one(**options), one(**options)] == ["done", "skipped"]
+def test_resuming_notices_changed_options(one):
+    options = {}
+    for change in [{"threshold": 6}, {"registration": "stars"}, {"exposure": {"saturation": 1e6}}]:
+        options |= change
+        assert [one(**options), one(**options)] == ["done", "skipped"]
 
 
 def test_resuming_notices_a_changed_plugin(one, tmp_path, monkeypatch):
