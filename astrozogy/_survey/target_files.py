@@ -30,6 +30,8 @@ _HEADINGS = {
 }
 #: What catalogues put between their headings and their first row.
 _RULE_OR_UNIT = re.compile(r"[-=:]{3,}|\W*(deg(rees?)?|°|h(ours?)?|[hd:ms]{3,}|pix(els?)?|px)\W*")
+#: What a spreadsheet calls a row that it worked out from the others.
+_SUMMARY = re.compile(r"((grand |sub-?)?totals?|sum|average|mean|median):?", re.IGNORECASE)
 _SEPARATORS = "\t;,| "
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -118,6 +120,9 @@ def _text_rows(text: str, name: str) -> list[Row]:
     for number, cells in _split(lines[start:], separator, name):
         where = f"line {start + number} of {name}"
         if not any(cells) or _is_comment(lines[start + number - 1], cells, headings):
+            continue
+        if rows and _SUMMARY.fullmatch(label := next(filter(None, cells))):
+            warn(f"The {label!r} in {where} is left out. If it is a target, rename it.")
             continue
         if not rows and all(map(_RULE_OR_UNIT.fullmatch, _positions(cells, places))):
             unit |= _unit_of(cells, places)

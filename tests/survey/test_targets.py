@@ -54,6 +54,12 @@ def test_a_code_page_is_read_with_a_warning(read):
         assert read(PLAIN.encode("cp1252")) == read(PLAIN)
 
 
+@pytest.mark.parametrize("row", ["Total,187.5,-0.25", "Grand total:,,", ",AVERAGE,3"])
+def test_a_row_of_totals_is_not_a_target(read, row):
+    with pytest.warns(AstrozogyWarning, match="line 3 .* left out"):
+        assert read(PLAIN + row) == read(PLAIN)
+
+
 @pytest.mark.parametrize("row", ['"1,234.5",7.25', '"1.234,5","7,25"', "1 234.5,7.250"])
 def test_pixels_may_have_their_digits_grouped(read, row):
     assert read(f"X,Y\n{row}")[0].pixel == (1234.5, 7.25)
