@@ -1,6 +1,9 @@
 """Offsets of whole rows and columns, as the readout of CMOS and unshielded cameras leaves them."""
 
+import math
+
 import numpy as np
+from scipy import ndimage
 
 from astrozogy._common.arrays import Array, bands
 from astrozogy._common.flags import MASKED
@@ -11,14 +14,18 @@ from astrozogy._measure.mesh import finite_median
 SHORTEST = 96
 #: Banding is sought in so many lines, at so many of their pixels, and measured at so many.
 PROBED_LINES, PROBED_PIXELS, MEASURED_PIXELS = 384, 96, 1024
+#: Differences of this order from line to line keep banding, and hardly any light of the sky.
+ORDER = 4
 #: Offsets of this many sigmas of one pixel add 5% to the variance of a typical matched filter.
 LEAST_OFFSET = 0.1
-#: The logarithm of the ratio of two robust scatters of n values errs by 1.65 over the root of n.
-PROOF = 4.5 * 1.65
+#: The logarithm of the ratio of two scatters of n such differences errs by 2 over the root of n.
+PROOF = 4.5 * 2
 #: Pixels count for at most so many sigmas, so that stars do not lift their lines.
 CLIP = 1.5
 #: A line with so many times the typical offset is left alone: it is bad, or a satellite's.
 LARGEST = 4.0
+#: What so many neighbouring lines share beyond this part of the typical offset is a galaxy's light.
+NEIGHBOURS, SHARED = 15, 0.7
 
 
 def remove_banding(light: Array, flags: Array, noise: float) -> None:
@@ -27,14 +34,8 @@ def remove_banding(light: Array, flags: Array, noise: float) -> None:
         return
     for lines, marks in ((light, flags), (light.T, flags.T)):
         if _is_banded(lines, marks, noise):
-            step = lines.shape[1] // MEASURED_PIXELS | 1
-            parts = bands(lines.shape)
-            offsets = np.concatenate(
-                [_levels(_good(lines[part, ::step], marks[part, ::step]), noise) for part in parts]
-            )
-            offsets -= np.median(offsets)
-            offsets[abs(offsets) > LARGEST * robust_rms(offsets)] = 0
-            for part in parts:
+            offsets = _offsets(lines, marks, noise)
+            for part in bands(lines.shape):
                 lines[part] -= offsets[part, None] * (marks[part] & MASKED == 0)
 
 
@@ -42,14 +43,29 @@ def _is_banded(lines: Array, flags: Array, noise: float) -> bool:
     """Return whether the two halves of the frame agree on the steps from line to line."""
     first = max(len(lines) - PROBED_LINES, 0) // 2
     probed = np.s_[first : first + PROBED_LINES, :: lines.shape[1] // PROBED_PIXELS | 1]
-    steps = np.diff(_good(lines[probed], flags[probed]), axis=0)
-    left, right = (_levels(half, 1.4 * noise) for half in np.array_split(steps, 2, axis=1))
+    steps = _steps(_good(lines[probed], flags[probed]))
+    left, right = (_levels(half, noise) for half in np.array_split(steps, 2, axis=1))
     known = left * right != 0
     if known.sum() < SHORTEST / 2:
         return False
     agreed, disputed = robust_rms((left + right)[known]), robust_rms((left - right)[known])
     proven = agreed > disputed * np.exp(PROOF / np.sqrt(known.sum()))
-    return bool(proven and agreed**2 - disputed**2 > 8 * (LEAST_OFFSET * noise) ** 2)
+    return bool(proven and agreed**2 - disputed**2 > (2 * LEAST_OFFSET * noise) ** 2)
+
+
+def _offsets(lines: Array, flags: Array, noise: float) -> Array:
+    step = lines.shape[1] // MEASURED_PIXELS | 1
+    parts = (_good(lines[part, ::step], flags[part, ::step]) for part in bands(lines.shape))
+    offsets = np.concatenate([_levels(part, noise) for part in parts])
+    typical = robust_rms(_steps(offsets))
+    shared = ndimage.median_filter(offsets, NEIGHBOURS, mode="nearest")
+    offsets -= shared - shared.clip(-SHARED * typical, SHARED * typical)
+    return np.where(abs(offsets) < LARGEST * typical, offsets, 0)
+
+
+def _steps(lines: Array) -> Array:
+    """Return differences across the lines, in which white noise keeps its variance."""
+    return np.diff(lines, ORDER, axis=0) / math.sqrt(math.comb(2 * ORDER, ORDER))
 
 
 def _good(values: Array, flags: Array) -> Array:

@@ -229,3 +229,14 @@ def test_a_mosaic_is_neither_noise_nor_cosmic_rays(clean, response, bias):
     assert not flagged(frame, Flag.COSMIC_RAY)[light > 100].any()
     bright = light > 2000
     assert np.std(frame.pixels[bright] / light[bright]) < 0.03
+
+
+def test_a_galaxy_and_rows_of_stars_are_not_banding():
+    y, x = np.indices(SHAPE)
+    rows = np.column_stack([x[15::24, 15::24].ravel(), y[15::24, 15::24].ravel(), [5e4] * 340])
+    for light in (3000 * np.exp(-np.hypot(x - 240, y - 200) / 40), render(SHAPE, rows, Moffat(3))):
+        image = exposed(light, np.random.default_rng(0))
+        frame, sky = frame_of(image, psf=3.0), Exposure(image).background
+        assert np.allclose(
+            frame.pixels[frame.flags == 0], (image - sky)[frame.flags == 0], atol=0.01
+        )
