@@ -33,6 +33,8 @@ SAMPLED, LEAK_SIGMAS = 0.72, 1.5
 WRONG_FACTOR, WRONG_SIGMAS = 1.5, 4
 #: The sky includes a bias level if sources seem this many times noisier than it implies.
 PEDESTAL = 3
+#: Few skies are quieter than so many electrons. A doubtful slope that says so is leaked light.
+QUIETEST = 3
 
 
 @dataclass(frozen=True)
@@ -54,12 +56,14 @@ def find_gain(
     """Return the header's gain unless the pixels deny it, or None if sources add no noise."""
     # A mosaic passes the filter as if it were noise.
     slope = Slope() if patches.evened else _photon_transfer(image, patches, sky, noise, saturation)
+    level, variance = np.median(sky.values), np.median(noise.variance.values)
+    if np.sqrt(variance) / QUIETEST < slope.value < WRONG_SIGMAS * slope.error:
+        slope = Slope()
     if image.gain and slope.allows(1 / image.gain, WRONG_FACTOR):
         return image.gain
     if slope.value > 3 * slope.error:
         return 1 / slope.value
     # Too little light to be sure. The sky's own noise gives a hint, unless it sits on a pedestal.
-    level, variance = np.median(sky.values), np.median(noise.variance.values)
     if level > FAINTEST * np.sqrt(variance) and slope.allows(variance / level, 1):
         on_pedestal = slope.value > max(slope.error, PEDESTAL * variance / level)
         return 1 / slope.value if on_pedestal else float(level / variance)

@@ -177,3 +177,11 @@ def test_a_weight_map_gives_the_shape_of_the_noise_but_not_its_level():
     data = np.random.default_rng(0).normal(0, 500 / np.sqrt(weight))
     hdus = [fits.PrimaryHDU(), fits.ImageHDU(data, name="SCI"), fits.ImageHDU(weight, name="WHT")]
     assert np.allclose(Exposure(fits.HDUList(hdus)).noise, 500 / np.sqrt(weight), rtol=0.05)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_undersampled_stars_of_one_brightness_do_not_pass_for_noise(seed):
+    rng, (y, x) = np.random.default_rng(seed), np.indices((300, 300))
+    places = rng.uniform(10, 290, (30, 2))
+    light = sum(7000 * np.exp(-((x - a) ** 2 + (y - b) ** 2) / 0.92) for a, b in places)
+    assert Exposure(light + rng.normal(100, 3, light.shape)).gain > 1
