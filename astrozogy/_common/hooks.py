@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from inspect import getmembers, isroutine
+from types import ModuleType
 from typing import TYPE_CHECKING, Any, Protocol
 
 import pluggy
@@ -61,11 +63,21 @@ def blaming(name: str, activity: str, passing: type[Exception] = PluginError) ->
         yield
     except (passing, Warning, MemoryError):
         raise
+    except AstrozogyError as error:
+        # It gives its own remedy.
+        raise PluginError(f"The plugin {name} failed in {activity}. {error}") from error
     except Exception as error:
         raise PluginError(
             f"The plugin {name} failed in {activity}: {type(error).__name__}: "
             f"{str(error).rstrip('.')}. Mend the plugin, or leave it out."
         ) from error
+
+
+def _functions_of(name: str, plugin: object) -> ModuleType:
+    """Return a holder of a plugin's functions. Pluggy would refuse one that equals another."""
+    holder = ModuleType(name)
+    vars(holder).update(each for each in getmembers(plugin, isroutine) if each[0][:2] != "__")
+    return holder
 
 
 class Hooks:
@@ -112,9 +124,10 @@ class Hooks:
     def _add(self, name: str, plugin: object) -> None:
         """Register one of the caller's plugins, with a guard around each of its hooks."""
         with blaming(name, "declaring its hooks"):
-            self._manager.register(plugin, name=f"{name} at {id(plugin):#x}")
-        callers = self._manager.get_hookcallers(plugin) or []
-        hooks = [(c.name, i) for c in callers for i in c.get_hookimpls() if i.plugin is plugin]
+            holder = _functions_of(name, plugin)
+            self._manager.register(holder, name=f"{name} at {id(plugin):#x}")
+        callers = self._manager.get_hookcallers(holder) or []
+        hooks = [(c.name, i) for c in callers for i in c.get_hookimpls() if i.plugin is holder]
         _check_declarations(name, plugin, hooks)
         for hook, implementation in hooks:
             guard = self._guard_wrapper if implementation.wrapper else self._guard

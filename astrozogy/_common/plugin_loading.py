@@ -88,7 +88,13 @@ def _resolve_one(plugin: object) -> object:
 
 
 def _module(name: str) -> _Imported:
-    return _Imported(name, import_module(name), installed=False)
+    try:
+        return _Imported(name, import_module(name), installed=False)
+    except ImportError as error:
+        raise PluginError(
+            f"The plugin {name} is a module that a worker cannot import: {error}. Install it "
+            "there, or pass an object in its place."
+        ) from error
 
 
 def _installed(name: str) -> _Imported:

@@ -3,7 +3,9 @@ import shutil
 import subprocess
 import sys
 import zipfile
+from dataclasses import dataclass
 from pathlib import Path
+from types import ModuleType
 
 import numpy as np
 import pytest
@@ -12,6 +14,7 @@ from astrozogy import AstrozogyError, Exposure, ProperSubtraction, Registration,
 from astrozogy._common.errors import InputError, PluginError
 from astrozogy._common.hooks import Hooks, installed_plugins
 from astrozogy._common.simulation import Moffat, observe, render, scatter_stars
+from astrozogy.plugins import MoffatPSF
 
 EXAMPLE = Path(__file__).parents[2] / "docs" / "example_plugin"
 
@@ -98,6 +101,23 @@ def test_noise_terms_come_with_their_plugins_names():
     expected = [("Returning", one), ("Returning", two), ("astrozogy", three)]
     assert hooks.noise_terms(None, None) == expected
     assert [name for name, _ in Hooks(Wrapping()).noise_terms(None, None)] == ["Wrapping"]
+
+
+def test_plugins_may_be_equal_or_hold_arrays():
+    @dataclass
+    class WithMap(Returning):
+        result: object
+        errors: np.ndarray
+
+    assert len(Hooks([WithMap(Term(), np.ones(3)) for _ in "ab"]).noise_terms(None, None)) == 2
+    assert Hooks([MoffatPSF(), MoffatPSF()]).names == ("MoffatPSF", "MoffatPSF")
+
+
+def test_a_module_that_a_worker_lacks_is_named():
+    module = ModuleType("only_here")
+    module.astrozogy_register = Returning().astrozogy_register
+    with pytest.raises(PluginError, match=r"only_here .* worker"):
+        pickle.loads(pickle.dumps(Hooks(module)))
 
 
 @pytest.mark.parametrize("plugin", [Misspelt, Undecorated, WrongArgument, Hookless, NeedsArguments])
