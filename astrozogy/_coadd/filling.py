@@ -11,6 +11,8 @@ import numpy as np
 from scipy import fft, ndimage
 
 from astrozogy._coadd.cuts import HOLE, Cut, Totals
+from astrozogy._coadd.layers import Layer
+from astrozogy._coadd.neighbours import dilated
 from astrozogy._common.arrays import Array, Box, clip, grow
 from astrozogy._core.coaddition import Prediction
 from astrozogy._core.fourier import resized, transform
@@ -34,9 +36,11 @@ HOLE_STIFFNESS = 0.1
 MOST_STEPS = 40
 #: The solution stops when a step gains less than this in chi-squared, or this share of the total.
 SETTLED, SETTLED_SHARE = 0.5, 1e-4
-#: Errors of the PSFs leave this share of the filled light in place, and this share of it in rings
-#: that reach about so many FWHM.
-FILL_ERROR, RING_ERROR, RING_FWHM = 0.05, 0.15, 2.0
+#: Errors of the PSFs leave this share of the filled light in place.
+FILL_ERROR = 0.05
+#: The kernels scatter some into rings, over a Gaussian whose sigma is so many FWHM. They do so as
+#: far as the frames differ: its share is this, and the variance of the logs of their FWHM.
+RING_FWHM, LEAST_RING_ERROR = 2.0, 0.01
 #: The share of a star's peak that can be lost with the sharp frames, at most.
 GREATEST_BLUR = 0.9
 
@@ -47,6 +51,8 @@ class _Site:
 
     box: Box
     near: Array
+    #: The light that the frames lack there.
+    lacking: Array
     #: The sums of share over FWHM squared: over the frames that each pixel has, and over all.
     sharpness: Array
 
@@ -54,29 +60,23 @@ class _Site:
 class Filler:
     """Fills the holes of a tile's cuts, from the totals of all of them."""
 
-    def __init__(self, totals: Totals, sigma: float, fwhm: float, core: Box) -> None:
-        """Find where holes matter to the `core` of a tile, whose sky has the noise `sigma`."""
+    def __init__(self, totals: Totals, layers: list[Layer], core: Box) -> None:
+        """Find where holes matter to the `core` of a tile."""
+        weights, widths = np.transpose([(layer.weight, layer.fwhm) for layer in layers])
+        sigma, fwhm = float(weights.sum() ** -0.5), float(np.average(widths, weights=weights))
+        self._ring_error = LEAST_RING_ERROR + np.cov(np.log(widths), aweights=weights, bias=True)
         self._mean, self._present, self._fwhm = totals.mean(), totals.weight, fwhm
-        self._filled_light = self._mean * (1 - totals.weight)
-        harmful = np.flatnonzero(self._filled_light > sigma / MEAN_ERROR)
-        rows, columns = np.divmod(harmful, self._mean.shape[1])
-        bright = _is_bright(self._mean, totals, rows, columns)
-        blocks = np.zeros([-(-side // BLOCK) for side in self._mean.shape], bool)
-        blocks[rows[bright] // BLOCK, columns[bright] // BLOCK] = True
-        self._sites = self._grouped(blocks, core) if bright.any() else []
 
-    def _grouped(self, blocks: Array, core: Box) -> list[_Site]:
-        reach = int(np.ceil(LIGHT_REACH * self._fwhm / BLOCK))
-        labels, _ = ndimage.label(ndimage.maximum_filter(blocks, 2 * reach + 1))
-        sites = []
-        for label, spans in enumerate(ndimage.find_objects(labels), 1):
-            ys, xs = (slice(BLOCK * span.start, BLOCK * span.stop) for span in spans)
-            box = clip(grow((ys, xs), int(CUT_REACH * self._fwhm)), self._mean.shape)
-            if all(a.start < b.stop and b.start < a.stop for a, b in zip(box, core, strict=True)):
-                rows, columns = (np.arange(side.start, side.stop) // BLOCK for side in box)
-                near = labels[np.ix_(rows, columns)] == label
-                sites.append(_Site(box, near, np.zeros((2, *near.shape), np.float32)))
-        return sites
+        def sites(lacking: Array) -> list[_Site]:
+            harmful = np.flatnonzero(lacking > sigma / MEAN_ERROR)
+            rows, columns = np.divmod(harmful, lacking.shape[1])
+            bright = _is_bright(self._mean, totals, rows, columns)
+            return _grouped(lacking, rows[bright], columns[bright], fwhm, core)
+
+        self._sites = sites(self._mean * (1 - totals.weight))
+        # A star goes on where the data end. That cannot be solved for, but their rim gauges it.
+        void = totals.weight == 0
+        self._rims = sites(fwhm * dilated(self._mean) * void) if void.any() else []
 
     def fill(self, cuts: list[Cut]) -> None:
         """Fill the holes of some cuts, in place."""
@@ -93,22 +93,40 @@ class Filler:
 
     def add_errors(self, variance: Array) -> None:
         """Add to a tile's variance that of the filling."""
-        for site in self._sites:
-            filled = self._filled_light[site.box] * site.near
-            rings = ndimage.gaussian_filter(filled, RING_FWHM * self._fwhm, mode="constant")
+        for site in self._sites + self._rims:
+            rings = ndimage.gaussian_filter(site.lacking, RING_FWHM * self._fwhm, mode="constant")
             # Where only the blurred frames are left, stars stay somewhat wider than the PSF.
             expected = self._present[site.box] * site.sharpness[1]
             blur = np.clip((expected - site.sharpness[0]) / (expected + 1e-20), 0, GREATEST_BLUR)
-            error = (FILL_ERROR + blur**2 / (1 - blur)) * filled
-            variance[site.box] += error**2 + (RING_ERROR * rings) ** 2
+            error = (FILL_ERROR + blur**2 / (1 - blur)) * site.lacking
+            variance[site.box] += error**2 + (self._ring_error * rings) ** 2
+
+
+def _grouped(lacking: Array, rows: Array, columns: Array, fwhm: float, core: Box) -> list[_Site]:
+    """Return the sites that hold some pixels of a tile and reach its core."""
+    if not rows.size:
+        return []
+    blocks = np.zeros([-(-side // BLOCK) for side in lacking.shape], bool)
+    blocks[rows // BLOCK, columns // BLOCK] = True
+    reach = int(np.ceil(LIGHT_REACH * fwhm / BLOCK))
+    labels, _ = ndimage.label(ndimage.maximum_filter(blocks, 2 * reach + 1))
+    sites = []
+    for label, spans in enumerate(ndimage.find_objects(labels), 1):
+        ys, xs = (slice(BLOCK * span.start, BLOCK * span.stop) for span in spans)
+        box = clip(grow((ys, xs), int(CUT_REACH * fwhm)), lacking.shape)
+        if all(a.start < b.stop and b.start < a.stop for a, b in zip(box, core, strict=True)):
+            near = labels[np.ix_(*(np.arange(s.start, s.stop) // BLOCK for s in box))] == label
+            sharpness = np.zeros((2, *near.shape), np.float32)
+            sites.append(_Site(box, near, lacking[box] * near, sharpness))
+    return sites
 
 
 def _is_bright(mean: Array, totals: Totals, rows: Array, columns: Array) -> Array:
     """Tell light from noise at some pixels, by the sum of the nine about each."""
     dy, dx = np.indices((3, 3)).reshape(2, 9, 1) - 1
-    nine = mean.flat[np.ravel_multi_index((rows + dy, columns + dx), mean.shape, "clip")]
-    noise = np.sqrt(9 * totals.noise[rows, columns])
-    return nine.sum(axis=0) * totals.weight[rows, columns] > BRIGHT_SIGMAS * noise
+    nine = np.ravel_multi_index((rows + dy, columns + dx), mean.shape, "clip")
+    light = np.sum(mean.flat[nine] * totals.weight.flat[nine], axis=0)
+    return light > BRIGHT_SIGMAS * np.sqrt(totals.noise.flat[nine].sum(axis=0))
 
 
 def _solve(cuts: list[Cut], site: _Site, holes: Array, light: Array, detail: int) -> None:

@@ -106,6 +106,9 @@ class _Judge:
         # A hole was filled at the mean PSF and not its own, which upsets every prediction near it.
         whole = np.maximum(sum(cut.share for cut in cuts), _TINY)
         missing = np.maximum(1 - totals.weight / whole, 0)
+        if not totals.weight.all():
+            # Where no frame has data there may be a star, whose wings only the blurred frames show.
+            missing[ndimage.maximum_filter(totals.weight == 0, 2 * round(max(widths)) + 1)] = 1
         self._slack = dilated(np.maximum(self._static, 0)) * (TOLERANCE + dilated(missing))
         width = int(HALO_FWHM * max(widths) / side) | 1
         self._halo = ndimage.uniform_filter(binned(self._static * (HALO + missing), side), width)
@@ -132,7 +135,9 @@ class _Judge:
         self, cut: Cut, places: tuple[Array, Array], predicted: Array, noise: float, leeway: float
     ) -> tuple[Array, Array]:
         """Return those of some pixels that are far too high or too low."""
-        value, sigma = cut.pixels[places], np.sqrt(cut.variance[places])
+        # A variance that follows the pixels is too low wherever the noise is.
+        value = cut.pixels[places]
+        sigma = np.sqrt(np.maximum(cut.variance[places], 1 / cut.layer.weight))
         bins = np.ravel_multi_index(np.floor_divide(places, self._side), self._halo.shape, "clip")
         slack = leeway * (self._slack[places] + self._halo.flat[bins] / self._side**2)
         excess = (abs(value - predicted) - slack) / noise

@@ -91,7 +91,7 @@ class Stacker:
             return
         groups = _Groups(layers, tile.padded, self._weighting)
         totals = self._cleaned(groups, tile)
-        filler = Filler(totals, sum(layer.weight for layer in layers) ** -0.5, self._fwhm, core)
+        filler = Filler(totals, layers, core)
         spectra: dict[Cell, Any] = dict.fromkeys(blending, np.complex64(0))
         extra_frames: Any = 0
         for cuts in groups:

@@ -21,9 +21,9 @@ BRIGHTEST = STARS[np.argmax(STARS[:, 2])]
 X, Y = round(BRIGHTEST[0]), round(BRIGHTEST[1])
 
 
-def coadd_of(images, seeing=SEEING, reject=True, **options):
+def coadd_of(images, seeing=SEEING, **options):
     exposures = [known(image, f, **options) for image, f in zip(images, seeing, strict=False)]
-    return ProperCoadd(exposures, registration="none", reject=reject)
+    return ProperCoadd(exposures, registration="none")
 
 
 def series(count=4, **options):
@@ -76,6 +76,22 @@ def test_a_patch_of_high_noise_does_not_spoil_the_other_frames():
 def test_a_star_that_the_edge_cuts_does_not_ring():
     stars = np.array([[60.0, 0.3, 3e5], [219.5, 120, 3e5], [120, -2, 3e5]])
     assert abs(leftover(coadd_of(series(stars=stars)).combine(), stars)).max() < 5
+
+
+def test_a_star_beyond_the_edge_is_allowed_for():
+    """Only the blurred frames show much of it, and no frame has what the kernels reach for."""
+    stars, seeing = np.array([[-2.0, 130, 6e5], [100, 1, 6e5]]), (6, 5.5, 2.5, 2.8)
+    coadd = coadd_of([frame(f, i, stars=stars) for i, f in enumerate(seeing)], seeing)
+    assert abs(leftover(coadd.combine(), stars)).max() < 5
+    assert not coadd.frames["rejected"].any()
+
+
+def test_a_hole_in_frames_of_one_seeing_does_not_raise_the_noise_about_it():
+    star, seeing = np.array([[100.0, 100, 1e6]]), (3, 3.1, 3.2)
+    images = [frame(f, i, stars=star) for i, f in enumerate(seeing)]
+    whole = coadd_of(images, seeing).combine().uncertainty.array[100, 110]
+    images[0].data[95:106, 95:106] = np.nan
+    assert coadd_of(images, seeing).combine().uncertainty.array[100, 110] < 1.1 * whole
 
 
 def test_skies_that_crowding_misled_leave_no_step():
@@ -134,11 +150,12 @@ INTRUDERS = {
 def test_what_one_frame_of_three_shows_is_rejected(intruder, marred):
     images = series(3)
     images[marred] = frame(SEEING[marred], marred, extra=INTRUDERS[intruder](SEEING[marred]))
-    coadd = coadd_of(images)
+    exposures = [known(image, f) for image, f in zip(images, SEEING, strict=False)]
+    coadd, kept = (ProperCoadd(exposures, registration="none", reject=r) for r in (True, False))
     assert abs(leftover(coadd.combine(), tolerance=0.03)).max() < 5
     assert coadd.frames["rejected"][marred] > 0.95 * coadd.frames["rejected"].sum()
     assert (coadd.combine().flags & int(Flag.REJECTED)).any()
-    assert leftover(coadd_of(images, reject=False).combine()).max() > 5
+    assert leftover(kept.combine()).max() > 5
 
 
 @pytest.mark.parametrize("degrees", [0, 25, 80, 135])
@@ -166,6 +183,13 @@ def test_cosmic_rays_and_cold_pixels_are_rejected():
     result = coadd_of(images).combine()
     assert abs(leftover(result)).max() < 5
     assert not result.mask.any()
+
+
+def test_a_low_pixel_is_not_judged_by_the_variance_that_it_implies():
+    images = series(stars=STARS[:0])
+    for image, sigmas in zip(images, (-4.8, 1, 1, 1), strict=True):
+        image.data[50, 50] = SKY + sigmas * SKY**0.5
+    assert coadd_of(images).coverage[50, 50] == 4
 
 
 def test_without_rejection_cosmic_rays_stay_and_saturation_is_still_found():

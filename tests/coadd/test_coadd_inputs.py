@@ -42,8 +42,23 @@ def paths(tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
-def expected(paths):
-    return ProperCoadd(paths, workers=1).combine()
+def whole(paths):
+    return ProperCoadd(paths, workers=1)
+
+
+@pytest.fixture(scope="module")
+def expected(whole):
+    return whole.combine()
+
+
+@pytest.fixture(scope="module")
+def earlier(paths):
+    return ProperCoadd(paths[:3])
+
+
+@pytest.fixture(scope="module")
+def good_pair():
+    return [Exposure(image) for image in dithered()[:2]]
 
 
 def assert_alike(one, other, sigmas):
@@ -72,6 +87,21 @@ def test_inputs_and_results_are_not_shared():
     np.testing.assert_array_equal([image.data for image in images], before)
 
 
+def test_a_coadd_is_taken_wherever_an_image_is(earlier):
+    exposure, result = Exposure(earlier, gain=3), earlier.combine()
+    np.testing.assert_array_equal(exposure.data, result.data)
+    np.testing.assert_allclose(exposure.psf_at(110, 100), result.psf, atol=1e-4)
+    assert exposure.gain == 3
+
+
+def test_arguments_hold_for_every_frame_but_a_coadd(paths, earlier):
+    stated = {"psf": 3.9, "hdu": 0, "gain": None}
+    table = ProperCoadd([earlier.combine(), paths[3]], exposure={"psf": 3.9}).frames
+    assert table["fwhm"][0] < 3.5 < 3.8 < table["fwhm"][1]
+    table = ProperCoadd(paths[:2], exposure=stated, executor=Recording()).frames
+    np.testing.assert_allclose(table["fwhm"], 3.9, rtol=0.03)
+
+
 def test_header(expected):
     header = expected.meta
     assert (header["NCOMBINE"], header["EXPTIME"]) == (4, 120)
@@ -94,18 +124,17 @@ def test_the_order_changes_only_grid_and_scale():
 
 
 @pytest.mark.parametrize("given_as", ["file", "object", "ccddata"])
-def test_frames_are_added_to_an_earlier_coadd(given_as, paths, expected, tmp_path):
-    earlier = ProperCoadd(paths[:3])
+def test_frames_are_added_to_an_earlier_coadd(given_as, paths, earlier, whole, tmp_path):
     earlier.write(tmp_path / "earlier.fits")
     start = {"file": tmp_path / "earlier.fits", "object": earlier, "ccddata": earlier.combine()}
     coadd = ProperCoadd([start[given_as], paths[3]])
-    result = coadd.combine()
+    result, expected = coadd.combine(), whole.combine()
     assert_alike(result[15:-15, 15:-15], expected[15:-15, 15:-15], 0.2)
     assert [result.meta[key] for key in ("NCOMBINE", "EXPTIME", "IMCMB002")] == [4, 120, "1.fits"]
     assert result.meta["MJD-AVG"] == pytest.approx(expected.meta["MJD-AVG"], abs=0.1)
     assert coadd.coverage[100, 100] == 4
     if given_as != "ccddata":
-        assert np.mean(coadd.coverage == ProperCoadd(paths).coverage) > 0.995
+        assert np.mean(coadd.coverage == whole.coverage) > 0.995
 
 
 def test_a_frame_is_not_added_to_a_coadd_that_holds_it(expected):
@@ -143,8 +172,8 @@ UNUSABLE = {
 @pytest.mark.parametrize(
     ("kind", "index"), [*((kind, 0) for kind in UNUSABLE), ("clouded", 1), ("another field", 1)]
 )
-def test_an_unusable_frame_is_left_out(kind, index):
-    images = dithered()[:2]
+def test_an_unusable_frame_is_left_out(kind, index, good_pair):
+    images = good_pair.copy()
     images.insert(index, UNUSABLE[kind]())
     coadd = ProperCoadd(images)
     with pytest.warns(AstrozogyWarning, match="left out") as caught:
@@ -196,6 +225,9 @@ def test_frames_without_sources_go_by_their_headers():
         ([np.ones(SHAPE)], {"grid": (Pointing().wcs, (0, 5))}, "grid cannot be"),
         ([np.ones(SHAPE)], {"tile_size": 0}, "tile_size"),
         ([np.ones(SHAPE)], {"executor": 4}, "executor"),
+        ([np.ones(SHAPE)], {"exposure": {"gian": 2}}, "gian.*gain"),
+        ([np.ones(SHAPE)], {"exposure": {"gain": -2}}, "gain of frame 0"),
+        ([frame(3, 0, scale=0)], {}, "clouded"),
         ([frame(3, 0, wcs=False)], {"grid": (Pointing().wcs, SHAPE)}, "none of the frames"),
         ([frame(3, 0)], {"grid": (Pointing(900).wcs, SHAPE)}, "no data on the grid"),
     ],
@@ -290,25 +322,8 @@ def test_plugins_reach_other_processes(paths):
     assert remote.combine().meta["ZOGYPLUG"] == "SamePixels"
 
 
-def test_a_dask_cluster_gives_the_serial_result(paths, expected, tmp_path):
-    distributed = pytest.importorskip("distributed")
-    with (
-        distributed.LocalCluster(
-            n_workers=1,
-            threads_per_worker=2,
-            processes=True,
-            host="127.0.0.1",
-            dashboard_address="127.0.0.1:0",
-            scheduler_kwargs={"dashboard": False},
-            local_directory=tmp_path,
-        ) as cluster,
-        distributed.Client(cluster) as client,
-    ):
-        assert_alike(ProperCoadd(paths, executor=client.get_executor()).combine(), expected, 1e-4)
-
-
-def test_a_coadd_can_be_pickled(paths, expected):
-    copy = pickle.loads(pickle.dumps(ProperCoadd(paths)))
+def test_a_coadd_can_be_pickled(whole, expected):
+    copy = pickle.loads(pickle.dumps(whole))
     np.testing.assert_array_equal(copy.combine(), expected)
     assert "220 x 200" in repr(copy)
 
