@@ -19,9 +19,10 @@ from astrozogy._filter.convolution import Convolution
 from astrozogy._filter.field import KernelField
 from astrozogy._filter.levelling import level
 from astrozogy._filter.maps import Filtered, Maps
-from astrozogy._filter.noise import Term, corrected, sized
+from astrozogy._filter.noise import Term, corrected
 from astrozogy._filter.propagation import Propagation
 from astrozogy._filter.samples import Sampling
+from astrozogy._filter.sizing import sized
 from astrozogy._filter.terms import StandardNoise
 from astrozogy._filter.tile import Scene
 from astrozogy._measure.exposure import Exposure

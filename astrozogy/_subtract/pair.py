@@ -53,8 +53,7 @@ class Pair:
 
 def match_pair(inputs: Inputs, hooks: Hooks, options: Options) -> Pair:
     """Measure, register and match two exposures."""
-    exposures = new, reference = inputs.exposures
-    moving = int(options.grid == "new")
+    exposures, moving = inputs.exposures, int(options.grid == "new")
     target = exposures[1 - moving]
     frames, starless = _frames(exposures, hooks, options.refine)
     registrations = [translation(), translation()]
@@ -65,25 +64,37 @@ def match_pair(inputs: Inputs, hooks: Hooks, options: Options) -> Pair:
     for side in starless:
         frames[side] = replace(frames[side], psf=BorrowedPSF(frames[1 - side].psf))
 
-    conversion = _conversion(new, reference)
+    conversion = _conversion(*exposures)
+    fit = _fit((frames[0], frames[1]), exposures, conversion, starless, options)
+    if options.refine:
+        fit = with_noise_colour(fit, *frames)
+    return Pair((frames[0], frames[1]), (registrations[0], registrations[1]), fit, conversion or 1)
+
+
+def _fit(
+    frames: tuple[Frame, Frame],
+    exposures: tuple[Exposure, Exposure],
+    conversion: float | None,
+    starless: dict[int, NoStarsError],
+    options: Options,
+) -> Fit:
+    """Return the match that the shared sources give, or else the one that is stated."""
+    new, reference = exposures
     beta_unit = frames[0].scale / frames[1].scale / (conversion or 1)
     stated = options.flux_ratio
     if stated is None and new.flux_scale and reference.flux_scale:
         stated = new.flux_scale / reference.flux_scale / (conversion or 1)
-    fit = None
     if options.refine or stated is None:
-        given = stated and stated / beta_unit
-        fit = fit_match(
-            frames[0], frames[1], target._sources, flux_ratio=given, refine=options.refine
+        sources, given = (
+            exposures[options.grid == "reference"]._sources,
+            stated and stated / beta_unit,
         )
-    if fit is None:
-        for error in starless.values():
-            raise error
-        ratio = stated or _ratio_without_sources(new, reference, conversion)
-        fit = Fit(replace(Match.between(*frames), flux_ratio=ratio / beta_unit))
-    if options.refine:
-        fit = with_noise_colour(fit, *frames)
-    return Pair((frames[0], frames[1]), (registrations[0], registrations[1]), fit, conversion or 1)
+        if fit := fit_match(*frames, sources, flux_ratio=given, refine=options.refine):
+            return fit
+    for error in starless.values():
+        raise error
+    ratio = stated or _ratio_without_sources(new, reference, conversion)
+    return Fit(replace(Match.between(*frames), flux_ratio=ratio / beta_unit))
 
 
 def _frames(
@@ -99,7 +110,7 @@ def _frames(
 
     results = thread_map(measure, exposures)
     starless = {side: r for side, r in enumerate(results) if isinstance(r, NoStarsError)}
-    if len(starless) > refine:
+    if len(starless) == len(exposures) or (starless and not refine):
         raise starless[min(starless)]
     frames = [
         result
