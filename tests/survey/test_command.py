@@ -183,6 +183,13 @@ def test_search_goes_on_past_a_bad_image_and_can_be_repeated(run):
     assert Path("out/report.html").exists()
 
 
+def test_progress_is_shown_on_a_terminal_and_makes_way_for_warnings(run, monkeypatch):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    err = run("search v1.fits none.fits --reference reference.fits -o out")[2]
+    assert "\rSearching images: 1 of 2" in err
+    assert "\r\x1b[Kastrozogy: warning: Left out none.fits" in err
+
+
 def test_lightcurve_takes_pixels_the_sky_and_files(run):
     Path("t.csv").write_text("name;x;y\nmine;71,3;45,6\n")
     sky = wcs_of().pixel_to_world(*TRANSIENT).to_string("hmsdms", sep=":", precision=4)
