@@ -13,7 +13,11 @@ from astrozogy._common.statistics import robust_rms
 #: A trend of this degree follows vignetting.
 TREND_DEGREE = 4
 #: Fewer cells than this for each term, and a trend would follow galaxies.
-CELLS_PER_TERM = 3
+CELLS_PER_TERM = 1.5
+#: Terms are judged against at most this many times the variance that all of them together leave.
+LEFT = 10
+#: With this share of the cells known, a trend is followed out to the corners however steep.
+WHOLE = 0.9
 #: A cubic needs this many cells beyond the frame.
 MARGIN = 2
 
@@ -105,11 +109,11 @@ def _trend(cells: Array) -> Array:
     values = cells[known] - middle
     x, y = np.meshgrid(*(np.arange(-MARGIN, count + MARGIN) for count in cells.shape[::-1]))
     terms = field_terms(x, y, cells.shape, TREND_DEGREE)
-    # A term needs more cells along each axis than its power there.
     y_power, x_power = np.array(
         [(k, n - k) for n in range(TREND_DEGREE + 1) for k in range(n + 1)]
     ).T
-    borne = (2 * y_power <= known.any(axis=1).sum()) & (2 * x_power <= known.any(axis=0).sum())
+    # A term needs more cells along each axis than its power there.
+    borne = (y_power < known.any(axis=1).sum()) & (x_power < known.any(axis=0).sum())
     sizes = [borne[: term_count(degree)].sum() for degree in range(TREND_DEGREE + 1)]
     sizes = [size for size in sizes if size == 1 or CELLS_PER_TERM * size <= values.size]
     design = terms[MARGIN:-MARGIN, MARGIN:-MARGIN][known][:, borne]
@@ -119,16 +123,22 @@ def _trend(cells: Array) -> Array:
         spread = robust_rms(misfit)
         if spread == 0:
             break
-        weighted = design.T / (1 + (misfit / (2 * spread)) ** 2) ** 2
+        weights = 1 / (1 + (misfit / (2 * spread)) ** 2) ** 2
+        weighted = design.T * weights
         normal, right = weighted @ design, weighted @ values
         fits = [np.linalg.lstsq(normal[:n, :n], right[:n], rcond=1e-8)[0] for n in sizes]
         # The Bayesian information criterion: what each explains, less a price for its terms.
-        merits = [f @ right[: len(f)] / spread**2 - len(f) * np.log(values.size) for f in fits]
+        left = weights @ (values - design[:, : sizes[-1]] @ fits[-1]) ** 2
+        variance = np.clip(
+            LEFT * left / max(values.size - sizes[-1], 1), 1e-9 * spread**2, spread**2
+        )
+        merits = [f @ right[: len(f)] / variance - len(f) * np.log(values.size) for f in fits]
         fit = fits[int(np.argmax(merits))]
         misfit = values - design[:, : len(fit)] @ fit
     trend = terms[..., borne][..., : len(fit)] @ fit
     # Across a wide gap a polynomial runs wild.
-    return middle + np.clip(trend, values.min() - np.ptp(values), values.max() + np.ptp(values))
+    reach = np.inf if known.mean() > WHOLE else np.ptp(values)
+    return middle + np.clip(trend, values.min() - reach, values.max() + reach)
 
 
 def _neighbourhoods(cells: Array) -> Array:

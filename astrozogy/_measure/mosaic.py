@@ -44,10 +44,7 @@ class Mosaic:
 
     def removed_from(self, patches: Patches) -> Patches:
         """Return patches with an even sky."""
-        values, grid = patches.values.copy(), patches.grid
-        for index, (down, across) in enumerate(np.ndindex(grid.patch)):
-            values[..., index] -= self.sky(grid.rows + down, grid.columns + across) / patches.unit
-        return replace(patches, values=values, evened=True)
+        return replace(patches.minus(self.sky), evened=True)
 
 
 def find_mosaic(patches: Patches) -> Mosaic | None:

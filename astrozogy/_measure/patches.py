@@ -1,6 +1,7 @@
 """A bounded sample of a frame in small squares, from which sky and noise are measured."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 
 import numpy as np
@@ -87,6 +88,14 @@ class Patches:
             values = np.asarray((sample - origin) / unit, np.float32)
         values[abs(values) > 1e15] = np.nan
         return cls(grid, values, origin, unit)
+
+    def minus(self, model: Callable[[Array, Array], Array]) -> "Patches":
+        """Return the patches less a model, which gives values where rows and columns cross."""
+        grid, (height, width) = self.grid, self.grid.patch
+        rows, columns = grid.rows[:, None] + range(height), grid.columns[:, None] + range(width)
+        values = model(rows.ravel(), columns.ravel()).reshape(len(rows), height, -1, width)
+        values = values.swapaxes(1, 2).reshape(self.values.shape) / self.unit
+        return replace(self, values=self.values - values.astype(np.float32))
 
     @cached_property
     def means(self) -> Array:

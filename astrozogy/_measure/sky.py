@@ -5,30 +5,47 @@ import numpy as np
 from astrozogy._common.arrays import Array
 from astrozogy._common.statistics import MAD_TO_SIGMA
 from astrozogy._common.threads import compiled
-from astrozogy._measure.mesh import Mesh, finite_median, smoothed
+from astrozogy._measure.mesh import MARGIN, Mesh, finite_median, smoothed
 from astrozogy._measure.patches import Patches
 
 #: Pixels within so many sigmas of a cell's level are sky.
 SKY_WINDOW = 2.5
 #: A cell with a smaller share of good pixels than this takes its sky from its neighbours.
 LEAST_GOOD_SHARE = 0.2
+#: A cell has no commonest value if the sky changes by so many sigmas across it, as a bright sky
+#: does under vignetting. The slope is then taken out and the cells are measured again.
+STEEP, PASSES = 2.0, 3
 
 
 def measure_sky(patches: Patches) -> Mesh:
     """Return the sky of a frame that has some good pixels."""
-    cells = patches.grid.by_cell(patches.values)
-    quantum = _quantum(patches)
-    sigma = _scatter(patches, quantum)
-    levels = patches.medians.astype(np.float32)
+    grid, quantum = patches.grid, _quantum(patches)
+    sky = np.zeros((1, 1))
+    for _ in range(PASSES):
+        level = patches.minus(Mesh(patches.unit * sky, grid.shape).at) if sky.any() else patches
+        sigma = _scatter(level, quantum)
+        levels, count = _levels(level, SKY_WINDOW * sigma + quantum)
+        if np.isnan(levels).all():
+            break
+        before = _cells(sky)
+        sky = smoothed(before + levels, 1.2 * sigma / np.sqrt(max(count, 1)))
+        change = _cells(sky) - before
+        if max(abs(np.diff(change, axis=k)).max(initial=0) for k in (0, 1)) <= STEEP * sigma:
+            break
+    return Mesh(patches.origin + patches.unit * sky, grid.shape)
+
+
+def _cells(values: Array) -> Array:
+    return values if values.size == 1 else values[MARGIN:-MARGIN, MARGIN:-MARGIN]
+
+
+def _levels(patches: Patches, window: float) -> tuple[Array, float]:
+    """Return the commonest value of each cell, or NaN, and the most good pixels that one has."""
+    cells, levels = patches.grid.by_cell(patches.values), patches.medians.astype(np.float32)
     counts = np.zeros(levels.shape, np.float32)
-    window = SKY_WINDOW * sigma + quantum
     _seek_levels(cells.reshape(levels.size, -1), window, levels.ravel(), counts.ravel())
     levels[counts < LEAST_GOOD_SHARE * counts.max()] = np.nan
-    if np.isnan(levels).all():
-        return Mesh.constant(patches.origin, patches.grid.shape)
-    error = 1.2 * sigma / np.sqrt(max(counts.max(), 1))
-    values = smoothed(levels.astype(float), error)
-    return Mesh(patches.origin + patches.unit * values, patches.grid.shape)
+    return levels.astype(float), float(counts.max())
 
 
 def _scatter(patches: Patches, quantum: float) -> float:

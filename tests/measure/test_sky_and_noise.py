@@ -185,3 +185,11 @@ def test_undersampled_stars_of_one_brightness_do_not_pass_for_noise(seed):
     places = rng.uniform(10, 290, (30, 2))
     light = sum(7000 * np.exp(-((x - a) ** 2 + (y - b) ** 2) / 0.92) for a, b in places)
     assert Exposure(light + rng.normal(100, 3, light.shape)).gain > 1
+
+
+@pytest.mark.parametrize("side", [200, 256, 400])
+def test_a_bright_vignetted_sky_is_followed_on_a_small_frame(side):
+    y, x = np.indices((side, side)) / side
+    sky = 5000 * (1 - 0.8 * ((x - 0.5) ** 2 + (y - 0.47) ** 2))
+    error = (Exposure(np.random.default_rng(0).poisson(sky)).background - sky) / np.sqrt(sky)
+    assert abs(error).max() < 0.5
