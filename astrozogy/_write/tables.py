@@ -126,8 +126,19 @@ def _write_votable(table: Table, path: Path) -> None:
 
     with quietly():
         document = from_table(plain_columns(table))
+        for field in document.iter_fields_and_params():
+            if field.unit is not None:
+                field.unit = _spelt_for_votable(field.unit)
         document.infos.extend(Info(name=k, value=str(v)) for k, v in _cards(table).items())
         document.to_xml(str(path))
+
+
+def _spelt_for_votable(unit: u.UnitBase) -> u.UnrecognizedUnit:
+    """Return a unit as fixed text, since astropy refuses those that the standard lacks."""
+    try:
+        return u.UnrecognizedUnit(unit.to_string("vounit"))
+    except ValueError:
+        return u.UnrecognizedUnit(unit.to_string())
 
 
 def _write_csv(table: Table, path: Path) -> None:
