@@ -61,6 +61,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
+    if name in ("plot", "plugins"):
+        return import_module(f"astrozogy.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'astrozogy' has no attribute {name!r}")
     return getattr(import_module(f"astrozogy.{_HOMES[name]}"), name)

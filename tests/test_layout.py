@@ -74,6 +74,12 @@ def test_a_public_module_shows_only_what_it_promises(name):
     assert {each for each in dir(module) if each[0] != "_"} <= set(module.__all__)
 
 
+@pytest.mark.parametrize("name", ["plot", "plugins"])
+def test_the_public_modules_need_no_import_of_their_own(name, monkeypatch):
+    monkeypatch.delitem(vars(astrozogy), name, raising=False)
+    assert getattr(astrozogy, name) is sys.modules[f"astrozogy.{name}"]
+
+
 def test_every_public_name_and_parameter_is_documented():
     lacking = []
     for name, value in public_objects():
