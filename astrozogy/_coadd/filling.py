@@ -109,7 +109,7 @@ def _grouped(lacking: Array, rows: Array, columns: Array, fwhm: float, core: Box
     blocks = np.zeros([-(-side // BLOCK) for side in lacking.shape], bool)
     blocks[rows // BLOCK, columns // BLOCK] = True
     reach = int(np.ceil(LIGHT_REACH * fwhm / BLOCK))
-    labels, _ = ndimage.label(ndimage.maximum_filter(blocks, 2 * reach + 1))
+    labels, _ = ndimage.label(dilated(blocks, reach))
     sites = []
     for label, spans in enumerate(ndimage.find_objects(labels), 1):
         ys, xs = (slice(BLOCK * span.start, BLOCK * span.stop) for span in spans)

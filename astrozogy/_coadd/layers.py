@@ -1,7 +1,7 @@
 """A frame on the coadd's grid and flux scale."""
 
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import product
 
 import numpy as np
@@ -39,6 +39,8 @@ LEAST_NOISE_POWER = 0.05
 ALIASED_FWHM = 1.9
 #: Resampling only drains the finest noise while the pixels are this nearly of one size.
 SIMILAR_PIXELS = 1.25
+#: What it leaves is tabulated at these frequencies, and at so many phases across a pixel.
+KNOTS, PHASE_STEPS = np.linspace(0, 0.5, 26), 128
 #: The resampler's last taps reach this many pixels beyond what it flags as saturated.
 RINGING = 2
 
@@ -145,15 +147,15 @@ class Layer:
         """Return the amplitude spectrum that resampling has given to white noise."""
         if self._noise_powers is None:
             return 1.0
-        to_own, knots, along_x, along_y = self._noise_powers
+        to_own, along_x, along_y = self._noise_powers
         f_x, f_y = frequencies(grid)
         own_x, own_y = (abs(row[0] * f_x + row[1] * f_y) for row in to_own)
-        power = np.interp(own_x, knots, along_x) * np.interp(own_y, knots, along_y)
+        power = np.interp(own_x, KNOTS, along_x) * np.interp(own_y, KNOTS, along_y)
         least = max(LEAST_NOISE_POWER, (ALIASED_FWHM / self.placed.frame.fwhm) ** 8)
         return np.sqrt(np.hypot(power, least) / np.hypot(1, least)).astype(np.float32)
 
     @cached_property
-    def _noise_powers(self) -> tuple[Array, Array, Array, Array] | None:
+    def _noise_powers(self) -> tuple[Array, Array, Array] | None:
         """The map to the frame's own frequencies, and the power that is left along its axes."""
         rows, columns = self.box
         # Irrational steps meet every phase, whatever the map.
@@ -168,12 +170,17 @@ class Layer:
         matrix = jacobian(self.registration, x[known][:1], y[known][:1])[0]
         if not 1 / SIMILAR_PIXELS**2 < abs(np.linalg.det(matrix)) < SIMILAR_PIXELS**2:
             return None
-        knots = np.linspace(0, 0.5, 26)
         along_x, along_y = (
-            np.mean([abs(lanczos.transfer(knots, phase)) ** 2 for phase in axis], axis=0)
-            for axis in phases[:, known]
+            np.mean([_power_left(step) for step in steps], axis=0)
+            for steps in np.rint(phases[:, known] % 1 * PHASE_STEPS).tolist()
         )
-        return np.linalg.inv(matrix).T, knots, along_x, along_y
+        return np.linalg.inv(matrix).T, along_x, along_y
+
+
+@cache
+def _power_left(step: float) -> Array:
+    """Return the power at `KNOTS` that is left after a shift by so many steps of phase."""
+    return abs(lanczos.transfer(KNOTS, step / PHASE_STEPS)) ** 2
 
 
 def make_layer(placed: Placed, grid: Grid, factor: float, store: Store) -> Layer | None:

@@ -20,9 +20,11 @@ def summed(image: Array) -> Array:
     return _with_neighbours(np.add, image)
 
 
-def dilated(image: Array) -> Array:
-    """Return the greatest of each value and its eight neighbours."""
-    return _with_neighbours(np.maximum, image)
+def dilated(image: Array, reach: int = 1) -> Array:
+    """Return the greatest value in the square that reaches so far about each."""
+    for _ in range(reach):
+        image = _with_neighbours(np.maximum, image)
+    return image
 
 
 def _with_neighbours(operation: np.ufunc, image: Array) -> Array:

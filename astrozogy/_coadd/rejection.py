@@ -108,7 +108,7 @@ class _Judge:
         missing = np.maximum(1 - totals.weight / whole, 0)
         if not totals.weight.all():
             # Where no frame has data there may be a star, whose wings only the blurred frames show.
-            missing[ndimage.maximum_filter(totals.weight == 0, 2 * round(max(widths)) + 1)] = 1
+            missing[dilated(totals.weight == 0, round(max(widths)))] = 1
         self._slack = dilated(np.maximum(self._static, 0)) * (TOLERANCE + dilated(missing))
         width = int(HALO_FWHM * max(widths) / side) | 1
         self._halo = ndimage.uniform_filter(binned(self._static * (HALO + missing), side), width)

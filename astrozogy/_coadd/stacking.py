@@ -6,11 +6,12 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import fft
 
 from astrozogy._coadd.cuts import HOLE, OUTLIER, TRUST, Cut, Totals
 from astrozogy._coadd.filling import Filler
 from astrozogy._coadd.layers import OUTSIDE, Layer
+from astrozogy._coadd.neighbours import dilated
 from astrozogy._coadd.options import Options
 from astrozogy._coadd.rejection import reject
 from astrozogy._coadd.weighting import Weighting
@@ -150,8 +151,7 @@ class Stacker:
         if totals.saturated.any():
             clipped = totals.saturated > SATURATED_SHARE * (totals.saturated + totals.weight)
             if len(self._layers) > 1:
-                side = 2 * round(SATURATED_REACH * self._fwhm) + 1
-                near = ndimage.maximum_filter(clipped & ~present, side)
+                near = dilated(clipped & ~present, round(SATURATED_REACH * self._fwhm))
                 flags[near] |= bits(Flag.UNUSABLE)
             flags[clipped] |= bits(Flag.SATURATED | Flag.UNUSABLE)
         flags[totals.weight == 0] = OUTSIDE

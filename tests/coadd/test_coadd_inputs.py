@@ -336,9 +336,11 @@ def test_paths_take_no_more_memory_for_being_many(tmp_path, monkeypatch):
     (scratch := tmp_path / "scratch").mkdir()
     monkeypatch.setattr(tempfile, "tempdir", str(scratch))
 
+    stated = {"background": SKY, "gain": 1, "read_noise": 0, "saturation": np.inf}
+
     def peak(count):
         tracemalloc.start()
-        coadd = ProperCoadd([path] * count, plugins=[SamePixels()], workers=1)
+        coadd = ProperCoadd([path] * count, exposure=stated, plugins=[SamePixels()], workers=1)
         coadd.combine()
         _, most = tracemalloc.get_traced_memory()
         tracemalloc.stop()

@@ -5,7 +5,7 @@ import sys
 import zipfile
 from dataclasses import dataclass
 from pathlib import Path
-from types import ModuleType
+from types import ModuleType, SimpleNamespace
 
 import numpy as np
 import pytest
@@ -150,6 +150,27 @@ def test_a_wrapper_answers_for_its_own_faults_only():
     assert caught.value is error
     with pytest.raises(PluginError, match="Wrapping"):
         Hooks(Wrapping(), [Returning(shift(1))]).register(None, None)
+
+
+def significance_with(*variances):
+    rng, shape = np.random.default_rng(0), (120, 120)
+    light = render(shape, scatter_stars(shape, 12, rng), Moffat(3))
+    plugin = Returning([SimpleNamespace(name="mine", variance=each) for each in variances])
+    plugin.astrozogy_register = plugin.astrozogy_estimate_psf = None
+    pair = observe(light, rng), observe(light, rng)
+    options = {"registration": "none", "refine": False, "tile_size": 50}
+    return ProperSubtraction(*pair, plugins=plugin, **options).significance.data
+
+
+def test_a_term_adds_to_the_variance_of_the_score():
+    doubled = significance_with(lambda tile: tile.source_variance)
+    np.testing.assert_allclose(doubled * 2**0.5, significance_with(), rtol=1e-5)
+
+
+@pytest.mark.parametrize("variance", [-1, np.nan, np.ones((3, 3)), "much"])
+def test_a_variance_that_cannot_be_used_names_its_plugin(variance):
+    with pytest.raises(PluginError, match="plugin Returning"):
+        significance_with(lambda tile: variance)
 
 
 @pytest.fixture
