@@ -42,9 +42,11 @@ def fit_hit(point: Point) -> Hit:
     """Try hot pixels in the brighter image, and cold ones in the fainter unless it is blank."""
     responses, maps = point.patch.responses, point.patch.maps
     hot, cold = (responses.new, responses.reference)[:: 1 if point.flux > 0 else -1]
-    hit, (thin, thick, model) = _fit_through(hot, point), fit_worm(point, hot)
-    rival = max(thick, (1 + WORM_SHARE) * point.significance**2)
-    hits = [hit, Hit(thin - rival - WORM_PENALTY, hit.contrast, model)]
+    hit, worm = _fit_through(hot, point), fit_worm(point, hot)
+    rival = max(worm.thick, (1 + WORM_SHARE) * point.significance**2)
+    # The longer a line, the less it gains on a star that is merely narrower than the PSF.
+    contrast = hit.contrast / max(worm.length, 1)
+    hits = [hit, Hit(worm.thin - rival - WORM_PENALTY, contrast, worm.model)]
     if abs(fainter_flux(maps, point.x, point.y)) > BLANK_SHARE * abs(point.flux):
         hits.append(_fit_through(cold, point))
     return max(hits, key=lambda hit: hit.preference)

@@ -1,5 +1,6 @@
 """The fit of a long cosmic ray, or of one that resampling has blurred."""
 
+from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
@@ -16,12 +17,21 @@ DIRECTIONS = np.linspace(0, np.pi, 20, endpoint=False)
 BLUR = 0.45
 
 
-def fit_worm(point: Point, response: Array) -> tuple[float, float, Array | None]:
-    """Fit a thin line through a peak, as seen through one pixel's response.
+@dataclass(frozen=True, eq=False)
+class Worm:
+    """The thin line that fits a peak best."""
 
-    Return its chi-square, that of the best line that came through the optics, and its model
-    unless it runs on beyond the patch.
-    """
+    #: The chi-square that it explains, and the most that a line as wide as the PSF does.
+    thin: float
+    thick: float
+    #: In FWHM.
+    length: float
+    #: None if it runs on beyond the patch.
+    model: Array | None
+
+
+def fit_worm(point: Point, response: Array) -> Worm:
+    """Fit a thin line through a peak, as seen through one pixel's response."""
     patch = point.patch
     shape = patch.values.shape
     thin = placed(response, patch.box, point.x, point.y)[0]
@@ -34,8 +44,9 @@ def fit_worm(point: Point, response: Array) -> tuple[float, float, Array | None]
     gains /= patch.variance_at(point.x, point.y)
     best = np.argmax(gains[0])
     spectrum = (amplitudes[0, best] * kernels[0] * lines[0, best]).reshape(blur.shape)
-    model = fft.irfft2(spectrum, shape) if best < len(gains[0]) - len(DIRECTIONS) else None
-    return float(gains[0, best]), float(gains[1].max()), model
+    length = LENGTHS[best // len(DIRECTIONS)]
+    model = fft.irfft2(spectrum, shape) if length < LENGTHS[-1] else None
+    return Worm(float(gains[0, best]), float(gains[1].max()), length, model)
 
 
 @lru_cache(maxsize=4)

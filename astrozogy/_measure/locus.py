@@ -12,6 +12,8 @@ from astrozogy._measure.moments import Moments
 
 #: Below this signal-to-noise ratio a star cannot be told from a galaxy.
 LEAST_SNR = 12
+#: A frame with nothing much brighter must make do with sources down to this, if it has so many.
+FAINT, FAINT_COUNT = 7, 5
 #: The locus is sought among this many of the brightest sources.
 MOST_VOTERS = 400
 #: The fractional spread in size and shape within which sources vote for each other.
@@ -59,7 +61,10 @@ def find_locus(moments: Moments, shape: Shape) -> Locus:
     """Find the narrowest well-filled cluster in size and shape, and follow it over the field."""
     minor = moments.axes[0]
     traits, errors = _traits(moments), 1.2 / moments.snr
-    measured = (moments.snr > LEAST_SNR) & ~moments.has(Flag.UNUSABLE)
+    shallow = (
+        moments.snr.max(initial=0) < 2 * LEAST_SNR and np.sum(moments.snr > FAINT) >= FAINT_COUNT
+    )
+    measured = (moments.snr > (FAINT if shallow else LEAST_SNR)) & ~moments.has(Flag.UNUSABLE)
     too_sharp = minor < _width_of_cosmic_rays(minor[measured], traits[measured], errors[measured])
     clean = measured & ~too_sharp & (minor > DOUBTFUL_WIDTHS[0])
     if not clean.any():

@@ -13,7 +13,7 @@ from astrozogy._common.statistics import robust_rms
 #: A trend of this degree follows vignetting.
 TREND_DEGREE = 4
 #: Fewer cells than this for each term, and a trend would follow galaxies.
-CELLS_PER_TERM = 1.5
+CELLS_PER_TERM = 1.3
 #: Terms are judged against at most this many times the variance that all of them together leave.
 LEFT = 10
 #: With this share of the cells known, a trend is followed out to the corners however steep.

@@ -13,8 +13,8 @@ SKY_WINDOW = 2.5
 #: A cell with a smaller share of good pixels than this takes its sky from its neighbours.
 LEAST_GOOD_SHARE = 0.2
 #: A cell has no commonest value if the sky changes by so many sigmas across it, as a bright sky
-#: does under vignetting. The slope is then taken out and the cells are measured again.
-STEEP, PASSES = 2.0, 3
+#: does under vignetting. If it does in this share of them, it is taken out and measured again.
+STEEP, STEEP_SHARE, PASSES = 2.0, 0.1, 3
 
 
 def measure_sky(patches: Patches) -> Mesh:
@@ -30,7 +30,8 @@ def measure_sky(patches: Patches) -> Mesh:
         before = _cells(sky)
         sky = smoothed(before + levels, 1.2 * sigma / np.sqrt(max(count, 1)))
         change = _cells(sky) - before
-        if max(abs(np.diff(change, axis=k)).max(initial=0) for k in (0, 1)) <= STEEP * sigma:
+        steps = np.concatenate([abs(np.diff(change, axis=axis)).ravel() for axis in (0, 1)])
+        if np.sum(steps > STEEP * sigma) <= STEEP_SHARE * len(steps):
             break
     return Mesh(patches.origin + patches.unit * sky, grid.shape)
 

@@ -193,3 +193,10 @@ def test_a_bright_vignetted_sky_is_followed_on_a_small_frame(side):
     sky = 5000 * (1 - 0.8 * ((x - 0.5) ** 2 + (y - 0.47) ** 2))
     error = (Exposure(np.random.default_rng(0).poisson(sky)).background - sky) / np.sqrt(sky)
     assert abs(error).max() < 0.5
+
+
+@pytest.mark.parametrize("shape", [(128, 128), (100, 300), (200, 200)])
+def test_a_steep_plane_is_followed_on_a_small_frame(shape):
+    y, x = np.indices(shape)
+    sky = 200 + 0.9 * x + 0.5 * y
+    assert abs(Exposure(np.random.default_rng(0).poisson(sky)).background - sky).max() < 3

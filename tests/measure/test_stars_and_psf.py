@@ -177,3 +177,11 @@ def test_a_lone_source_that_looks_like_a_galaxy_is_not_taken_silently(axes):
 def test_a_field_of_unlike_galaxies_has_no_stars():
     with pytest.raises(ValueError, match="psf="):
         blobs((2, 3.2), (5, 3), (4, 7), (6, 6), (8, 4)).psf_at(0, 0)
+
+
+def test_a_frame_of_only_faint_stars_has_a_psf():
+    widths = [
+        Exposure(starry(count=25, faintest=1100, brightest=1400, seed=seed)).fwhm
+        for seed in range(4)
+    ]
+    assert widths == pytest.approx([3.6] * 4, rel=0.15)
