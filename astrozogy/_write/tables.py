@@ -29,6 +29,7 @@ _NOT_TEXT = re.compile(
     )\s*""",
     re.IGNORECASE | re.VERBOSE | re.DOTALL,
 )
+_NOT_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 #: Of the circles in a region file, in pixels.
 REGION_RADIUS = 8
 #: The colour of each kind of candidate, by a name that DS9 and matplotlib share.
@@ -124,13 +125,22 @@ def _write_votable(table: Table, path: Path) -> None:
     from astropy.io.votable import from_table
     from astropy.io.votable.tree import Info
 
+    plain = plain_columns(table)
+    for name, column in plain.columns.items():
+        if column.dtype.kind == "U":
+            plain[name] = np.array([_xml_text(text) for text in column.tolist()], str)
     with quietly():
-        document = from_table(plain_columns(table))
+        document = from_table(plain)
         for field in document.iter_fields_and_params():
             if field.unit is not None:
                 field.unit = _spelt_for_votable(field.unit)
-        document.infos.extend(Info(name=k, value=str(v)) for k, v in _cards(table).items())
+        document.infos.extend(Info(name=k, value=_xml_text(v)) for k, v in _cards(table).items())
         document.to_xml(str(path))
+
+
+def _xml_text(value: object) -> str:
+    """Return text with escapes for what XML cannot hold, as the name of a file may have."""
+    return _NOT_XML.sub(lambda found: ascii(found[0])[1:-1], str(value))
 
 
 def _spelt_for_votable(unit: u.UnitBase) -> u.UnrecognizedUnit:

@@ -32,6 +32,18 @@ def test_light_curves_survive_each_format(curves, tmp_path, ending, rows):
     assert "ZOGYFMT" not in curves.meta
 
 
+@pytest.mark.parametrize("ending", ["ecsv", "fits", "csv", "vot"])
+def test_any_name_of_a_file_can_be_written(tmp_path, ending):
+    name = "a\udcff\x1b<&.fits"
+    write_table(
+        QTable({"image": [name], "x": [1]}, meta={"ZOGYREF": name}), tmp_path / f"a.{ending}"
+    )
+    options = {"encoding": "utf-8-sig"} if ending == "csv" else {}
+    (read,) = Table.read(tmp_path / f"a.{ending}", **options)["image"]
+    assert read.startswith("a\\udcff")
+    assert read.endswith("<&.fits")
+
+
 def test_regions_are_on_the_sky_or_count_pixels_from_one(subtraction, tmp_path):
     table = subtraction.find_candidates()
     write_table(table, tmp_path / "sky.reg")
