@@ -31,6 +31,8 @@ LEAK_DOUBT = 0.3
 SAMPLED, LEAK_SIGMAS = 0.72, 1.5
 #: A header's gain is plainly wrong if it is off by this factor and by so many sigmas.
 WRONG_FACTOR, WRONG_SIGMAS = 1.5, 4
+#: One sigma will do if it is also this many times what the sky's own noise allows.
+ABSURD_FACTOR = 10
 #: The sky includes a bias level if sources seem this many times noisier than it implies.
 PEDESTAL = 3
 #: Few skies are quieter than so many electrons. A doubtful slope that says so is leaked light.
@@ -59,12 +61,16 @@ def find_gain(
     level, variance = np.median(sky.values), np.median(noise.variance.values)
     if np.sqrt(variance) / QUIETEST < slope.value < WRONG_SIGMAS * slope.error:
         slope = Slope()
+    has_sky = level > FAINTEST * np.sqrt(variance)
     if image.gain and slope.allows(1 / image.gain, WRONG_FACTOR):
-        return image.gain
+        # CMOS cameras write their amplifier's setting as GAIN. Few stars cannot deny that alone.
+        absurd = has_sky and image.gain > ABSURD_FACTOR * level / variance
+        if not (absurd and slope.value - slope.error > 1 / image.gain):
+            return image.gain
     if slope.value > 3 * slope.error:
         return 1 / slope.value
     # Too little light to be sure. The sky's own noise gives a hint, unless it sits on a pedestal.
-    if level > FAINTEST * np.sqrt(variance) and slope.allows(variance / level, 1):
+    if has_sky and slope.allows(variance / level, 1):
         on_pedestal = slope.value > max(slope.error, PEDESTAL * variance / level)
         return 1 / slope.value if on_pedestal else float(level / variance)
     return 1 / slope.value if slope.value > 2 * slope.error else None

@@ -200,3 +200,9 @@ def test_a_steep_plane_is_followed_on_a_small_frame(shape):
     y, x = np.indices(shape)
     sky = 200 + 0.9 * x + 0.5 * y
     assert abs(Exposure(np.random.default_rng(0).poisson(sky)).background - sky).max() < 3
+
+
+def test_an_amplifier_setting_is_not_taken_for_the_gain_when_stars_are_few():
+    images = (starry(count=6, faintest=2e4, brightest=6e4, seed=seed) for seed in range(5))
+    gains = [Exposure(CCDData(image, unit="adu", meta={"GAIN": 139})).gain for image in images]
+    assert np.median(gains) == pytest.approx(1, rel=0.3)
