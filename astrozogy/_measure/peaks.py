@@ -1,8 +1,10 @@
 """Where the sources are, roughly."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from astrozogy._common.arrays import Array, bands
+from astrozogy._common.arrays import Array, bands, frame_array
 from astrozogy._common.threads import compiled, thread_map
 from astrozogy._measure.holes import DIRECTIONS
 from astrozogy._measure.planes import Planes
@@ -13,6 +15,10 @@ PIXEL_SIGMAS, PEAK_SIGMAS = 2.5, 5.0
 SHARPEST = 0.1
 #: The largest half width at half maximum, in pixels, of a source.
 BROADEST = 40
+#: A spike's neighbours hold less than this share of it, as those of a star of FWHM 1.4 do not.
+SPIKE_SHARE = 0.22
+#: With spikes on this share of the pixels of so many rows, a wide star seldom escapes them.
+RIDDLED, PROBED_ROWS = 0.002, 96
 
 
 def find_peaks(planes: Planes) -> Array:
@@ -20,14 +26,43 @@ def find_peaks(planes: Planes) -> Array:
     pixels, variance = planes.pixels, planes.variance
 
     def search(rows: slice) -> Array:
-        marks = np.zeros(pixels[rows].shape, bool)
-        _mark_maxima(pixels, variance, rows.start, marks)
-        indices = np.flatnonzero(marks) + rows.start * pixels.shape[1]
+        indices = _maxima(planes, rows)
         peaks = np.zeros((len(indices), 4))
         _describe(pixels, variance, indices, peaks)
         return peaks[peaks[:, 3] > 0]
 
     return np.concatenate(thread_map(search, bands(pixels.shape)))
+
+
+def without_spikes(planes: Planes) -> Planes:
+    """Return the planes, or if hot pixels would spoil most stars, a copy without the plain ones."""
+    height, width = planes.pixels.shape
+    probe = slice(max(height - PROBED_ROWS, 0) // 2, min((height + PROBED_ROWS) // 2, height))
+    if len(_spikes(planes, probe)[0]) <= RIDDLED * width * (probe.stop - probe.start):
+        return planes
+    cleaned = replace(planes, pixels=frame_array((height, width)))
+    cleaned.pixels[:] = planes.pixels
+    # Of two that touch, the lower is a maximum only once the higher has gone.
+    for rows in 2 * bands((height, width)):
+        indices, levels = _spikes(cleaned, rows)
+        cleaned.pixels.reshape(-1)[indices] = levels
+    return cleaned
+
+
+def _spikes(planes: Planes, rows: slice) -> tuple[Array, Array]:
+    """Return the maxima that are sharper than any star, and the level of their neighbours."""
+    pixels, indices = planes.pixels.reshape(-1), _maxima(planes, rows)
+    steps = DIRECTIONS[:2] @ [planes.pixels.shape[1], 1]
+    levels = np.median(pixels[indices[:, None] + np.append(steps, -steps)], axis=1)
+    excess = pixels[indices] - np.maximum(levels, 0) / SPIKE_SHARE
+    sharp = excess > PEAK_SIGMAS * np.sqrt(planes.variance.reshape(-1)[indices])
+    return indices[sharp], levels[sharp]
+
+
+def _maxima(planes: Planes, rows: slice) -> Array:
+    marks = np.zeros(planes.pixels[rows].shape, bool)
+    _mark_maxima(planes.pixels, planes.variance, rows.start, marks)
+    return np.flatnonzero(marks) + rows.start * marks.shape[1]
 
 
 @compiled

@@ -10,7 +10,7 @@ from astrozogy._common.frame import Sources
 from astrozogy._common.psf import PSF, fwhm_of
 from astrozogy._measure.locus import find_locus
 from astrozogy._measure.moments import SIGMA_TO_FWHM, Moments, measure_moments
-from astrozogy._measure.peaks import find_peaks
+from astrozogy._measure.peaks import find_peaks, without_spikes
 from astrozogy._measure.planes import Planes
 
 #: Registration and matching gain nothing from more sources than this.
@@ -42,7 +42,7 @@ class Catalogue:
 
 def find_sources(planes: Planes) -> Catalogue:
     """Measure the brightest sources of every part of the field, and tell which are stars."""
-    shape = planes.pixels.shape
+    shape, planes = planes.pixels.shape, without_spikes(planes)
     peaks = find_peaks(planes)
     peaks = peaks[spread_out(peaks[:, 0], peaks[:, 1], peaks[:, 3], shape)[:MOST_SOURCES]]
     peaks[:, 3] = _local_sky(planes, *peaks.T[:3])

@@ -240,3 +240,11 @@ def test_a_galaxy_and_rows_of_stars_are_not_banding():
         assert np.allclose(
             frame.pixels[frame.flags == 0], (image - sky)[frame.flags == 0], atol=0.01
         )
+
+
+def test_wide_stars_are_found_among_dense_hot_pixels():
+    image, rng = starry(Moffat(8), count=60, radius=40), np.random.default_rng(1)
+    hot = (rng.random(SHAPE) < 0.02) * 1000 * rng.pareto(1.5, SHAPE)
+    clean, riddled = Exposure(image), Exposure(image + hot)
+    assert len(riddled.stars) > 0.6 * len(clean.stars)
+    assert riddled.fwhm == pytest.approx(clean.fwhm, rel=0.05)
