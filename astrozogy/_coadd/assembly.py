@@ -44,6 +44,7 @@ def assemble(sources: Iterable[Any], options: Options) -> Assembly:
     frames = place(entries, anchor, options)
     borrow_psfs(frames)
     _leave_out_repeats(frames)
+    _warn_of_copies(frames)
     _require_some(entries)
     scales = flux_scales([placed for placed in frames if not placed.entry.reason])
     first = next(iter(scales))
@@ -67,6 +68,22 @@ def _leave_out_repeats(frames: list[Placed]) -> None:
     for placed in frames:
         if not placed.frame.earlier and (holder := holders.get(placed.frame.inputs[0][1])):
             placed.entry.reason = f"It is already in {holder}."
+
+
+def _warn_of_copies(frames: list[Placed]) -> None:
+    """Warn if the very same pixels were given more than once."""
+    names: dict[Any, str] = {}
+    for placed in frames:
+        if placed.entry.reason or placed.frame.earlier:
+            continue
+        checksum = placed.frame.inputs[0][1]
+        if checksum in names:
+            warn(
+                f"{placed.entry.name} has the same pixels as {names[checksum]}, so the coadd's "
+                "uncertainty is too small. Give each frame once."
+            )
+            return
+        names[checksum] = placed.entry.name
 
 
 def _layers(scales: dict[Placed, float], grid: Grid, store: Store, options: Options) -> list[Layer]:

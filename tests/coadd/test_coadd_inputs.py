@@ -318,7 +318,8 @@ def test_paths_travel_to_an_executor_and_pixels_do_not(paths, expected):
 def test_plugins_reach_other_processes(paths):
     with ProcessPoolExecutor(1, get_context("spawn")) as executor:
         remote = ProperCoadd([paths[0]] * 2, plugins=[SamePixels()], executor=executor)
-        np.testing.assert_allclose(remote.frames["fwhm"], 7, rtol=0.03)
+        with pytest.warns(AstrozogyWarning, match="same pixels as 0.fits"):
+            np.testing.assert_allclose(remote.frames["fwhm"], 7, rtol=0.03)
     assert remote.combine().meta["ZOGYPLUG"] == "SamePixels"
 
 
@@ -341,7 +342,8 @@ def test_paths_take_no_more_memory_for_being_many(tmp_path, monkeypatch):
     def peak(count):
         tracemalloc.start()
         coadd = ProperCoadd([path] * count, exposure=stated, plugins=[SamePixels()], workers=1)
-        coadd.combine()
+        with pytest.warns(AstrozogyWarning, match="Give each frame once"):
+            coadd.combine()
         _, most = tracemalloc.get_traced_memory()
         tracemalloc.stop()
         if (descriptors := Path("/proc/self/fd")).is_dir():
