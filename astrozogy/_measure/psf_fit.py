@@ -22,6 +22,8 @@ from astrozogy._measure.sources import Catalogue, spread_out
 REACH, RADII = 5.5, (13, 70)
 #: They are cut out twice as wide if this share of the peak departs from the profile at the edge.
 RUNNING_OFF = 5e-4
+#: Stars are on a lattice if their second neighbours are within this factor of their nearest.
+EVEN = 1.12
 #: The stars whose median is the first guess, and the draws of their residuals that show the noise.
 STARS_OF_GUESS, DRAWS = 25, 8
 #: The stars used for the mean PSF, and for each further term of its variation.
@@ -63,12 +65,13 @@ def measure_psf(planes: Planes, catalogue: Catalogue, name: str) -> PSF:
     terms = basis(moments.x, moments.y)
     brightest = catalogue.moments.flux[catalogue.sources.is_star | catalogue.sources.saturated][0]
 
-    usual = int(np.clip(REACH * minor + 2 * (major - minor), *RADII))
-    for radius in (usual, min(2 * usual, RADII[1])):
+    widest = int(min(max(_room(moments, catalogue.moments), 2 * major + 2), RADII[1]))
+    usual = min(int(max(REACH * minor + 2 * (major - minor), RADII[0])), widest)
+    for radius in (usual, min(2 * usual, widest)):
         stars = Stars(planes, moments, radius, fineness)
         model = _fit(stars, terms, minor * fineness, major * fineness)
         faintest = EDGE_SIGMAS * np.sqrt(np.median(stars.variance[0])) * moments.flux[0] / brightest
-        if radius == RADII[1] or not _runs_off(model, faintest):
+        if radius == widest or not _runs_off(model, faintest):
             break
 
     least = max(2 * np.sqrt(minor * major) + 2, 4 * FADE * (fineness > 1))
@@ -102,6 +105,17 @@ def _check_stars(stars: Moments, sources: Moments, name: str) -> None:
             f"The PSF of {name} rests on the {count} narrowest of its sources, which may all be "
             "galaxies. Look at Exposure.stars, and pass psf= if they are."
         )
+
+
+def _room(stars: Moments, sources: Moments) -> float:
+    """Return half the spacing of a lattice, whose every star has its neighbours in one place."""
+    if min(len(stars.x), len(sources.x)) < 4:
+        return np.inf
+    few = stars[np.arange(min(len(stars.x), STARS_OF_GUESS))]
+    squares = (few.x[:, None] - sources.x) ** 2 + (few.y[:, None] - sources.y) ** 2
+    nearest, second = np.sqrt(np.partition(squares, (1, 2))[:, 1:3].T)
+    even = np.median(second) < EVEN * np.percentile(nearest, 25)
+    return float(np.median(nearest)) / 2 if even else np.inf
 
 
 def _fit(stars: Stars, terms: Array, minor: float, major: float) -> _Model:
