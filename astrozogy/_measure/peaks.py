@@ -62,7 +62,7 @@ def _spikes(planes: Planes, rows: slice) -> tuple[Array, Array]:
 def _maxima(planes: Planes, rows: slice) -> Array:
     marks = np.zeros(planes.pixels[rows].shape, bool)
     _mark_maxima(planes.pixels, planes.variance, rows.start, marks)
-    return np.flatnonzero(marks) + rows.start * marks.shape[1]
+    return np.flatnonzero(marks) + rows.start * planes.pixels.shape[1]
 
 
 @compiled

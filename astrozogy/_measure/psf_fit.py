@@ -22,8 +22,9 @@ from astrozogy._measure.sources import Catalogue, spread_out
 REACH, RADII = 5.5, (13, 70)
 #: They are cut out twice as wide if this share of the peak departs from the profile at the edge.
 RUNNING_OFF = 5e-4
-#: Stars are on a lattice if their second neighbours are within this factor of their nearest.
-EVEN = 1.12
+#: Stars are on a lattice if the second neighbours of so many lie within this factor of their
+#: nearest. In the most crowded real fields it is 1.5.
+STARS_OF_SPACING, EVEN = 60, 1.2
 #: The stars whose median is the first guess, and the draws of their residuals that show the noise.
 STARS_OF_GUESS, DRAWS = 25, 8
 #: The stars used for the mean PSF, and for each further term of its variation.
@@ -111,7 +112,7 @@ def _room(stars: Moments, sources: Moments) -> float:
     """Return half the spacing of a lattice, whose every star has its neighbours in one place."""
     if min(len(stars.x), len(sources.x)) < 4:
         return np.inf
-    few = stars[np.arange(min(len(stars.x), STARS_OF_GUESS))]
+    few = stars[np.arange(min(len(stars.x), STARS_OF_SPACING))]
     squares = (few.x[:, None] - sources.x) ** 2 + (few.y[:, None] - sources.y) ** 2
     nearest, second = np.sqrt(np.partition(squares, (1, 2))[:, 1:3].T)
     even = np.median(second) < EVEN * np.percentile(nearest, 25)
