@@ -281,7 +281,7 @@ def test_bad_arguments(make):
 
 def lattice(rng, side, jitter, spread):
     x, y = np.mgrid[18 : side - 14 : 32, 18 : side - 14 : 32].reshape(2, -1)
-    x, y = [x, y] + rng.uniform(-jitter, jitter, (2, len(x)))
+    x, y = np.add([x, y], rng.uniform(-jitter, jitter, (2, len(x))))
     return x, y, 200 * spread ** rng.uniform(-0.5, 0.5, len(x))
 
 
