@@ -19,7 +19,7 @@ import numpy as np
 from scenes import CROWDED, ORDINARY, Camera, print_table, stars
 from scipy import fft
 
-from astrozogy import Exposure, ProperCoadd, ProperSubtraction
+from astrozogy import Exposure, ProperCoadd, ProperSubtraction, search
 from astrozogy._common.simulation import Moffat, draw
 from astrozogy._common.threads import thread_map, worker_count
 
@@ -160,6 +160,19 @@ def case_row(name, options):
     return [*cells, f"{theirs:.2f}", f"{their_peak:.2f}", f"{theirs / seconds:.1f}"]
 
 
+def search_seconds(side=3072):
+    """Return the seconds that each further image costs a search on one core, file to file."""
+    with tempfile.TemporaryDirectory() as folder:
+        new, reference = pair(side, widening=0.25, degrees=1.0)
+        paths = [f"{folder}/{number}.fits" for number in range(3)]
+        for path in paths:
+            new.write(path)
+        reference = Exposure(reference)
+        search(paths[:1], reference, f"{folder}/first", workers=1)
+        later = partial(search, paths[1:], reference, f"{folder}/later", workers=1)
+        return timeit.timeit(later, "gc.enable()", number=1) / len(paths[1:])
+
+
 def python_seconds(*arguments, repeats=1, **environment):
     def once():
         start = time.perf_counter()
@@ -170,13 +183,14 @@ def python_seconds(*arguments, repeats=1, **environment):
     return min(once() for _ in range(repeats))
 
 
-def stamp_seconds():
+def stamp_seconds(refine):
     pixels = np.random.default_rng(0).normal(SKY, SKY**0.5, (2, STAMP, STAMP))
     pixels[0, 5:26, 5:26] += 5000 * draw(Moffat(NEW_FWHM), radius=10)
 
     def subtract():
         exposures = (Exposure(image, psf=psf) for image, psf in zip(pixels, PSFS, strict=True))
-        ProperSubtraction(*exposures, registration="none", flux_ratio=1).find_candidates()
+        options = {"registration": "none", "flux_ratio": 1, "refine": refine}
+        ProperSubtraction(*exposures, **options).find_candidates()
 
     return min(timeit.repeat(subtract, repeat=20, number=1))
 
@@ -193,7 +207,9 @@ def small_rows(repeats):
     imports = "import astropy.nddata", "import astrozogy", "from astrozogy import ProperSubtraction"
     seconds = {f"``{line}``": python("-c", line) for line in imports} | {
         "``astrozogy --help``": python("-m", "astrozogy", "--help"),
-        f"Two stamps of {STAMP} pixels to candidates, warm": stamp_seconds(),
+        f"Two stamps of {STAMP} pixels to candidates, warm": stamp_seconds(refine=True),
+        "The same with ``refine=False``": stamp_seconds(refine=False),
+        "An image of 3072 pixels in a search, one core": search_seconds(),
         "Compilation on the first run": compilation_seconds(),
     }
     return [[job, f"{value:.3f}"] for job, value in seconds.items()]

@@ -15,8 +15,8 @@ from astrozogy._filter.field import KernelField
 from astrozogy._filter.holes import fill
 from astrozogy._filter.maps import Filtered
 
-#: The transforms of so many nodes are kept for the next tiles.
-KEPT_NODES = 12
+#: The transforms of so many nodes are kept: two columns of them on a frame of 4096 pixels.
+KEPT_NODES = 22
 
 
 class Convolution:

@@ -22,6 +22,8 @@ LAG_WINDOW = np.array([0.5, 1, 1, 1, 1, 1, 0.5])
 OUTLIER_SIGMAS, BRIGHT_SIGMAS = 4.5, 15.0
 #: Noise counts as white unless some correlation exceeds this, and this many times its error.
 LEAST_CORRELATION, CORRELATION_SIGMAS = 0.025, 6.0
+#: Fewer blank pixels could not show even a correlation of 0.1.
+LEAST_PIXELS = (CORRELATION_SIGMAS / 0.1) ** 2
 #: No frequency is taken to have less than this share of the mean power: whitening would only
 #: amplify round-off and model error there.
 LEAST_POWER = 0.1
@@ -31,6 +33,8 @@ NOISELESS = 0.1
 
 def noise_colour(new: Frame, reference: Frame, match: Match) -> Array | None:
     """Return the noise's amplitude spectrum, scaled to leave S's variance as is; None if white."""
+    if new.pixels.size < LEAST_PIXELS:
+        return None
     counts = (min(PATCHES_PER_SIDE, max(1, side // match.radius)) for side in new.shape)
     rows, columns = (
         (np.arange(n) + 0.5) * side / n for n, side in zip(counts, new.shape, strict=True)
@@ -52,7 +56,7 @@ def noise_colour(new: Frame, reference: Frame, match: Match) -> Array | None:
     wild = (abs(noise) > OUTLIER_SIGMAS * sigma) | (static > BRIGHT_SIGMAS * sigma)
     blank &= ~ndimage.maximum_filter(wild, (1, 5, 5))
     blank &= ~_changed(noise, match.fwhm)
-    if blank.sum() < (CORRELATION_SIGMAS / 0.1) ** 2:
+    if blank.sum() < LEAST_PIXELS:
         return None
 
     correlation = _correlation(noise, blank)

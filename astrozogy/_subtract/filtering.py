@@ -72,6 +72,7 @@ def subtract(inputs: Inputs, hooks: Hooks, options: Options) -> Outcome:
     pair = pair.without_variances()
     convolution = Convolution(pair.frames, field, pieces, filtered, options.refine)
     _convolve(convolution, propagation, pieces, options)
+    del convolution
 
     fwhm = fwhm_of(field.at(field.shape[1] / 2, field.shape[0] / 2).psf)
     sampling, noise_scale = Sampling(field.shape, fwhm), 1.0
