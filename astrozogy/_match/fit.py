@@ -9,9 +9,10 @@ from astrozogy._common.arrays import Array
 from astrozogy._common.errors import warn
 from astrozogy._common.frame import Frame, Sources
 from astrozogy._common.threads import thread_map
+from astrozogy._core.fourier import mean_over_frequencies
 from astrozogy._match.colour import noise_colour
 from astrozogy._match.mismatch import Mismatch, Regression
-from astrozogy._match.model import FLUX, Match
+from astrozogy._match.model import FLUX, BorrowedPSF, Match
 from astrozogy._match.patches import Patches
 from astrozogy._match.pooling import Pooled, pool
 from astrozogy._match.selection import static_sources
@@ -23,6 +24,9 @@ MOST_ROUNDS = 8
 CONVERGED_STEP = 0.02
 #: After a step this large the regressors are out of date.
 LARGE_STEP = 0.1
+#: A borrowed PSF is stretched so many times, within this range, to the area of its transform raised
+#: to this power.
+STRETCHES, STRETCH_RANGE, LOW_FREQUENCY_POWER = 2, (0.4, 3.0), 8
 #: A given flux ratio this far from the measured one is more than a matter of PSF wings.
 WRONG_RATIO = 0.05
 
@@ -50,10 +54,13 @@ def fit_match(
     x, y, rough_ratio = static_sources(new, reference, sources)
     if not len(x):
         return None
-    match = replace(Match.between(new, reference), flux_ratio=rough_ratio)
-    batches = [slice(start, start + BATCH) for start in range(0, len(x), BATCH)]
-    patches = thread_map(lambda part: Patches.cut(new, reference, match, x[part], y[part]), batches)
-    match, pooled = _iterate(patches, match, flux_only=not refine, fixed_flux=False)
+    borrowed = any(isinstance(frame.psf, BorrowedPSF) for frame in (new, reference))
+    for attempts_left in range(STRETCHES * borrowed, -1, -1):
+        match = replace(Match.between(new, reference), flux_ratio=rough_ratio)
+        patches = _cut(new, reference, match, x, y)
+        match, pooled = _iterate(patches, match, flux_only=not refine, fixed_flux=False)
+        if attempts_left:
+            new, reference = _stretched(new, 0, match), _stretched(reference, 1, match)
 
     measured = float(np.median(match.beta(x, y)))
     if flux_ratio is None and pooled.used.sum() == 1:
@@ -81,6 +88,25 @@ def fit_match(
 def with_noise_colour(fit: Fit, new: Frame, reference: Frame) -> Fit:
     """Return the fit with the measured spectrum of the noise."""
     return replace(fit, match=replace(fit.match, colour=noise_colour(new, reference, fit.match)))
+
+
+def _cut(new: Frame, reference: Frame, match: Match, x: Array, y: Array) -> list[Patches]:
+    batches = [slice(start, start + BATCH) for start in range(0, len(x), BATCH)]
+    return thread_map(lambda part: Patches.cut(new, reference, match, x[part], y[part]), batches)
+
+
+def _stretched(frame: Frame, side: int, match: Match) -> Frame:
+    """Give a borrowed PSF the width that the fit found.
+
+    Galaxies show only the low frequencies, and a stretch carries those on to the high ones.
+    """
+    if not isinstance(frame.psf, BorrowedPSF):
+        return frame
+    middle = match.shape[1] / 2, match.shape[0] / 2
+    transforms = match.measured_transforms(*middle)[side], match.psf_transforms(*middle)[side]
+    before, after = (mean_over_frequencies(abs(each) ** LOW_FREQUENCY_POWER) for each in transforms)
+    stretch = np.clip(frame.psf.stretch * np.sqrt(before / after), *STRETCH_RANGE)
+    return replace(frame, psf=replace(frame.psf, stretch=float(stretch)))
 
 
 def _with_ratio(match: Match, flux_ratio: float) -> Match:

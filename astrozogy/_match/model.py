@@ -10,7 +10,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import fft
+from scipy import fft, ndimage
 
 from astrozogy._common.arrays import Array, Shape
 from astrozogy._common.frame import Frame
@@ -43,14 +43,21 @@ class BorrowedPSF(PSF):
     """The other image's PSF, from which the fit on galaxies starts (section 4.10)."""
 
     lender: PSF
+    #: Its width over the lender's.
+    stretch: float = 1.0
     error: float = 0.5
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "varies", self.lender.varies)
 
     def at(self, x: float, y: float) -> Array:
-        """Return the other image's PSF near a position."""
-        return self.lender.at(x, y)
+        """Return the other image's PSF near a position, stretched."""
+        stamp = self.lender.at(x, y)
+        if self.stretch == 1:
+            return stamp
+        places = (np.indices(stamp.shape) - len(stamp) // 2) / self.stretch + len(stamp) // 2
+        stamp = ndimage.map_coordinates(stamp, places, order=3)
+        return stamp / stamp.sum()
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,6 +7,7 @@ import numpy as np
 from astropy import units as u
 
 from astrozogy._common.flags import MASKED
+from astrozogy._common.psf import fwhm_of
 from astrozogy._common.statistics import robust_rms
 from astrozogy._detect.depth import limiting_flux
 from astrozogy._subtract.filtering import Outcome
@@ -82,7 +83,8 @@ class Diagnostics:
 def diagnose(outcome: Outcome, unit: u.UnitBase, zero_point: float | None) -> Diagnostics:
     """Gather the diagnostics of a finished subtraction."""
     maps, pair = outcome.maps, outcome.pair
-    new, reference = pair.frames
+    match, new = pair.fit.match, pair.frames[0]
+    middle = (new.shape[1] - 1) / 2, (new.shape[0] - 1) / 2
     thin = (slice(None, None, 1 + int(np.sqrt(maps.flags.size / SAMPLES))),) * 2
     good = maps.flags[thin] & MASKED == 0
     depth = limiting_flux(maps, 5.0) * new.scale
@@ -90,8 +92,8 @@ def diagnose(outcome: Outcome, unit: u.UnitBase, zero_point: float | None) -> Di
     return Diagnostics(
         registration=registration.method,
         registration_rms=max(float(each.rms) for each in pair.registrations),
-        fwhm_new=new.fwhm,
-        fwhm_reference=reference.fwhm,
+        fwhm_new=fwhm_of(match.psf_new.at(*middle)),
+        fwhm_reference=fwhm_of(match.psf_reference.at(*middle)),
         fwhm_difference=maps.fwhm,
         stars_used=pair.fit.stars,
         flux_ratio=pair.flux_ratio,

@@ -276,3 +276,26 @@ def test_a_detector_that_saturates_softly_makes_no_variables_of_the_brightest_st
     )
     assert subtraction.diagnostics.noise_terms["nonlinearity"] > 0.02
     assert_finds_only(subtraction, TRANSIENTS)
+
+
+@pytest.mark.parametrize("given", [0, 1])
+def test_a_psf_borrowed_for_want_of_stars_takes_its_own_width(given):
+    rng, profiles = np.random.default_rng(3), (Moffat(4.2), SHARP)
+    sky = sum(
+        render(SHAPE, [(x, y, rng.uniform(5e4, 3e5))], Gaussian(*rng.uniform(2, 6, 2)), 30)
+        for x in range(35, 280, 55)
+        for y in range(40, 250, 58)
+    )
+    added = [(62.2, 69.4, 20000)]
+    lights = [ndimage.convolve(sky, draw(profile, radius=12)) for profile in profiles]
+    lights[given] += render(SHAPE, added, profiles[given])
+    pair = [observe(light, rng) for light in lights]
+    with pytest.raises(AstrozogyError, match="No stars"):
+        Exposure(pair[1 - given]).psf_at(0, 0)
+    pair[given] = Exposure(pair[given], psf=draw(profiles[given]))
+    subtraction = ProperSubtraction(*pair)
+    assert subtraction.diagnostics.fwhm_new == pytest.approx(4.3, rel=0.08)
+    assert subtraction.diagnostics.fwhm_reference == pytest.approx(3.0, rel=0.08)
+    change = np.multiply(added, [1, 1, 1 - 2 * given])
+    assert_finds_only(subtraction, change)
+    assert_fluxes(subtraction, change, 0.03)
