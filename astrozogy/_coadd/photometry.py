@@ -12,9 +12,9 @@ from astrozogy._coadd.inputs import Measured, Placed
 from astrozogy._coadd.placing import inverse
 from astrozogy._common.arrays import Array, stamps
 from astrozogy._common.flags import Flag, bits
+from astrozogy._common.psf import FWHM_TO_SIGMA
 from astrozogy._common.threads import thread_map
 from astrozogy._core.fourier import frequencies, to_stamp, transform
-from astrozogy._match.model import FWHM_TO_SIGMA
 from astrozogy._register.geometry import on_frame, pixel_ratio
 
 #: Each frame puts forward this many sources, which gives its scale to a few parts in a thousand.

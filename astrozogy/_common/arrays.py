@@ -49,6 +49,15 @@ def frame_array(shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> Array:
         return np.asarray(np.memmap(scratch, dtype, "w+", shape=shape))
 
 
+def real_numbers(value: Any) -> Array | None:
+    """Return a value as an array of integers or floats, or None if it is anything else."""
+    try:
+        numbers = np.asarray(value)
+    except ValueError:
+        return None
+    return numbers if numbers.dtype.kind in "iuf" else None
+
+
 def bands(shape: tuple[int, ...], pixels: int = 2**19) -> list[slice]:
     """Split a frame's rows into bands of about so many pixels, which stay in the cache."""
     step = max(1, pixels // shape[1])

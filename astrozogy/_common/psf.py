@@ -8,6 +8,10 @@ import numpy as np
 from astrozogy._common.arrays import Array
 from astrozogy._core.fourier import shifted
 
+#: The width of a Gaussian over its sigma, and the inverse.
+SIGMA_TO_FWHM = 2.3548
+FWHM_TO_SIGMA = 1 / SIGMA_TO_FWHM
+
 
 class PSF(ABC):
     """A point spread function over a field. Subclasses can be pickled."""

@@ -31,7 +31,7 @@ class Convolution:
         repair: bool,
     ) -> None:
         self._frames, self._field, self._result, self._repair = frames, field, result, repair
-        self._grid = pieces[0].transform_shape
+        self._grid = grid = pieces[0].transform_shape
         self._to_fill = bits(Flag.UNUSABLE | Flag.INTERPOLATED if repair else Flag.UNUSABLE)
 
         @lru_cache(KEPT_NODES)
@@ -39,7 +39,7 @@ class Convolution:
             stamps = to_stamp(field.at_node(*node).parts())
             return transform(stamps.astype(np.float32), grid)
 
-        grid, self._spectra = self._grid, spectra
+        self._spectra = spectra
 
     def filter(self, piece: Piece) -> tuple[Array | None, Array]:
         """Fill in a tile. Return its holes, with a border, and the sky that was put in them."""

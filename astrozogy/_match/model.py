@@ -15,11 +15,10 @@ from scipy import fft, ndimage
 from astrozogy._common.arrays import Array, Shape
 from astrozogy._common.frame import Frame
 from astrozogy._common.polynomials import field_terms, term_count
-from astrozogy._common.psf import PSF
+from astrozogy._common.psf import FWHM_TO_SIGMA, PSF
 from astrozogy._core import subtraction
 from astrozogy._core.fourier import frequencies, mean_over_frequencies, transform
 
-FWHM_TO_SIGMA = 1 / 2.3548
 HIGHEST_DEGREE = 3
 
 #: Which of the functions change the flux ratio, the position, the width and wings, and the rest.

@@ -5,8 +5,8 @@ import numpy as np
 from astrozogy._common.arrays import Array, stamps
 from astrozogy._common.flags import Flag, bits
 from astrozogy._common.frame import Frame, Sources
+from astrozogy._common.psf import FWHM_TO_SIGMA
 from astrozogy._common.statistics import weighted_median
-from astrozogy._match.model import FWHM_TO_SIGMA
 
 #: Enough for the richest correction; more would only cost time.
 MOST_SOURCES = 240

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from astropy import units as u
 
-from astrozogy._common.arrays import Array
+from astrozogy._common.arrays import Array, real_numbers
 from astrozogy._common.errors import InputError, InputTypeError
 from astrozogy._common.psf import PSF
 from astrozogy._measure.mesh import Mesh, PixelMap, Surface
@@ -74,11 +74,8 @@ def _numbers(image: Image, option: str, value: Any, unit: u.UnitBase) -> Array:
                 f"to '{unit}'. Pass it in that unit, or as a plain number."
             ) from None
         return np.asarray(np.asarray(value) * factor)
-    try:
-        numbers = np.asarray(value)
-    except ValueError:
-        numbers = np.asarray(None)
-    if numbers.dtype.kind not in "iuf":
+    numbers = real_numbers(value)
+    if numbers is None:
         raise InputTypeError(
             f"The {option} of {image.name} cannot be a {type(value).__name__}. "
             "Pass a number, or None."

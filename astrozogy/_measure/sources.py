@@ -7,9 +7,9 @@ import numpy as np
 from astrozogy._common.arrays import Array
 from astrozogy._common.flags import Flag
 from astrozogy._common.frame import Sources
-from astrozogy._common.psf import PSF, fwhm_of
+from astrozogy._common.psf import PSF, SIGMA_TO_FWHM, fwhm_of
 from astrozogy._measure.locus import find_locus
-from astrozogy._measure.moments import SIGMA_TO_FWHM, Moments, measure_moments
+from astrozogy._measure.moments import Moments, measure_moments
 from astrozogy._measure.peaks import find_peaks, without_spikes
 from astrozogy._measure.planes import Planes
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from astrozogy._common.arrays import Array
+from astrozogy._common.arrays import Array, real_numbers
 from astrozogy._common.errors import InputError, InputTypeError
 from astrozogy._core.fourier import shifted
 from astrozogy._read.pixels import squeezed
@@ -26,11 +26,8 @@ def as_stamp(values: Any, name: str) -> Array:
 
 
 def _checked(values: Any, name: str) -> Array:
-    try:
-        stamp = np.asarray(values)
-    except ValueError:
-        stamp = np.asarray(None)
-    if stamp.dtype.kind not in "iuf":
+    stamp = real_numbers(values)
+    if stamp is None:
         raise InputTypeError(
             f"The PSF of {name} is a {type(values).__name__} that holds no real numbers. Pass a "
             "stamp, a FWHM in pixels, a kernel, a model, a function of (x, y) or a path."
