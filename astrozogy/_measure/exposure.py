@@ -25,6 +25,7 @@ from astrozogy._measure.sources import Catalogue, find_sources
 from astrozogy._read.image import Image
 from astrozogy._read.psfs import as_psf
 from astrozogy._read.sources import NAMELESS, read_image
+from astrozogy._read.supplied import with_supplied
 
 if TYPE_CHECKING:
     from astropy.table import QTable
@@ -64,6 +65,14 @@ class Exposure:
         The lowest saturated value. Pass ``inf`` if no pixel is saturated.
     flux_scale : float, optional
         The paper's F: the signal, in the image's unit, of a source of unit flux.
+    mask : array, HDU or path, optional
+        Bad pixels, as truth values or as bit planes. They add to the image's own.
+    uncertainty : array, astropy uncertainty, HDU or path, optional
+        The standard deviation of each pixel, unless its class or its extension says otherwise.
+    weight : array, HDU or path, optional
+        The inverse variance, up to a factor that is measured. Pixels of no weight are masked.
+    zero_point : float, optional
+        The magnitude of a source whose pixels sum to one. Give it in ``u.ABmag`` if it is AB.
     hdu : int or str, optional
         Which part of a FITS file to read.
 
@@ -87,12 +96,19 @@ class Exposure:
         read_noise: float | None = None,
         saturation: float | None = None,
         flux_scale: float | None = None,
+        mask: Any = None,
+        uncertainty: Any = None,
+        weight: Any = None,
+        zero_point: float | None = None,
         hdu: int | str | None = None,
     ) -> None:
         inherited = Options()
         if isinstance(image, Exposure):
             image, inherited = image._image, image._options
-        self._image: Image = image if isinstance(image, Image) else read_image(image, hdu=hdu)
+        image = image if isinstance(image, Image) else read_image(image, hdu=hdu)
+        self._image: Image = with_supplied(
+            image, mask=mask, uncertainty=uncertainty, weight=weight, zero_point=zero_point
+        )
         arguments = {
             "psf": psf,
             "background": background,

@@ -23,6 +23,7 @@ _MJD_ZERO = datetime(1858, 11, 17)
 _EARLIEST, _LATEST = 1e3, 1e5
 _DATE = re.compile(r"(\d{4})[-/](\d\d?)[-/](\d\d?)|(\d\d)/(\d\d)/(\d\d(?:\d\d)?)")
 _CLOCK = re.compile(r"(\d\d?):(\d\d)(?::(\d\d?(?:\.\d*)?))?")
+_UTC_OFFSET = re.compile(r"\s?([-+])(\d\d):?(\d\d)?\s*")
 #: The seconds by which each of these time scales is ahead of TAI.
 _AHEAD_OF_TAI = {"TAI": 0.0, "TT": 32.184, "TDB": 32.184, "GPS": -19.0}
 
@@ -75,6 +76,8 @@ def _as_mjd(value: object, header: Header) -> float | None:
         year += 1900 if year >= 50 else 2000
     clock = _CLOCK.search(value) or _CLOCK.search(text(header, *TIME_OF_DAY))
     hours, minutes, seconds = map(float, clock.groups("0")) if clock else (0, 0, 0)
+    if clock and (offset := _UTC_OFFSET.fullmatch(clock.string, clock.end())):
+        minutes -= int(f"{offset[1]}1") * (60 * int(offset[2]) + int(offset[3] or 0))
     try:
         moment = datetime(year, month, day) + timedelta(0, 3600 * hours + 60 * minutes + seconds)
     except (ValueError, OverflowError):

@@ -10,6 +10,7 @@ from astropy.io import fits
 from astrozogy._common.errors import InputError, warn
 from astrozogy._read.files import HDUKey
 from astrozogy._read.headers import text, value_of
+from astrozogy._read.image import Image
 from astrozogy._read.pixels import squeezed
 
 #: The words in an extension's name that tell its role.
@@ -67,21 +68,21 @@ class Extension:
 def extensions_of(hdus: Any) -> list[Extension]:
     """Return the HDUs that hold pixels, each with the role that its name gives it."""
     return [
-        _describe(hdu, index)
+        Extension(hdu, index, *_role_and_group(hdu.header))
         for index, hdu in enumerate(hdus)
         if hdu.is_image and len(hdu.shape) >= 2 and 0 not in hdu.shape
     ]
 
 
-def _describe(hdu: Any, index: int) -> Extension:
-    label = text(hdu.header, "EXTNAME", "EXTTYPE").upper()
+def _role_and_group(header: fits.Header) -> tuple[str, tuple[Any, ...]]:
+    label = text(header, "EXTNAME", "EXTTYPE").upper()
     words = re.findall(r"[A-Z]+|\d+", re.sub(r"INV(ERSE)?[ _-]?VAR(IANCE)?", "IVAR", label))
     roles = [_ROLES[word] for word in words if word in _ROLES]
     # In a name such as SCI_ERR or NOISE_IMAGE, the word that is not "science" decides.
     role = min(roles, key="science".__eq__, default="unknown")
     group = [word for word in words if word not in _ROLES]
-    version = value_of(hdu.header, "EXTVER") or 1
-    return Extension(hdu, index, "other" if _OTHER.fullmatch(label) else role, (version, *group))
+    version = value_of(header, "EXTVER") or 1
+    return "other" if _OTHER.fullmatch(label) else role, (version, *group)
 
 
 def choose(hdus: Any, extensions: list[Extension], key: HDUKey | None, name: str) -> Extension:
@@ -92,14 +93,49 @@ def choose(hdus: Any, extensions: list[Extension], key: HDUKey | None, name: str
         return _named(hdus, extensions, key, name)
     if "ZOGYFMT" in extensions[0].hdu.header:
         return extensions[0]
+    if len(images := detectors(extensions)) > 1:
+        raise InputError(f"{name} holds {len(images)} images. {_advice(images, name)}")
+    return images[0]
+
+
+def detectors(extensions: list[Extension]) -> list[Extension]:
+    """Return the extensions that are exposures, and neither companions nor previews."""
     images = [each for each in extensions if each.is_image] or extensions
     largest = max(each.area for each in images)
     images = [each for each in images if each.area >= _PREVIEW_SHARE * largest]
     if any(each.role == "science" for each in images):
         images = [each for each in images if each.role == "science" or each.index == 0]
-    if len(images) > 1:
-        raise InputError(f"{name} holds {len(images)} images. {_advice(images, name)}")
-    return images[0]
+    return images
+
+
+def choose_companion(
+    hdus: Any,
+    extensions: list[Extension],
+    key: HDUKey | None,
+    name: str,
+    roles: tuple[str, ...],
+    image: Image,
+) -> Extension:
+    """Return the extension of another file that has one of these roles for an image.
+
+    Among several detectors it is the one of the image's name and version, or else of its place.
+    """
+    if key is not None or not extensions:
+        return choose(hdus, extensions, key, name)
+    by_role = ([each for each in extensions if each.role == role] for role in roles)
+    choices = next(filter(None, by_role), None) or detectors(extensions)
+    namesakes = [each for each in choices if each.group == _role_and_group(image.header)[1]]
+    place, count = image.detector
+    if len(choices) == 1:
+        return choices[0]
+    if len(namesakes) == 1 and any(key in image.header for key in ("EXTNAME", "EXTVER")):
+        return namesakes[0]
+    if len(choices) == count:
+        return choices[place]
+    raise InputError(
+        f"{name} holds {len(choices)} images, and none is plainly that of {image.name}. Choose "
+        f"among {', '.join(map(str, choices))}, as in '{name}[{choices[0].index}]'."
+    )
 
 
 def _named(hdus: fits.HDUList, extensions: list[Extension], key: HDUKey, name: str) -> Extension:

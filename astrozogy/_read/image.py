@@ -45,10 +45,16 @@ class Image:
     read_noise: float | None = None
     #: In the data's unit.
     saturation: float | None = None
-    #: The AB magnitude of a source whose pixels sum to one.
+    #: The magnitude of a source whose pixels sum to one.
     zero_point: float | None = None
+    #: Where the zero point came from, for messages: a card's keyword, or ``zero_point=``.
+    zero_point_source: str = ""
+    #: "AB" or "Vega" if that is known, else empty.
+    magnitude_system: str = ""
     #: In seconds.
     exposure_time: float | None = None
+    #: Its place among the images of its file, counted from 0, and their number.
+    detector: tuple[int, int] = (0, 1)
 
     @cached_property
     def time(self) -> Time | None:

@@ -17,7 +17,7 @@ from astrozogy._common.errors import InputError, warn
 from astrozogy._common.psf import ConstantPSF
 from astrozogy._common.version import FORMAT_VERSION
 from astrozogy._read import calibration
-from astrozogy._read.extensions import Extension, choose, companions, extensions_of
+from astrozogy._read.extensions import Extension, choose, companions, detectors, extensions_of
 from astrozogy._read.files import HDUKey, check_size, open_fits, reading, split_extension
 from astrozogy._read.headers import as_header, merged, positive, quietly, text
 from astrozogy._read.image import Image
@@ -106,6 +106,8 @@ def _from_hdus(
     data, unit = pixels(chosen.hdu, name), _unit_of(text(header, "BUNIT"), name)
     wcs = read_wcs(header, chosen.hdu.shape, hdus if isinstance(hdus, fits.HDUList) else None)
     image = Image(name, data, unit, header, wcs)
+    if chosen in (images := detectors(extensions)):
+        image = replace(image, detector=(images.index(chosen), len(images)))
     others = companions(extensions, chosen, name)
     if marks := others.get("mask") or ("ZOGYFMT" not in header and others.get("flags")):
         bad = bad_pixels(pixels(marks.hdu, name), data, merged(marks.hdu.header, header), name)

@@ -16,7 +16,7 @@ from astrozogy._read.units import parse_unit
 #: The power that turns each kind of extension into a variance, the most trusted kind first.
 EXTENSION_POWERS = {"deviation": 2, "variance": 1, "inverse variance": -1, "weight": -1}
 _CLASS_POWERS = {"StdDevUncertainty": 2, "VarianceUncertainty": 1, "InverseVariance": -1}
-_TYPE_POWERS = {"std": 2, "var": 1, "ivar": -1}
+TYPE_POWERS = {"std": 2, "var": 1, "ivar": -1}
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +39,7 @@ def object_noise(uncertainty: Any, shape: tuple[int, ...], unit: u.UnitBase, nam
     """Return the noise that an astropy uncertainty states."""
     if uncertainty is None or uncertainty.array is None:
         return Noise()
-    if (power := _TYPE_POWERS.get(uncertainty.uncertainty_type)) is None:
+    if (power := TYPE_POWERS.get(uncertainty.uncertainty_type)) is None:
         warn(
             f"The uncertainty of {name} does not say what it is, so the noise is measured instead. "
             "Wrap it in StdDevUncertainty, VarianceUncertainty or InverseVariance."
@@ -51,8 +51,8 @@ def object_noise(uncertainty: Any, shape: tuple[int, ...], unit: u.UnitBase, nam
     values = matching(values, shape, f"The uncertainty of {name}")
     if uncertainty.unit is None:
         return Noise(values, power)
-    if converted := _converted(values, power, uncertainty.unit, unit):
-        return converted
+    if noise := converted(values, power, uncertainty.unit, unit):
+        return noise
     # ccdproc's cosmicray_lacosmic multiplies the data by the gain, but not the uncertainty.
     warn(
         f"The uncertainty of {name} is in '{uncertainty.unit}', which does not fit data in "
@@ -66,11 +66,12 @@ def extension_noise(values: Array, header: Any, role: str, unit: u.UnitBase) -> 
     power = _CLASS_POWERS.get(text(header, "UTYPE"), EXTENSION_POWERS[role])
     stated = parse_unit(text(header, "BUNIT")) if text(header, "BUNIT") else None
     # An extension's BUNIT is often a copy of the image's, so one that does not fit means nothing.
-    converted = stated and role != "weight" and _converted(values, power, stated, unit)
-    return converted or Noise(values, power, is_weight=role == "weight")
+    noise = stated and role != "weight" and converted(values, power, stated, unit)
+    return noise or Noise(values, power, is_weight=role == "weight")
 
 
-def _converted(values: Array, power: int, stated: u.UnitBase, unit: u.UnitBase) -> Noise | None:
+def converted(values: Array, power: int, stated: u.UnitBase, unit: u.UnitBase) -> Noise | None:
+    """Return noise in the terms of the data's unit, or None if its own unit does not fit."""
     wanted = unit ** (2 // power)
     if stated == wanted:
         return Noise(values, power)
