@@ -15,6 +15,7 @@ from astrozogy._common.progress import Progress
 from astrozogy._common.psf import fwhm_of
 from astrozogy._common.threads import thread_map
 from astrozogy._common.tiling import Piece
+from astrozogy._detect.photometry import forced_photometry
 from astrozogy._filter.convolution import Convolution
 from astrozogy._filter.field import KernelField
 from astrozogy._filter.levelling import level
@@ -53,6 +54,17 @@ class Outcome:
     noise_scale: float
     #: Each noise term's size, as `Diagnostics` describes it.
     sizes: dict[str, float]
+
+    def flux_ratio_at(self, x: Array, y: Array) -> Array:
+        """Return a star's flux in the new image over the reference, each in its own unit."""
+        new, reference = self.pair.frames
+        return self.pair.fit.match.beta(x, y) * new.scale / reference.scale
+
+    def star_fluxes(self, x: Array, y: Array) -> tuple[Array, Array]:
+        """Return the flux of stars in the new image alone and its error, in that image's unit."""
+        table, scale = forced_photometry(self.maps, x, y), self.pair.frames[0].scale
+        flux = np.asarray(table["flux"] + table["reference_flux"])
+        return flux * scale, np.asarray(table["flux_err"]) * scale
 
 
 def subtract(inputs: Inputs, hooks: Hooks, options: Options) -> Outcome:
