@@ -1,0 +1,274 @@
+"""The frames in a folder, chosen by their headers."""
+
+import os
+import re
+import warnings
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+
+from astrozogy._common.arrays import Array
+from astrozogy._common.errors import FileError, InputError, warn
+from astrozogy._read.files import split_extension
+from astrozogy._read.headers import as_number, keywords, merged, quietly, text, value_of
+from astrozogy._read.world import read_wcs
+
+FRAME_TYPE = keywords("IMAGETYP, OBSTYPE, IMGTYPE, FRAMETYP, FRAME, EXPTYPE, DATA-TYP")
+FILTER = keywords("FILTER, FILTNAME, FILTERS, FILTNAM1, FILTER1, FILTER2, BAND")
+FIELD = keywords("OBJECT, TARGNAME, TARGET, FIELD, FIELDID")
+#: A lone frame of another filter or field is a stray beside a group of at least so many.
+GROUP_BESIDE_STRAY = 3
+
+_TYPE_WORDS = {"bias": "bias|zero|offset", "dark": "dark", "flat": "flat"}
+#: The whole of a name such as "Dome flat V" or "master_dark_300s", but not of "Dark Shark", once
+#: each run of digits and separators is one underscore.
+_NAME = r"(master|dome|sky|twilight|twi|_)*({})(s|_?field|_?frame)?[a-z]?(_[a-z]{{0,3}})*"
+_ENDING = re.compile(r"\.(fits?|fts)(\.\w+)?$", re.IGNORECASE)
+_COMPANION = re.compile(r"[._-](weight|wt|wht|mask|flag|noise|rms|psf)s?$", re.IGNORECASE)
+
+
+@dataclass(frozen=True, eq=False)
+class FrameFile:
+    """A file, with the header of its first image. That is None if it cannot be read."""
+
+    path: str
+    header: fits.Header | None
+
+    @property
+    def stem(self) -> str:
+        """The file's name without its ending."""
+        return _ENDING.sub("", Path(self.path).name)
+
+    @property
+    def frame_type(self) -> str:
+        """``bias``, ``dark``, ``flat`` or ``science``."""
+        header = self.header or fits.Header()
+        stated = text(header, *FRAME_TYPE).lower()
+        names = [text(header, "OBJECT").lower(), "" if stated else self.stem.lower()]
+        for kind, words in _TYPE_WORDS.items():
+            if re.search(words, stated):
+                return kind
+        for kind, words in _TYPE_WORDS.items():
+            if any(_is_named(name, words) for name in names):
+                return kind
+        return "science"
+
+    def card(self, names: tuple[str, ...]) -> tuple[str, str] | None:
+        """Return the first of these cards that has a value, as keyword and text."""
+        return first_card(self.header or fits.Header(), names)
+
+
+def first_card(header: fits.Header, names: tuple[str, ...]) -> tuple[str, str] | None:
+    """Return the first of these cards that has a value, as keyword and text."""
+    for keyword in names:
+        if isinstance(value := value_of(header, keyword), str | int) and str(value).strip():
+            return keyword, str(value).strip()
+    return None
+
+
+def _is_named(name: str, words: str) -> bool:
+    return bool(re.fullmatch(_NAME.format(words), re.sub(r"[\W_\d]+", "_", name)))
+
+
+def is_folder(source: Any) -> bool:
+    """Return whether an input names a folder."""
+    return isinstance(source, str | bytes | os.PathLike) and os.path.isdir(  # noqa: PTH112
+        split_extension(source)[0]
+    )
+
+
+def files_in(folder: Any) -> list[FrameFile]:
+    """Return the images of a folder in order of name, without the products of this package."""
+    from ccdproc import ImageFileCollection
+
+    folder = split_extension(folder)[0]
+    try:
+        with quietly():
+            warnings.filterwarnings("ignore", "no FITS files")
+            names = set(ImageFileCollection(folder, keywords=[]).files)
+        # The collection knows only endings in lower case.
+        names |= {path.name for path in folder.iterdir() if _ENDING.search(path.name.lower())}
+    except OSError as error:
+        raise FileError(f"The folder {folder} cannot be read: {error.strerror}.") from None
+    paths = [folder / name for name in sorted(names) if not name.startswith(".")]
+    files = [frame_file(path) for path in paths if _ENDING.search(path.name) and path.is_file()]
+    return [
+        file
+        for file in files
+        if not _COMPANION.search(file.stem)
+        and (file.header is None or (len(file.header) and "ZOGYTYPE" not in file.header))
+    ]
+
+
+def frame_file(path: Any) -> FrameFile:
+    """Read the header of a file's first image, which is empty if the file holds none.
+
+    The summary of an ImageFileCollection would not do: one faulty card stops it, and it does not
+    look behind the empty primary header of a tile-compressed file.
+    """
+    try:
+        with quietly(), fits.open(split_extension(path)[0], memmap=False) as hdus:
+            images = (hdu for hdu in hdus if hdu.is_image and len(hdu.shape) >= 2)
+            hdu = next(images, None)
+            header = fits.Header() if hdu is None else merged(hdu.header, hdus[0].header)
+    except Exception:
+        header = None  # Whoever reads its pixels says what is wrong with it.
+    return FrameFile(os.fsdecode(path), header)
+
+
+def frames_in(
+    folder: Any, where: Mapping[str, str] | None = None, besides: Iterable[Any] = ()
+) -> list[str]:
+    """Return the science frames of a folder, which must be of one filter and one field.
+
+    Parameters
+    ----------
+    folder : path
+    where : dict, optional
+        The values that header cards must have.
+    besides : iterable, optional
+        Inputs with another role, such as the reference, which may lie in the same folder.
+    """
+    taken = {
+        os.path.realpath(split_extension(each)[0])
+        for each in besides
+        if isinstance(each, str | os.PathLike)
+    }
+    files = [file for file in files_in(folder) if os.path.realpath(file.path) not in taken]
+    science = [file for file in files if file.frame_type == "science"]
+    if not science:
+        held = "only calibration frames" if files else "no FITS images"
+        raise InputError(f"The folder {folder} holds {held}. Name the one with the science frames.")
+    chosen = matching(science, where or {})
+    strays = _strays([file for file in chosen if file.header is not None], folder)
+    return [file.path for file in chosen if file not in strays]
+
+
+def without_calibration(paths: Iterable[Any]) -> list[Any]:
+    """Return the paths that are not those of bias, dark or flat frames."""
+    return [path for path in paths if frame_file(path).frame_type == "science"]
+
+
+def matching(files: list[FrameFile], where: Mapping[str, str]) -> list[FrameFile]:
+    """Return the files whose cards have given values, and those that cannot be read."""
+    for keyword, wanted in where.items():
+        values = {file: value_of(file.header, keyword) for file in files if file.header is not None}
+        # The filters r and R differ, so case counts wherever some frame has it as given.
+        exact = {file for file, value in values.items() if str(value).strip() == wanted}
+        chosen = exact or {file for file, value in values.items() if _equals(value, wanted)}
+        if values and not chosen:
+            found = Counter(str(value).strip() for value in values.values() if value is not None)
+            held = ", ".join(f"{value} ({count})" for value, count in found.most_common(10))
+            remedy = f"Choose from {held}" if found else "None has that card. Check its spelling"
+            raise InputError(f"No frame has {keyword} = {wanted}. {remedy}.")
+        files = [file for file in files if file in chosen or file.header is None]
+    return files
+
+
+def _equals(value: Any, wanted: str) -> bool:
+    if isinstance(value, bool):
+        return wanted.lower() in (("t", "true") if value else ("f", "false"))
+    if isinstance(value, str):
+        return value.strip().lower() == wanted.strip().lower()
+    return value is not None and as_number(value) == as_number(wanted)
+
+
+def _strays(files: list[FrameFile], folder: Any) -> list[FrameFile]:
+    """Return the lone frames of another filter or field, and refuse larger groups of them."""
+    filters = _filled([card and card[1] for card in (file.card(FILTER) for file in files)])
+    groups: dict[Any, list[FrameFile]] = {}
+    for file, key in zip(files, zip(filters, _fields(files), strict=True), strict=True):
+        groups.setdefault(key, []).append(file)
+    if len(groups) < 2:
+        return []
+    largest, *others = ordered = sorted(groups.values(), key=len, reverse=True)
+    labels = _labels(ordered)
+    if len(largest) >= GROUP_BESIDE_STRAY and len(others[0]) == 1:
+        for (stray,), label in zip(others, labels[1:], strict=True):
+            differs = f"{_spelt(label)}, and most have {_spelt(labels[0])}" if label else ""
+            warn(f"Left out {Path(stray.path).name}: it has {differs or 'another pointing'}.")
+        return [stray for (stray,) in others]
+    listed = "; ".join(
+        f"{len(group)} with {_spelt(label) or 'the pointing of ' + Path(group[0].path).name}"
+        for group, label in zip(ordered, labels, strict=True)
+    )
+    remedy = "Name the files of one of them"
+    if labels.count(labels[0]) == 1 and labels[0]:
+        cards = ", ".join(f"{keyword}={value!r}" for keyword, value in labels[0].items())
+        remedy = f"Choose one, as with ImageFileCollection(folder).filter({cards})"
+    raise InputError(
+        f"The folder {folder} holds frames of several filters or fields: {listed}. {remedy}."
+    )
+
+
+def _labels(groups: list[list[FrameFile]]) -> list[dict[str, str]]:
+    """Return for each group the cards of filter and field, if they differ between groups."""
+    labels: list[dict[str, str]] = [{} for _ in groups]
+    for names in (FILTER, FIELD):
+        cards = [Counter(f.card(names) for f in group).most_common(1)[0][0] for group in groups]
+        for label, card in zip(labels, cards, strict=True):
+            if card and len(set(cards)) > 1:
+                label[card[0]] = card[1]
+    return labels
+
+
+def _spelt(label: dict[str, str]) -> str:
+    return " and ".join(f"{keyword} = {value}" for keyword, value in label.items())
+
+
+def _filled(labels: list[Any]) -> list[Any]:
+    """Give the commonest label to the frames that have none."""
+    known = Counter(label for label in labels if label is not None)
+    commonest = max(known, key=known.__getitem__, default=None)
+    return [commonest if label is None else label for label in labels]
+
+
+def _fields(files: list[FrameFile]) -> list[Any]:
+    """Return a label for the field of each frame.
+
+    Frames that overlap by their WCSs are one field. Any other frame may have no WCS or a wrong
+    one, so it joins the frames with the same name of the target.
+    """
+    cards = [file.card(FIELD) for file in files]
+    names = [card and re.sub(r"[\s_]+", "", card[1].lower()) for card in cards]
+    if len(set(names)) == len(names):  # Names that count the frames say nothing of the field.
+        names = [None] * len(files)
+    pointings = _pointings(files)
+    sizes = Counter(pointings)
+    labels = [None if each is None or sizes[each] == 1 else each for each in pointings]
+    by_name = {n: label for n, label in zip(names, labels, strict=True) if n and label is not None}
+    return _filled(
+        [
+            by_name.get(name, name) if label is None and name else label
+            for name, label in zip(names, labels, strict=True)
+        ]
+    )
+
+
+def _pointings(files: list[FrameFile]) -> list[int | None]:
+    """Return a number shared by frames that overlap, in a chain, or None without a WCS."""
+    from scipy.sparse.csgraph import connected_components
+
+    discs = {n: disc for n, file in enumerate(files) if (disc := _disc(file.header)) is not None}
+    if not discs:
+        return [None] * len(files)
+    centres, radii = (np.array(each) for each in zip(*discs.values(), strict=True))
+    touching = centres @ centres.T > np.cos(radii[:, None] + radii)
+    numbers = dict(zip(discs, connected_components(touching)[1].tolist(), strict=True))
+    return [numbers.get(n) for n in range(len(files))]
+
+
+def _disc(header: fits.Header) -> tuple[Array, float] | None:
+    """Return the unit vector to a frame's centre, and the angle to its corner in radians."""
+    rows, columns = (int(as_number(value_of(header, f"NAXIS{axis}")) or 0) for axis in (2, 1))
+    with quietly():
+        if (wcs := read_wcs(header, (rows, columns), None)) is None:
+            return None
+        places = wcs.pixel_to_world([columns / 2, 0], [rows / 2, 0]).icrs
+    centre, corner = places.represent_as("unitspherical").to_cartesian().xyz.value.T
+    return centre, float(np.linalg.norm(centre - corner))
