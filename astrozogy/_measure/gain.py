@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage, special
 
-from astrozogy._common.arrays import Array, stamps
+from astrozogy._common.arrays import Array
 from astrozogy._measure.mesh import Mesh
 from astrozogy._measure.noise import SkyNoise
 from astrozogy._measure.patches import Patches
+from astrozogy._measure.saturation import image_stamps
 from astrozogy._read.image import Image
 
 #: Differences of this order along both axes leave a star's noise, and hardly any of its light.
@@ -88,7 +89,7 @@ def _photon_transfer(
     i, j = i[brightest], j[brightest]
     x, y = columns[j], rows[i]
 
-    spots, bad = _spots(image, x, y)
+    spots, bad = image_stamps(image, x, y, REACH)
     if saturation is not None:
         bad |= spots > level[i, j, None, None] / 4 + 0.75 * saturation
     sigma = np.sqrt(np.maximum(variance[i, j, None, None], noise.variance.values.min()))
@@ -107,13 +108,6 @@ def _photon_transfer(
     proof = LEAK_SIGMAS if sampled else 0
     value, error = _fit(power[used] * noise.correlation, light[used], leak[used], proof)
     return Slope(value * typical, error * typical)
-
-
-def _spots(image: Image, x: Array, y: Array) -> tuple[Array, Array]:
-    """Return stamps of an image as it was given, and which of their pixels are bad or beyond it."""
-    spots = stamps(image.data, x, y, REACH).astype(float)
-    mask = np.broadcast_to(False, image.data.shape) if image.mask is None else image.mask
-    return spots, stamps(mask, x, y, REACH, fill=True) | ~np.isfinite(spots)
 
 
 def _median_around(spots: Array) -> Array:

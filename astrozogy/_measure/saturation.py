@@ -1,6 +1,11 @@
-"""The level at which an image saturates, found from the flat tops of its brightest stars."""
+"""The saturation level, from evidence that the brightest sources are clipped.
+
+A converter clips at one value, at which pixels pile up. A full well, or a flat field applied after
+clipping, leaves plateaus: tops that are flat in every direction and wider than those of stars.
+"""
 
 import numpy as np
+from scipy import special
 
 from astrozogy._common.arrays import Array, bands, stamps
 from astrozogy._common.threads import thread_map
@@ -11,19 +16,23 @@ from astrozogy._read.image import Image
 #: The brightest pixel of each square of this side is a candidate, and so many are examined.
 BLOCK, MOST_PEAKS = 32, 200
 #: The radius of the stamp in which a peak's shape is judged.
-REACH = 10
-#: Peaks lower than so many sigmas say nothing: noise and rounding can flatten them.
-LEAST_HEIGHT = 30
+RADIUS = 10
+#: Noise can flatten a peak that is lower than so many sigmas.
+PEAK_SIGMAS = 30
 #: A peak's top is what lies within this fraction of its height.
 TOP = 0.1
-#: The top of a Gaussian covers 0.15 of its area above half height. A flat one covers this share,
-FLAT_SHARE = 0.33
+#: The false-alarm probability of a pile-up, for each peak.
+FALSE_ALARM = 1e-4
+#: The top of a Gaussian covers 0.15 of its area above half height. A plateau covers this share,
+PLATEAU_SHARE = 0.33
 #: and more pixels than the four that symmetry can make equal.
-FLAT_PIXELS = 6
-#: It has this many times the area of fainter stars, or without those, fewer pixels than this.
-WIDER, FILLED = 1.4, 300
+PLATEAU_PIXELS = 6
+#: A top with a larger ratio of axes lies on a hot column or a trail, which is flat lengthwise.
+PLATEAU_ELONGATION = 3
+#: A clipped star has this many times the area of fainter ones.
+WIDENING = 1.4
 #: A flat field raises no plateau by more than this factor above another.
-UNEVEN = 1.3
+FLAT_FIELD_RANGE = 1.3
 
 
 def find_saturation(image: Image, patches: Patches) -> float | None:
@@ -33,12 +42,12 @@ def find_saturation(image: Image, patches: Patches) -> float | None:
     if noisy.any():
         sigma = float(np.sqrt(np.median(patches.powers["coarse"][noisy])))
         sky = float(np.median(patches.means[noisy]))
-        peaks = _peaks(image, sky + LEAST_HEIGHT * sigma)
+        peaks = _peaks(image, sky + PEAK_SIGMAS * sigma)
         if sigma > 0 and len(peaks):
-            hard = _hard_limit(peaks, image.data.dtype)
-            levels += [hard, _soft_limit(peaks, sky, hard)]
-        # A header's level is wrong if the sky itself lies above it.
-        if image.saturation is not None and image.saturation < sky + LEAST_HEIGHT * sigma / 3:
+            hard = _pile_up(peaks, sky, image.data.dtype)
+            levels += [hard, _plateau(peaks, sky, hard)]
+        # A header's level is wrong if the sky itself reaches it.
+        if image.saturation is not None and image.saturation < sky + PEAK_SIGMAS * sigma / 3:
             del levels[0]
     return min((level for level in levels if level is not None), default=None)
 
@@ -61,55 +70,83 @@ def _peaks(image: Image, floor: float) -> Array:
     shape = image.data.shape
     x, y, top = np.hstack(thread_map(strongest, bands(shape, BLOCK * shape[1])))
     best = np.argsort(-top, kind="stable")[:MOST_PEAKS]
-    peaks = stamps(image.data, x[best], y[best], REACH).astype(float)
-    if image.mask is not None:
-        peaks[stamps(image.mask, x[best], y[best], REACH, True)] = -np.inf
-    peaks[~np.isfinite(peaks)] = -np.inf
+    peaks, bad = image_stamps(image, x[best], y[best], RADIUS)
+    peaks[bad] = -np.inf
     return peaks[peaks.max(axis=(1, 2)) <= top[best]]
 
 
-def _hard_limit(peaks: Array, dtype: np.dtype) -> float | None:
-    """Return the value at which several pixels of a peak are cut off, if one is."""
-    tops = peaks[:, REACH, REACH]
-    core = peaks[:, REACH - 1 : REACH + 2, REACH - 1 : REACH + 2]
-    # Mirror images in a noiseless star are equal too, but then so are those further out.
+def image_stamps(image: Image, x: Array, y: Array, radius: int) -> tuple[Array, Array]:
+    """Return stamps of an image as it was given, and which of their pixels are bad or beyond it."""
+    values = stamps(image.data, x, y, radius).astype(float)
+    mask = np.broadcast_to(False, image.data.shape) if image.mask is None else image.mask
+    return values, stamps(mask, x, y, radius, fill=True) | ~np.isfinite(values)
+
+
+def _pile_up(peaks: Array, sky: float, dtype: np.dtype) -> float | None:
+    """Return the value at which more pixels tie than rounding explains, if there is one.
+
+    By chance, the ties with a peak's highest pixel are Poisson, with the mean number of pixels
+    that each rounding step just below it holds.
+    """
+    tops = peaks[:, RADIUS, RADIUS]
+    core = peaks[:, RADIUS - 1 : RADIUS + 2, RADIUS - 1 : RADIUS + 2]
     ties = np.sum(core == tops[:, None, None], axis=(1, 2))
+    # Mirror images in a noiseless star are equal too, but then so are those further out.
     ordered = np.sort(peaks.reshape(len(peaks), -1), axis=1)
     below = np.sum(ordered < tops[:, None], axis=1, keepdims=True)
     next_two = np.take_along_axis(ordered, np.maximum(below - [1, 2], 0), axis=1)
     mirrored = (next_two[:, 0] == next_two[:, 1]) & (ordered.shape[1] - below[:, 0] <= 4)
+    step = np.diff(np.unique(ordered[:9][np.isfinite(ordered[:9])])).min(initial=tops[0] - sky)
     for top in np.unique(tops[(ties >= 2) & ~mirrored])[::-1]:
-        pixels = np.sum(peaks[tops == top] == top)
-        if pixels >= 3 and not _contradicted(peaks, top, top):
+        values, depth = peaks[tops == top], max(2 * TOP * (top - sky), step)
+        tied = np.sum(values == top)
+        by_chance = (np.sum(values >= top - depth) - tied + 1) * step / depth
+        piled = tied >= 3 and special.pdtrc(tied - 2, by_chance) < FALSE_ALARM
+        if piled and not _exceeded(peaks, top, top):
             return float(top)
     if dtype.kind in "iu" and tops[0] == np.iinfo(dtype).max:
         return float(tops[0])
     return None
 
 
-def _soft_limit(peaks: Array, sky: float, hard: float | None) -> float | None:
+def _plateau(peaks: Array, sky: float, hard: float | None) -> float | None:
     """Return where plateaus begin that a full well or a flat field has left uneven."""
-    heights = peaks[:, REACH, REACH] - sky
+    heights = peaks[:, RADIUS, RADIUS] - sky
     relative = (peaks - sky) / heights[:, None, None]
-    top, half = (np.sum(relative > level, axis=(1, 2)) for level in (1 - TOP, 0.5))
-    resolved = half >= FLAT_PIXELS
-    high = heights > heights[resolved].max(initial=0) / 2
-    flat = high & (top >= FLAT_PIXELS) & (top > FLAT_SHARE * half)
+    on_top = relative > 1 - TOP
+    top, half = on_top.sum(axis=(1, 2)), np.sum(relative > 0.5, axis=(1, 2))
+    resolved = (half >= PLATEAU_PIXELS) & (_elongation(on_top) < PLATEAU_ELONGATION)
+    high = resolved & (heights > heights[resolved].max(initial=0) / 2)
+    flat = high & (top >= PLATEAU_PIXELS) & (top > PLATEAU_SHARE * half)
     # Defocused stars are flat at any brightness, but only saturation makes the brightest wider.
-    fainter = resolved & ~high
-    flat &= half > WIDER * np.quantile(half[fainter], 0.3) if fainter.any() else half < FILLED
+    if (fainter := resolved & ~high).any():
+        flat &= half > WIDENING * np.quantile(half[fainter], 0.3)
+    else:
+        flat &= half < np.pi * RADIUS**2
     if not flat.any():
         return None
-    plateaus = np.where(relative[flat] > 1 - TOP, peaks[flat], np.nan).reshape(flat.sum(), -1)
-    plateau = float(np.quantile(finite_median(plateaus), 0.1))
-    if plateau == hard or _contradicted(peaks[~flat], plateau, sky + UNEVEN * (plateau - sky)):
+    plateaus = np.where(on_top[flat], peaks[flat], np.nan).reshape(flat.sum(), -1)
+    level = float(np.quantile(finite_median(plateaus), 0.1))
+    if level == hard or _exceeded(peaks[~flat], level, sky + FLAT_FIELD_RANGE * (level - sky)):
         return None
-    return sky + (1 - TOP) * (plateau - sky)
+    return sky + (1 - TOP) * (level - sky)
 
 
-def _contradicted(peaks: Array, level: float, ceiling: float) -> bool:
+def _elongation(regions: Array) -> Array:
+    """Return the ratio of the axes of each of a stack of boolean regions, by second moments."""
+    places = np.indices(regions.shape[1:]).reshape(2, -1)
+    weights = regions.reshape(len(regions), -1) / regions.sum(axis=(1, 2))[:, None]
+    offsets = places - (weights @ places.T)[..., None]
+    # A pixel's own variance is 1 / 12.
+    minor, major = (
+        np.linalg.eigvalsh(offsets * weights[:, None] @ offsets.swapaxes(1, 2)).T + 1 / 12
+    )
+    return np.sqrt(major / minor)
+
+
+def _exceeded(peaks: Array, level: float, ceiling: float) -> bool:
     """Return whether a source that is too broad for a cosmic ray rises well above a level."""
-    core = peaks[:, REACH - 1 : REACH + 2, REACH - 1 : REACH + 2]
+    core = peaks[:, RADIUS - 1 : RADIUS + 2, RADIUS - 1 : RADIUS + 2]
     return bool(
         np.any((core.min(axis=(1, 2)) > 0.3 * level) & (np.sum(core > ceiling, axis=(1, 2)) > 2))
     )

@@ -148,6 +148,23 @@ def test_plateaus_that_a_flat_field_has_roughened_are_found(glaring):
     assert not mask[glaring < 24000].any()
 
 
+@pytest.mark.parametrize("line", ["column", "two columns", "satellite"])
+def test_a_line_that_is_flat_along_its_length_is_no_sign_of_saturation(line):
+    y, x = np.indices(SHAPE)
+    profile = {"column": x == 0, "two columns": abs(x - 99.5) < 1}.get(
+        line, Moffat(4)(0.6 * x - 0.8 * y, 0)
+    )
+    light, _, rng = field(count=6, faintest=1e4, brightest=3e4)
+    assert Exposure(exposed(light + 3000 * profile, rng)).saturation is None
+
+
+def test_values_that_tie_by_rounding_are_no_sign_of_saturation():
+    light = render((96, 96), [(30, 30, 9e3), (60.5, 60.5, 9e3)], Moffat(10), 25)
+    for seed in range(40):
+        image = np.random.default_rng(seed).normal(light + 100, 1).round().astype(np.int16)
+        assert Exposure(image).saturation is None
+
+
 def test_declared_saturation_is_used_as_given(glaring):
     assert not Exposure(np.minimum(glaring, 30000), saturation=np.inf).mask.any()
     frame = frame_of(glaring, psf=3.5, background=SKY, saturation=9000, repair=False)
