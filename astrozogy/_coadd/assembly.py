@@ -1,7 +1,7 @@
 """The steps of a coadd, in order."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from astrozogy._coadd.borrowing import borrow_psfs
@@ -24,8 +24,8 @@ QUOTED = 3
 
 
 @dataclass(frozen=True, eq=False)
-class Assembly:
-    """A finished coadd, and what went into it."""
+class Aligned:
+    """The frames of a coadd on one grid, flux scale and background."""
 
     entries: list[Entry]
     #: The frame whose unit, flux scale and header the coadd has.
@@ -33,14 +33,36 @@ class Assembly:
     #: F_j, with that of the first frame as one.
     scales: dict[Placed, float]
     grid: Grid
+    layers: list[Layer]
+
+
+@dataclass(frozen=True, eq=False)
+class Assembly(Aligned):
+    """A finished coadd, and what went into it."""
+
     weighting: Weighting
     stack: Stack
 
 
 def assemble(sources: Iterable[Any], options: Options) -> Assembly:
     """Measure, place, weigh, clean and add the frames."""
+    aligned = align_all(sources, options)
+    _report(aligned.entries)
+    return add(aligned, options)
+
+
+def align_all(
+    sources: Iterable[Any],
+    options: Options,
+    roles: Iterable[str] | None = None,
+    most: int | None = None,
+) -> Aligned:
+    """Measure the frames, and resample them all or only the `most` deepest.
+
+    `roles` are what messages call the frames that have no file.
+    """
     store = Store()
-    entries, anchor = measure_all(sources, options, store)
+    entries, anchor = measure_all(sources, roles, options, store)
     frames = place(entries, anchor, options)
     borrow_psfs(frames)
     _leave_out_repeats(frames)
@@ -50,15 +72,23 @@ def assemble(sources: Iterable[Any], options: Options) -> Assembly:
     first = next(iter(scales))
     scales = {placed: scale / scales[first] for placed, scale in scales.items()}
     grid = make_grid(list(scales), options)
-    layers = _layers(scales, grid, store, options)
+    # A star's signal-to-noise ratio on the sky goes as F / (sigma FWHM).
+    best = set(sorted(scales, key=lambda p: p.frame.noise * p.frame.fwhm / scales[p])[:most])
+    scales = {placed: scale for placed, scale in scales.items() if placed in best}
+    layers = _layers(scales, first.frame.scale, grid, store, options)
     _require_some(entries)
-    _report(entries)
     level_skies(layers, grid.shape)
-    weighting = Weighting(layers, grid.shape)
+    return Aligned(entries, first, scales, grid, layers)
+
+
+def add(aligned: Aligned, options: Options) -> Assembly:
+    """Weigh, clean and add aligned frames, which stay as they are."""
+    layers = [replace(layer, rejected=[]) for layer in aligned.layers]
+    weighting = Weighting(layers, aligned.grid.shape)
     weighting.mark_noisy_cells()
     stack = Stacker(weighting, options).run()
     remove_sky(stack, layers)
-    return Assembly(entries, first, scales, grid, weighting, stack)
+    return Assembly(**vars(aligned) | {"layers": layers}, weighting=weighting, stack=stack)
 
 
 def _leave_out_repeats(frames: list[Placed]) -> None:
@@ -86,8 +116,9 @@ def _warn_of_copies(frames: list[Placed]) -> None:
         names[checksum] = placed.entry.name
 
 
-def _layers(scales: dict[Placed, float], grid: Grid, store: Store, options: Options) -> list[Layer]:
-    unit = next(iter(scales)).frame.scale
+def _layers(
+    scales: dict[Placed, float], unit: float, grid: Grid, store: Store, options: Options
+) -> list[Layer]:
     layers = []
     with Progress("Aligning frames", len(scales), shown=options.progress) as progress:
         for placed, scale in scales.items():

@@ -6,6 +6,7 @@ import numpy as np
 from astropy import units as u
 from astropy.wcs import WCS, Sip
 
+from astrozogy._coadd.astrometry import agreed_wcs, most_trusted
 from astrozogy._coadd.inputs import Placed
 from astrozogy._coadd.options import Options
 from astrozogy._coadd.placing import inverse
@@ -46,9 +47,9 @@ class Grid:
 def make_grid(frames: list[Placed], options: Options) -> Grid:
     """Return the grid that the options ask for."""
     first = frames[0]
-    own = Grid(first.frame.shape, first.frame.image.wcs, first, translation())
     if options.grid == "first":
-        return own
+        return Grid(first.frame.shape, agreed_wcs(first, frames), first, translation())
+    own = Grid(first.frame.shape, None, first, translation())
     celestial = [placed for placed in frames if placed.frame.image.wcs is not None]
     if options.grid == "union":
         return _enclosing(
@@ -65,7 +66,7 @@ def make_grid(frames: list[Placed], options: Options) -> Grid:
 
 def _on_the_sky(wcs: WCS, shape: Shape, frames: list[Placed]) -> Grid:
     """Return a grid on which the frames' WCSs are right on the whole, whichever comes first."""
-    base = _most_truthful(frames)
+    base = most_trusted(frames)
     grid = Grid(shape, wcs, base, wcs_registration(base.frame.image.wcs, wcs))
     errors = []
     for placed in frames:
@@ -77,25 +78,11 @@ def _on_the_sky(wcs: WCS, shape: Shape, frames: list[Placed]) -> Grid:
     return Grid(shape, wcs, base, chained(translation(dx, dy), grid.to_base))
 
 
-def _most_truthful(frames: list[Placed]) -> Placed:
-    """Return the first frame whose WCS most of the others roughly bear out."""
-
-    def agrees(base: Placed, other: Placed) -> bool:
-        x, y = np.divide(base.frame.shape[::-1], 2)
-        claimed = wcs_registration(other.frame.image.wcs, base.frame.image.wcs)(x, y)
-        found = other.registration(*inverse(base)(x, y))
-        return bool(np.hypot(*np.subtract(claimed, found)) < 0.05 * max(other.frame.shape))
-
-    sample = frames[:: len(frames) // 8 + 1]
-    credible = (b for b in sample if 2 * sum(agrees(b, other) for other in sample) > len(sample))
-    return next(credible, frames[0])
-
-
 def _optimal(frames: list[Placed]) -> tuple[WCS, Shape]:
     """Return reproject's choice of WCS, for the frames as their stars place them."""
     from reproject.mosaicking import find_optimal_celestial_wcs
 
-    base = _most_truthful(frames)
+    base = most_trusted(frames)
     wcs = base.frame.image.wcs
     own = Grid(base.frame.shape, wcs, base, translation())
     whole = _enclosing(own, frames)

@@ -5,7 +5,7 @@ from concurrent.futures import BrokenExecutor, Executor, ThreadPoolExecutor
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import islice
+from itertools import count, islice
 from pathlib import Path
 from typing import Any
 
@@ -31,7 +31,8 @@ FRAMES_ON_THREADS, FRAMES_ON_EXECUTOR = 4, 128
 #: A frame takes about this many bytes a pixel while it is measured.
 BYTES_IN_FLIGHT = 40
 
-Item = tuple[int, Any]
+#: What messages call an input that has no file, and the input.
+Item = tuple[str, Any]
 
 
 class Anchor:
@@ -73,8 +74,7 @@ class Job:
 
     def measured(self, item: Item) -> tuple[Entry, Exposure | None]:
         """Return an input, measured, and its exposure if it has one."""
-        index, source = item
-        role = f"frame {index}"
+        role, source = item
         entry = Entry(Path(source).name if isinstance(source, str | Path) else role)
         with kept_warnings() as entry.remarks:
             try:
@@ -105,11 +105,11 @@ def register(entry: Entry, exposure: Exposure, target: Exposure, hooks: Hooks) -
 
 
 def measure_all(
-    sources: Iterable[Any], options: Options, store: Store
+    sources: Iterable[Any], roles: Iterable[str] | None, options: Options, store: Store
 ) -> tuple[list[Entry], Entry | None]:
     """Return every input, and the anchor: the first good one, which later ones register with."""
     listed = list(sources) if isinstance(sources, Sized) else None
-    items = enumerate(sources)
+    items = zip(roles or (f"frame {index}" for index in count()), sources, strict=False)
     job = Job(options.opener, options.hooks, options.reject, options.workers)
     entries: list[Entry] = []
 

@@ -1,5 +1,6 @@
 """The options of a coadd, checked."""
 
+from collections.abc import Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from numbers import Integral
@@ -8,9 +9,12 @@ from typing import Any
 from astrozogy._coadd.opening import Opener
 from astrozogy._common.arrays import Shape
 from astrozogy._common.errors import InputError
+from astrozogy._common.executors import as_executor
 from astrozogy._common.hooks import Hooks
 from astrozogy._common.threads import check_workers
+from astrozogy._measure.psf_plugin import StarPSF
 from astrozogy._read.world import usable
+from astrozogy._register.plugin import StarRegistration
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +30,25 @@ class Options:
     workers: int | None
     executor: Executor | None
     progress: bool
+
+    @classmethod
+    def of(
+        cls,
+        *,
+        registration: str = "auto",
+        grid: Any = "first",
+        reject: bool = True,
+        exposure: Mapping[str, Any] | None = None,
+        plugins: Any = (),
+        tile_size: int | None = None,
+        workers: int | None = None,
+        executor: Any = None,
+        progress: bool = False,
+    ) -> "Options":
+        """Return the options that these arguments stand for."""
+        hooks = Hooks(plugins, [StarPSF(), StarRegistration(registration)])
+        opener, executor = Opener(exposure), as_executor(executor)
+        return cls(opener, hooks, grid, bool(reject), tile_size, workers, executor, progress)
 
     def __post_init__(self) -> None:
         check_workers(self.workers)

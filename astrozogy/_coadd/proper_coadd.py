@@ -13,25 +13,19 @@ from astropy.nddata import CCDData
 
 from astrozogy._coadd.assembly import Assembly, assemble
 from astrozogy._coadd.earlier import COVERAGE
-from astrozogy._coadd.opening import Opener, sources_of
+from astrozogy._coadd.opening import sources_of
 from astrozogy._coadd.options import Options
-from astrozogy._coadd.records import header_of, table_of
+from astrozogy._coadd.records import as_ccd, table_of
 from astrozogy._coadd.stacking import variance_share
 from astrozogy._common.arrays import Array
 from astrozogy._common.errors import InputError
-from astrozogy._common.executors import as_executor
 from astrozogy._common.frame import Frame
-from astrozogy._common.hooks import Hooks
 from astrozogy._common.threads import using_workers
 from astrozogy._measure.exposure import Exposure
-from astrozogy._measure.psf_plugin import StarPSF
 from astrozogy._read.image import Image
-from astrozogy._read.pixels import by_bands
 from astrozogy._read.sources import read_image
-from astrozogy._register.plugin import StarRegistration
 from astrozogy._write.files import check_writable
 from astrozogy._write.multi_extension import write_product
-from astrozogy._write.products import product
 
 if TYPE_CHECKING:
     from astropy.table import QTable
@@ -94,10 +88,16 @@ class ProperCoadd:
         executor: Executor | None = None,
         progress: bool = False,
     ) -> None:
-        hooks = Hooks(plugins, [StarPSF(), StarRegistration(registration)])
-        opener, executor = Opener(exposure), as_executor(executor)
-        self._options = Options(
-            opener, hooks, grid, bool(reject), tile_size, workers, executor, progress
+        self._options = Options.of(
+            registration=registration,
+            grid=grid,
+            reject=reject,
+            exposure=exposure,
+            plugins=plugins,
+            tile_size=tile_size,
+            workers=workers,
+            executor=executor,
+            progress=progress,
         )
         self._sources = sources_of(images)
         self._result: Assembly | None = None
@@ -127,25 +127,7 @@ class ProperCoadd:
             ``uncertainty`` with source noise, a ``mask``, ``flags`` (see `Flag`), P_R at the centre
             as ``psf``, a ``wcs`` and a header. Each call returns new arrays.
         """
-        assembly = self._assembly
-        stack, first = assembly.stack, assembly.first.frame
-        scale = np.float32(1) if first.scale == 1 else np.float64(first.scale)
-        # No reader is troubled by a finite error under the mask.
-        blank = np.float32(1 / min(layer.weight for layer in assembly.weighting.layers))
-
-        def error(rows: slice) -> Array:
-            variance = stack.variance[rows]
-            return np.sqrt(np.where(variance > 0, variance, blank)) * scale
-
-        return product(
-            by_bands(assembly.grid.shape, lambda rows: stack.pixels[rows] * scale),
-            unit=first.image.unit,
-            header=header_of(assembly, self._options),
-            wcs=assembly.grid.wcs,
-            error=by_bands(assembly.grid.shape, error),
-            flags=by_bands(assembly.grid.shape, stack.flags.__getitem__),
-            psf=assembly.weighting.psf,
-        )
+        return as_ccd(self._assembly, self._options)
 
     @property
     def frames(self) -> "QTable":

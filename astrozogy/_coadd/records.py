@@ -4,17 +4,42 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from astropy.io.fits import Header
+from astropy.nddata import CCDData
 
 from astrozogy._coadd.assembly import Assembly
 from astrozogy._coadd.earlier import KIND, input_cards
 from astrozogy._coadd.inputs import Entry
 from astrozogy._coadd.layers import Layer
 from astrozogy._coadd.options import Options
+from astrozogy._common.arrays import Array
 from astrozogy._read.dates import middle_mjd
-from astrozogy._write.products import provenance
+from astrozogy._read.pixels import by_bands
+from astrozogy._write.products import product, provenance
 
 if TYPE_CHECKING:
     from astropy.table import QTable
+
+
+def as_ccd(assembly: Assembly, options: Options) -> CCDData:
+    """Return the coadd in new arrays, in the unit of its first frame."""
+    stack, first = assembly.stack, assembly.first.frame
+    scale = np.float32(1) if first.scale == 1 else np.float64(first.scale)
+    # No reader is troubled by a finite error under the mask.
+    blank = np.float32(1 / min(layer.weight for layer in assembly.weighting.layers))
+
+    def error(rows: slice) -> Array:
+        variance = stack.variance[rows]
+        return np.sqrt(np.where(variance > 0, variance, blank)) * scale
+
+    return product(
+        by_bands(assembly.grid.shape, lambda rows: stack.pixels[rows] * scale),
+        unit=first.image.unit,
+        header=header_of(assembly, options),
+        wcs=assembly.grid.wcs,
+        error=by_bands(assembly.grid.shape, error),
+        flags=by_bands(assembly.grid.shape, stack.flags.__getitem__),
+        psf=assembly.weighting.psf,
+    )
 
 
 def header_of(assembly: Assembly, options: Options) -> Header:
