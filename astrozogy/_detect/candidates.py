@@ -7,6 +7,7 @@ import numpy as np
 from astrozogy._detect.artifacts import vet
 from astrozogy._detect.compact import resolve_peaks
 from astrozogy._detect.leftover import Leftover
+from astrozogy._detect.native import NativeImage
 from astrozogy._detect.rows import as_table
 from astrozogy._detect.sampling import band_limited, flags_near
 from astrozogy._detect.structures import gather_structures
@@ -17,7 +18,9 @@ if TYPE_CHECKING:
     from astropy.table import QTable
 
 
-def find_candidates(maps: Maps, threshold: float) -> "QTable":
+def find_candidates(
+    maps: Maps, threshold: float, natives: tuple[NativeImage, NativeImage] | None = None
+) -> "QTable":
     """Return the candidates of either sign that reach a significance, strongest first."""
     leftover = Leftover(maps)
     sources = resolve_peaks(leftover, threshold)
