@@ -1,11 +1,9 @@
 """The places whose light curves are wanted."""
 
 import os
-import re
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,14 +11,11 @@ from astropy.coordinates import SkyCoord
 from astropy.table import Table
 from astropy.wcs import WCS
 
+from astrozogy._calibrate.coordinates import bare
+from astrozogy._calibrate.table_files import Listing, read_listing
 from astrozogy._common.arrays import Array
 from astrozogy._common.errors import InputError, InputTypeError
 from astrozogy._register import celestial
-from astrozogy._survey import coordinates
-from astrozogy._survey.target_files import Row, read_rows, table_rows
-
-#: A pixel position that is a thousand times larger if its comma only groups the digits.
-_EITHER_WAY = re.compile(r"[1-9]\d?,\d{3}")
 
 
 @dataclass(frozen=True)
@@ -45,28 +40,9 @@ def as_targets(targets: Any) -> list[Target]:
 
 
 def parse_target(where: str, cells: Mapping[str, str]) -> Target:
-    """Return the target that cells of text describe."""
-
-    def parsed(role: str, parse: Any, *unit: str) -> float:
-        text = cells.get(role, "")
-        try:
-            return parse(text, *unit)
-        except ValueError as error:
-            raise InputError(f"In {where}, {role} = {text!r} {error}. Correct it.") from None
-
-    def given(*roles: str) -> bool:
-        return any(cells.get(role, "") not in ("", "nan", "nand") for role in roles)
-
-    target = Target(" ".join(coordinates.bare(cells.get("name", "")).split()))
-    if given("ra", "dec"):
-        ra = parsed("ra", coordinates.right_ascension, cells.get("unit", ""))
-        target = replace(target, sky=(ra, parsed("dec", coordinates.declination)))
-    if given("x", "y"):
-        pixel = parsed("x", coordinates.number), parsed("y", coordinates.number)
-        target = replace(target, pixel=pixel)
-    if not (target.sky or target.pixel):
-        raise InputError(f"There is no position in {where}. Fill it in, or start the line with #.")
-    return target
+    """Return the target that the values of a command-line option describe, by heading."""
+    columns = [[text] for text in cells.values()]
+    return _from_listing(Listing(where, list(cells), [""] * len(cells), columns))[0]
 
 
 def on_pixels(targets: list[Target], wcs: WCS | None, reference: str) -> Array:
@@ -87,10 +63,8 @@ def on_pixels(targets: list[Target], wcs: WCS | None, reference: str) -> Array:
 def _listed(targets: Any) -> list[Target]:
     if isinstance(targets, Target):
         return [targets]
-    if isinstance(targets, str | os.PathLike):
-        return _from_rows(read_rows(Path(targets).expanduser()))
-    if isinstance(targets, Table):
-        return _from_rows(table_rows(targets, "the table of targets"))
+    if isinstance(targets, str | os.PathLike | Table):
+        return _from_listing(read_listing(targets, "target list"))
     if isinstance(targets, Mapping):
         return [replace(t, name=str(name)) for name in targets for t in _listed(targets[name])]
     if isinstance(targets, SkyCoord):
@@ -119,19 +93,21 @@ def _pixel_pairs(targets: Any) -> Array:
     return pixels.astype(float)
 
 
-def _from_rows(rows: list[Row]) -> list[Target]:
-    cells = [(where, row.get(role, "")) for where, row in rows for role in ("x", "y")]
-    doubtful = [(where, text) for where, text in cells if _EITHER_WAY.fullmatch(text)]
-    commas = [text for _, text in cells if "," in text and "." not in text]
-    if doubtful and len(doubtful) == len(commas):
-        where, text = doubtful[0]
-        raise InputError(
-            f"In {where}, {text!r} could be {text.replace(',', '.')} or {text.replace(',', '')}. "
-            "Write it as one of these."
-        )
-    targets = [parse_target(*row) for row in rows]
-    # A search lists an object once for each detection, the strongest first.
-    if rows and "detections" in rows[0][1]:
+def _from_listing(listing: Listing) -> list[Target]:
+    roles, targets = listing.roles, []
+    names = listing.cells(roles["name"]) if "name" in roles else [""] * len(listing)
+    positions = np.stack([listing.sky(), listing.pixels()], axis=1)
+    for row, (name, pairs) in enumerate(zip(names, positions, strict=True)):
+        known = np.isfinite(pairs)
+        if not known.any() or (known[:, 0] != known[:, 1]).any():
+            raise InputError(
+                f"There is {'half a' if known.any() else 'no'} position in {listing.where(row)}. "
+                "Fill it in, or start the line with #."
+            )
+        sky, pixel = (None if np.isnan(a) else (a, b) for a, b in pairs.tolist())
+        targets.append(Target(" ".join(bare(name).split()), sky, pixel))
+    # The candidates of a search list an object once for each detection, the strongest first.
+    if "detections" in roles:
         return list({target.name: target for target in reversed(targets)}.values())[::-1]
     return targets
 

@@ -5,6 +5,8 @@ import re
 import unicodedata
 
 _DASHES = dict.fromkeys(range(0x2010, 0x2016), "-") | {0x2212: "-"}
+#: Nearly every cell of a large catalogue is of this form, which needs no tidying.
+_PLAIN = re.compile(r"[+-]?\d{1,9}\.\d+")
 _DECIMAL = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?")
 #: Digits in groups of three, then the other mark before the decimals.
 _GROUPED = re.compile(r"[+-]?\d{1,3}([,.' ])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d+|(?<=[' ]\d{3}))")
@@ -30,6 +32,8 @@ def bare(text: str) -> str:
 
 def number(text: str) -> float:
     """Return a finite number that has a decimal point or comma, or raise `ValueError`."""
+    if _PLAIN.fullmatch(text):
+        return float(text)
     text = tidy(text)
     if grouped := _GROUPED.fullmatch(text):
         text = text.replace(grouped[1], "")
@@ -47,7 +51,8 @@ def is_sexagesimal(text: str) -> bool:
 def right_ascension(text: str, unit: str = "") -> float:
     """Return degrees. Unless it or `unit` says "h" or "d", only sexagesimal is in hours."""
     value, own_unit = _angle(text)
-    in_hours = (own_unit or unit or ("h" if is_sexagesimal(text) else "d")) == "h"
+    unit = own_unit or unit
+    in_hours = unit == "h" if unit else not _PLAIN.fullmatch(text) and is_sexagesimal(text)
     degrees = 15 * value if in_hours else value
     if not 0 <= degrees <= 360:
         raise ValueError(f"is not between 0 and {'24 hours' if in_hours else '360 degrees'}")
@@ -64,6 +69,8 @@ def declination(text: str) -> float:
 
 def _angle(text: str) -> tuple[float, str]:
     """Return an angle and its unit, if it states one."""
+    if _PLAIN.fullmatch(text):
+        return float(text), ""
     plain = tidy(text)
     if parts := _ANGLE.fullmatch(plain.replace(",", ".")):
         minutes, seconds = float(parts["minutes"]), float(parts["seconds"] or 0)

@@ -1,0 +1,1 @@
+"""Tables of stars and targets, and the zero point that a catalogue gives."""

@@ -1,0 +1,169 @@
+"""A catalogue of stars with known magnitudes."""
+
+import os
+import re
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from astropy import units as u
+
+from astrozogy._calibrate.coordinates import number
+from astrozogy._calibrate.table_files import Listing, heading_key, read_listing
+from astrozogy._common.arrays import Array
+from astrozogy._common.errors import InputError, InputTypeError
+
+if TYPE_CHECKING:
+    from astropy.time import Time
+
+#: With fewer stars, a wrong one could not be told from the right ones.
+FEWEST_STARS = 3
+#: Archives write numbers beyond this, such as 99.99 and -999, for a magnitude that is not known.
+FAINTEST_MAGNITUDE = 40.0
+#: What Pan-STARRS writes for any value that is not known.
+UNKNOWN = -999.0
+#: The epoch of Gaia DR3, which most positions with proper motions come from.
+GAIA_EPOCH = 2016.0
+
+
+@dataclass(frozen=True, eq=False)
+class Catalog:
+    """The stars that have a position and every magnitude asked for. Arrays have a row for each."""
+
+    #: How messages refer to it.
+    name: str
+    #: The heading of the magnitudes.
+    band: str
+    #: ICRS unit vectors at `epoch`, of shape (stars, 3).
+    directions: Array
+    #: Their change in a year, from the proper motions.
+    motions: Array
+    #: In Julian years.
+    epoch: Array
+    magnitude: Array
+    #: Zero where the table gives none.
+    error: Array
+    #: The colour index, if a colour term is to be fitted.
+    color: Array | None = None
+    #: Its two headings, as "g - r".
+    color_name: str = ""
+
+    def directions_at(self, time: "Time | None") -> Array:
+        """Return unit vectors, as three rows, at a time if one is known."""
+        years = 0 * self.epoch if time is None else time.jyear - self.epoch
+        moved = self.directions + years[:, None] * self.motions
+        return moved.T / np.linalg.norm(moved, axis=1)
+
+
+def as_catalog(catalog: Any, band: str | None = None, color: Any = None) -> Catalog | None:
+    """Return the catalogue that the arguments ``catalog``, ``band`` and ``color`` describe."""
+    if catalog is None and (band is not None or color is not None):
+        raise InputError("band= and color= name columns of a catalog. Pass catalog= as well.")
+    if catalog is None or isinstance(catalog, Catalog):
+        return catalog
+    if not isinstance(catalog, str | os.PathLike) and not hasattr(catalog, "colnames"):
+        raise InputTypeError(
+            f"A catalog cannot be a {type(catalog).__name__}. Pass an astropy table or a path."
+        )
+    if color is not None and not (
+        isinstance(color, tuple | list) and len(color) == 2 and color[0] != color[1]
+    ):
+        raise InputError(f"color={color!r} cannot be used. Name two columns, as ('gmag', 'rmag').")
+    listing = read_listing(catalog, "catalog")
+    if not {"ra", "dec"} <= set(listing.roles):
+        raise InputError(f"There are no sky positions in {listing.name}. Add columns ra and dec.")
+    return _from_listing(listing, band, color)
+
+
+def _from_listing(listing: Listing, band: str | None, color: Any) -> Catalog:
+    asked = [("band", band), *(("color", name) for name in color or ())]
+    columns = [_magnitude_column(listing, *each) for each in asked]
+    headings = [listing.headings[column] for column in columns]
+    magnitudes = np.array([listing.numbers(column) for column in columns])
+    sky = np.radians(listing.sky())
+    known = (abs(magnitudes) < FAINTEST_MAGNITUDE) & (magnitudes != 0)
+    rows = np.flatnonzero(known.all(axis=0) & np.isfinite(sky).all(axis=1))
+    # A star that is listed twice would pass for a blend.
+    rows = rows[np.sort(np.unique(sky[rows], axis=0, return_index=True)[1])]
+    if len(rows) < FEWEST_STARS:
+        raise InputError(
+            f"Only {len(rows)} stars of {listing.name} have a position and "
+            f"{', '.join(dict.fromkeys(headings))}. A zero point needs {FEWEST_STARS}."
+        )
+    (cos_ra, cos_dec), (sin_ra, sin_dec) = np.cos(sky[rows].T), np.sin(sky[rows].T)
+    east = np.array([-sin_ra, cos_ra, 0 * cos_ra])
+    north = np.array([-sin_dec * cos_ra, -sin_dec * sin_ra, cos_dec])
+    pm_ra, pm_dec = (_proper_motion(listing, role)[rows] for role in ("pm_ra", "pm_dec"))
+    return Catalog(
+        name=listing.name,
+        band=headings[0],
+        directions=np.column_stack([cos_dec * cos_ra, cos_dec * sin_ra, sin_dec]),
+        motions=(pm_ra * east + pm_dec * north).T,
+        epoch=_epoch(listing)[rows],
+        magnitude=magnitudes[0, rows],
+        error=_errors(listing, columns[0])[rows],
+        color=magnitudes[1, rows] - magnitudes[2, rows] if color else None,
+        color_name=" - ".join(headings[1:]),
+    )
+
+
+def _magnitude_column(listing: Listing, option: str, name: Any) -> int:
+    """Return the column of that name or, given none, the only one that can hold magnitudes.
+
+    Letter case counts, as it tells Gaia's G from Sloan's g. Punctuation does not, as one
+    archive writes g'mag or g_mag according to the format.
+    """
+    headings = listing.headings
+    taken = {place for role, place in listing.roles.items() if role not in ("x", "y")}
+    others = [
+        place
+        for place, heading in enumerate(headings)
+        if heading and place not in taken and not re.search("^e_|err", heading, re.IGNORECASE)
+    ]
+    likely = [place for place in others if "mag" in headings[place].lower()] or others
+    if name is None:
+        found = likely
+    elif name in headings:
+        found = [headings.index(name)]
+    else:
+        plain = [re.sub(r"[\W_]", "", str(each)) for each in (name, *headings)]
+        found = [place for place, heading in enumerate(plain[1:]) if heading == plain[0]]
+    if len(found) == 1:
+        return found[0]
+    choices = ", ".join(repr(headings[place]) for place in likely)
+    trouble = f"no column {name!r}" if name else "no single column of magnitudes"
+    remedy = f"For {option}=, choose from {choices}." if choices else "Add a column of magnitudes."
+    raise InputError(f"There is {trouble} in {listing.name}. {remedy}")
+
+
+def _errors(listing: Listing, column: int) -> Array:
+    """Return the errors of a column of magnitudes, which archives put in the next column."""
+    band, following = (heading_key(each) for each in [*listing.headings, ""][column : column + 2])
+    stem = re.fullmatch(r"(?:e|err|error)(.+)|(.*?)(?:err|error)", following)
+    if not stem or (stem[1] or stem[2]) not in band:
+        return np.zeros(len(listing))
+    errors = listing.numbers(column + 1)
+    return np.where((errors > 0) & (errors < 1), errors, 0)
+
+
+def _proper_motion(listing: Listing, role: str) -> Array:
+    """Return radians a year, or zero where none is given. That in RA includes cos(dec)."""
+    if role not in listing.roles:
+        return np.zeros(len(listing))
+    column = listing.roles[role]
+    unit = u.Unit(listing.units[column], parse_strict="silent")
+    if not unit.is_equivalent(u.mas / u.yr):
+        unit = u.mas / u.yr
+    values = np.nan_to_num(listing.numbers(column))
+    return np.where(values == UNKNOWN, 0, values) * unit.to(u.rad / u.yr)
+
+
+def _epoch(listing: Listing) -> Array:
+    """Return the Julian year of each position, from a column of years, MJDs or JDs."""
+    usual = 2000.0 if "2000" in listing.headings[listing.roles["ra"]] else GAIA_EPOCH
+    if not {"epoch", "pm_ra"} <= set(listing.roles):
+        return np.full(len(listing), usual)
+    stated = listing.numbers(listing.roles["epoch"], lambda text: number(text.lstrip("Jj")))
+    days = np.where(stated > 2.4e6, stated - 2400000.5, stated)
+    years = np.where(stated > 1e4, 2000 + (days - 51544.5) / 365.25, stated)
+    return np.where(years > 1800, years, usual)
