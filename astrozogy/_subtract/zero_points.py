@@ -1,0 +1,152 @@
+"""The zero point of a subtraction: from a catalogue, or else from the images' headers."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from astrozogy._calibrate.catalog import FEWEST_STARS, Catalog
+from astrozogy._calibrate.cross_match import BLENDED_SHARE, CrossMatch, cross_match
+from astrozogy._calibrate.zero_point import (
+    CalibrationError,
+    ZeroPoint,
+    fit_zero_point,
+    magnitudes,
+)
+from astrozogy._common.arrays import Array
+from astrozogy._common.errors import warn
+from astrozogy._measure.exposure import Exposure
+from astrozogy._register import celestial
+from astrozogy._register.geometry import overlap, to_target
+from astrozogy._subtract.filtering import Outcome
+
+#: Further, fainter stars would not make the zero point any better than the catalogue's own.
+MOST_STARS = 1000
+#: Below this signal-to-noise ratio, the stars that noise made brighter are detected more often.
+LEAST_SNR = 7.0
+#: Stars that scatter by more magnitudes than this were not observed in the catalogue's band.
+POOR_SCATTER = 0.15
+
+Exposures = tuple[Exposure, Exposure]
+
+
+def zero_point_of(outcome: Outcome, exposures: Exposures, catalog: Catalog | None) -> ZeroPoint:
+    """Return the new image's zero point.
+
+    Patchy cloud and poor flat fields make the flux ratio vary over the field, and the subtraction
+    cannot tell which image is at fault. An image that states a zero point is taken to be uniform,
+    and the reference if both do. A catalogue's stars decide for themselves.
+    """
+    if catalog is not None:
+        return _from_catalog(outcome, exposures, catalog)
+    new, reference = (exposure._image for exposure in exposures)
+    ratio = None if reference.zero_point is None else _typical_ratio(outcome, exposures)
+    if new.zero_point is not None:
+        value, source, band = new.zero_point, new.zero_point_source, new.magnitude_system
+    elif reference.zero_point is not None and ratio is not None:
+        value, band = reference.zero_point + 2.5 * np.log10(ratio), reference.magnitude_system
+        source = f"{reference.zero_point_source or 'the header'} of {reference.name}"
+    else:
+        return ZeroPoint()
+    return ZeroPoint(value=float(value), source=source or "the header", band=band, flux_ratio=ratio)
+
+
+def check_wcs(exposures: Exposures, catalog: Catalog | None) -> None:
+    """Refuse a catalogue that cannot be placed on the images."""
+    if catalog is not None and all(exposure.wcs is None for exposure in exposures):
+        raise CalibrationError(
+            f"Neither {exposures[0].name} nor {exposures[1].name} has a usable WCS, so the stars "
+            f"of {catalog.name} cannot be found. Solve one's astrometry, or leave out catalog=."
+        )
+
+
+def _typical_ratio(outcome: Outcome, exposures: Exposures) -> float:
+    """Return the median of the flux ratio over the sky that both images show."""
+    shape = outcome.maps.flags.shape
+    sides = zip(outcome.pair.registrations, exposures, strict=True)
+    x, y = min((overlap(to_own, each.shape, shape) for to_own, each in sides), key=np.size)
+    return float(np.median(outcome.flux_ratio_at(x, y)))
+
+
+def _from_catalog(outcome: Outcome, exposures: Exposures, catalog: Catalog) -> ZeroPoint:
+    from astropy.table import QTable
+
+    new, shape = exposures[0], outcome.maps.flags.shape
+    match, sources = _best_match(outcome, exposures, catalog), new._sources
+    saturated = sources.saturated[match.source]
+    blended = ~saturated & (match.contamination > BLENDED_SHARE)
+    chosen = np.flatnonzero(~saturated & ~blended)[:MOST_STARS]
+    source = match.source[chosen]
+    x, y = to_target(outcome.pair.registrations[0], sources.x[source], sources.y[source], shape)
+    flux, error = outcome.star_fluxes(x, y)
+    good = (flux > 0) & (sources.snr[source] > LEAST_SNR)
+    if good.sum() < FEWEST_STARS:
+        raise CalibrationError(
+            f"Only {good.sum()} stars of {catalog.name} can be measured in {new.name}, and a zero "
+            f"point needs {FEWEST_STARS}. Of {match.on_frame} on the image, {len(match.star)} were "
+            f"detected: {saturated.sum()} are saturated, {blended.sum()} blended or extended, and "
+            f"{(~good).sum()} masked or too faint. Use a catalog with more stars."
+        )
+
+    x, y, chosen, star = x[good], y[good], chosen[good], match.star[chosen[good]]
+    instrumental, own_error = magnitudes(flux[good], error[good], 0.0, 0.0)
+    variances = own_error**2 + catalog.error[star] ** 2 + match.contamination[chosen] ** 2
+    offsets = catalog.magnitude[star] - instrumental
+    color = None if catalog.color is None else catalog.color[star]
+    ratio = _typical_ratio(outcome, exposures)
+    extinction: Array = -2.5 * np.log10(outcome.flux_ratio_at(x, y) / ratio)
+    uniform_reference = fit_zero_point(offsets + extinction, variances, color)
+    uniform_new = fit_zero_point(offsets, variances, color)
+    # A reference is usually the better image, so it takes odds of e^2 to decide against it.
+    fit = uniform_new if uniform_new.misfit < uniform_reference.misfit - 4 else uniform_reference
+
+    stars = QTable({"x": x, "y": y, "catalog_mag": catalog.magnitude[star]})
+    if color is not None:
+        stars["color"] = color
+    stars["residual"], stars["residual_err"] = fit.residuals, np.sqrt(variances)
+    stars["used"] = fit.used
+    zero_point = ZeroPoint(
+        value=float(fit.values[0]),
+        error=float(fit.errors[0]),
+        source=f"{fit.used.sum()} stars of {catalog.name}",
+        band=catalog.band,
+        flux_ratio=ratio if fit is uniform_reference else None,
+        stars=stars,
+    )
+    if fit.scatter > POOR_SCATTER or fit.used.sum() < FEWEST_STARS:
+        warn(
+            f"The stars of {new.name} disagree with {catalog.band} of {catalog.name} by "
+            f"{np.std(fit.residuals):.2f} mag, so its zero point is doubtful. Check band=, and "
+            "pass color= if the image's filter is another."
+        )
+    if color is None:
+        return zero_point
+    term = f"{fit.values[1]:+.3f} +- {fit.errors[1]:.3f} per {catalog.color_name}"
+    words = f"{zero_point.source}, with a colour term of {term}"
+    return replace(zero_point, color_term=float(fit.values[1]), source=words)
+
+
+def _best_match(outcome: Outcome, exposures: Exposures, catalog: Catalog) -> CrossMatch:
+    """Match the catalogue to the new image's sources, through whichever image's WCS does better."""
+    check_wcs(exposures, catalog)
+    new, shape = exposures[0], outcome.maps.flags.shape
+    to_new, to_reference = outcome.pair.registrations
+    directions, sources = catalog.directions_at(new._image.time), new._sources
+    stars = sources.fwhm[sources.is_star]
+    fwhm = float(np.median(stars)) if len(stars) else outcome.maps.fwhm
+    matches = []
+    for side, exposure in enumerate(exposures):
+        if exposure.wcs is not None:
+            wcs = exposure.wcs.deepcopy()
+            x, y = celestial.pixels(wcs, celestial.rotation_to_icrs(wcs).T @ directions)
+            if side:
+                x, y = to_new(*to_target(to_reference, x, y, shape))
+            matches.append(cross_match(catalog, np.column_stack([x, y]), sources, new.shape, fwhm))
+    best = max(matches, key=lambda match: (len(match.star), match.on_frame))
+    if not len(best.star):
+        trouble = (
+            f"The {best.on_frame} stars of {catalog.name} on {new.name} match none of its sources"
+            if best.on_frame
+            else f"No star of {catalog.name} lies on {new.name}"
+        )
+        raise CalibrationError(f"{trouble}. Check that it is of this field, and check the WCS.")
+    return best
