@@ -132,4 +132,6 @@ def fit_zero_point(offsets: Array, variances: Array, color: Array | None) -> Zer
         if done and (used == before).all() and abs(excess - last) <= 0.01 * scatter2:
             break
     misfit = float(np.sum(np.minimum(residuals**2 / total, cut) + np.log(total)))
-    return ZeroPointFit(values, np.sqrt(np.diag(covariance)), scatter2**0.5, residuals, used, misfit)
+    return ZeroPointFit(
+        values, np.sqrt(np.diag(covariance)), scatter2**0.5, residuals, used, misfit
+    )

@@ -15,8 +15,9 @@ from astrozogy._calibrate.zero_point import (
 from astrozogy._common.arrays import Array
 from astrozogy._common.errors import warn
 from astrozogy._measure.exposure import Exposure
+from astrozogy._read.image import Image
 from astrozogy._register import celestial
-from astrozogy._register.geometry import overlap, to_target
+from astrozogy._register.geometry import on_frame, overlap, to_target
 from astrozogy._subtract.filtering import Outcome
 
 #: Further, fainter stars would not make the zero point any better than the catalogue's own.
@@ -139,7 +140,9 @@ def _best_match(outcome: Outcome, exposures: Exposures, catalog: Catalog) -> Cro
             wcs = exposure.wcs.deepcopy()
             x, y = celestial.pixels(wcs, celestial.rotation_to_icrs(wcs).T @ directions)
             if side:
-                x, y = to_new(*to_target(to_reference, x, y, shape))
+                seen = on_frame(x, y, exposure.shape)
+                x[~seen] = np.nan
+                x[seen], y[seen] = to_new(*to_target(to_reference, x[seen], y[seen], shape))
             matches.append(cross_match(catalog, np.column_stack([x, y]), sources, new.shape, fwhm))
     best = max(matches, key=lambda match: (len(match.star), match.on_frame))
     if not len(best.star):
@@ -150,3 +153,14 @@ def _best_match(outcome: Outcome, exposures: Exposures, catalog: Catalog) -> Cro
         )
         raise CalibrationError(f"{trouble}. Check that it is of this field, and check the WCS.")
     return best
+
+
+def with_zero_point(image: Image, zero_point: ZeroPoint) -> Image:
+    """Return the new image with the zero point that the headers of its products should state."""
+    if not zero_point.known:
+        return image
+    system = zero_point.band if zero_point.stars is None else ""
+    source = zero_point.source if zero_point.stars is None else f"catalog, {zero_point.band}"
+    return replace(
+        image, zero_point=zero_point.value, zero_point_source=source, magnitude_system=system
+    )
