@@ -206,7 +206,7 @@ def _from_table(table: "Table", name: str) -> Listing:
     columns, units = list(plain.itercols()), [str(c.unit or "") for c in plain.itercols()]
     for place in (roles[role] for role in ("ra", "dec") if role in roles):
         column = columns[place]
-        if column.dtype.kind in "fi" and u.deg.is_equivalent(column.unit):
+        if column.dtype.kind in "fi" and u.deg.is_equivalent(column.unit or u.one):
             columns[place], units[place] = np.ma.array(column, float) * column.unit.to(u.deg), "deg"
     return Listing(name, plain.colnames, units, columns)
 
