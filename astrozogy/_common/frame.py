@@ -42,7 +42,7 @@ class Sources:
 
     x: Array
     y: Array
-    #: In the image's own units; rough for galaxies and saturated stars.
+    #: That of the best-fitting Gaussian, in the image's own units. It lacks a star's wings.
     flux: Array
     #: The flux over its error.
     snr: Array

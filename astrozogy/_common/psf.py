@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from astrozogy._common.arrays import Array
-from astrozogy._core.fourier import shifted
+from astrozogy._core.fourier import resized, shifted
 
 #: The width of a Gaussian over its sigma, and the inverse.
 SIGMA_TO_FWHM = 2.3548
@@ -18,7 +18,7 @@ class PSF(ABC):
 
     #: Whether `at` depends on position.
     varies: bool = False
-    #: The fractional error expected of its shape. Zero if the caller gave it.
+    #: The fractional error of a flux that is fitted with it. Zero if the caller vouches for it.
     error: float = 0.0
 
     @abstractmethod
@@ -44,6 +44,11 @@ class ConstantPSF(PSF):
     def at(self, x: float, y: float) -> Array:
         """Return the stamp."""
         return self.stamp
+
+
+def flux_response(model: Array, star: Array) -> float:
+    """Return sum(model star) / sum(model**2): the flux that a fit of one stamp finds in another."""
+    return float(np.sum(model * resized(star, len(model) // 2)) / np.sum(model**2))
 
 
 def fwhm_of(stamp: Array) -> float:

@@ -36,6 +36,10 @@ class Calibration:
     banded: bool = False
     mosaic: Mosaic | None = None
 
+    def report(self) -> None:
+        """Warn of whatever was found that the caller would not expect."""
+        self.variance.report()
+
     @property
     def typical_sky(self) -> float:
         """The median of the sky."""

@@ -1,6 +1,7 @@
 """What the caller may state about an exposure, checked."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -24,9 +25,21 @@ class Options:
     read_noise: float | None = None
     saturation: float | None = None
     flux_scale: float | None = None
+    #: Whether `psf` is a Gaussian that was made from a width alone.
+    psf_is_fwhm: bool = False
+
+    def updated(self, image: Image, **arguments: Any) -> "Options":
+        """Return these options with the arguments that are not None, checked and converted."""
+        given = {
+            k: _checked(image, k, value) for k, value in arguments.items() if value is not None
+        }
+        if "psf" in given:
+            psf = arguments["psf"]
+            given["psf_is_fwhm"] = isinstance(psf, Real) or getattr(psf, "shape", None) == ()
+        return replace(self, **given)
 
 
-def checked_option(image: Image, option: str, value: Any) -> Any:
+def _checked(image: Image, option: str, value: Any) -> Any:
     """Return one argument in the form that `Options` keeps."""
     if option == "psf":
         return as_psf(value, name=image.name)

@@ -57,9 +57,9 @@ class _Model:
     variances: Array
 
 
-def measure_psf(planes: Planes, catalogue: Catalogue, name: str) -> PSF:
+def measure_psf(planes: Planes, catalogue: Catalogue) -> PSF:
     """Return a fitted Moffat profile plus as much of the stars' departure from it as is real."""
-    moments = _chosen_stars(catalogue, planes.pixels.shape, name)
+    moments = _chosen_stars(catalogue, planes.pixels.shape)
     minor, major = np.median(moments.axes[:, :50], axis=1)
     fineness = 2 if minor < UNDERSAMPLED else 1
     basis = Basis.over(moments.x, moments.y, planes.pixels.shape, catalogue.degree)
@@ -83,28 +83,28 @@ def measure_psf(planes: Planes, catalogue: Catalogue, name: str) -> PSF:
     return MeasuredPSF(basis, model.images, fineness, radius, error, varies=basis.degree > 0)
 
 
-def _chosen_stars(catalogue: Catalogue, shape: tuple[int, ...], name: str) -> Moments:
+def _chosen_stars(catalogue: Catalogue, shape: tuple[int, ...]) -> Moments:
     """Return the best stars, from all over the field if the PSF varies."""
     stars, degree = catalogue.moments[catalogue.sources.is_star], catalogue.degree
-    _check_stars(stars, catalogue.moments, name)
     order = spread_out(stars.x, stars.y, stars.snr, shape, parts=1 + 2 * degree)
     return stars[order[: STARS + STARS_PER_TERM * (term_count(degree) - 1)]]
 
 
-def _check_stars(stars: Moments, sources: Moments, name: str) -> None:
+def check_stars(catalogue: Catalogue, name: str) -> None:
     """Refuse, or warn, unless enough sources are alike or the few look like stars."""
+    stars, sources = catalogue.moments[catalogue.sources.is_star], catalogue.moments
     count, (minor, major) = len(stars.x), stars.axes
     odd = np.all((major > ROUND * minor) | (minor > BROAD))
     unlike = np.sum(sources.snr >= stars.snr.min(initial=np.inf)) - count
     if not count or (count == 1 and odd and len(sources.x) > FEWEST):
         raise NoStarsError(
             f"No stars were found in {name} from which to measure its PSF. "
-            "Pass it as Exposure(image, psf=...): a stamp, a model or a FWHM in pixels."
+            "Give a stamp, or a FWHM in pixels, as Exposure(image, psf=...)."
         )
     if count < FEWEST and (odd or unlike >= FEWEST):
         warn(
             f"The PSF of {name} rests on the {count} narrowest of its sources, which may all be "
-            "galaxies. Look at Exposure.stars, and pass psf= if they are."
+            "galaxies. If they are, give a PSF as Exposure(image, psf=...)."
         )
 
 

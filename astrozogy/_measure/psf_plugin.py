@@ -2,7 +2,7 @@
 
 from astrozogy._common.hooks import hookimpl
 from astrozogy._common.psf import PSF
-from astrozogy._measure.exposure import Exposure
+from astrozogy._measure.exposure import Exposure, measurements_of
 
 
 class StarPSF:
@@ -11,4 +11,4 @@ class StarPSF:
     @hookimpl
     def astrozogy_estimate_psf(self, exposure: Exposure) -> PSF:
         """Return the empirical PSF, or raise `NoStarsError`."""
-        return exposure._measured_psf
+        return measurements_of(exposure).measured_psf

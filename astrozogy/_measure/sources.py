@@ -35,9 +35,15 @@ class Catalogue:
     def width_over(self, psf: PSF) -> Array:
         """Return the minor and the major axis of the stars over those of a PSF; 1 without stars."""
         stars = self.moments[np.flatnonzero(self.sources.is_star)[:9]]
-        places = zip(stars.x, stars.y, stars.fwhm, strict=True)
-        models = [_moments_of(psf.star(x, y), fwhm).axes for x, y, fwhm in places]
-        return np.median(stars.axes / np.hstack(models), axis=1) if models else np.ones(2)
+        if not len(stars.x):
+            return np.ones(2)
+        return np.median(stars.axes / _moments_of_models(psf, stars).axes, axis=1)
+
+    def aperture_correction(self, psf: PSF) -> Array:
+        """Return each star's total flux over that of its Gaussian, by measuring the PSF alike."""
+        stars = self.moments[self.sources.is_star]
+        models = _moments_of_models(psf, stars)
+        return 1 / np.where(models.flux > 0, models.flux, np.median(models.flux) or 1)
 
 
 def find_sources(planes: Planes) -> Catalogue:
@@ -89,10 +95,13 @@ def _distinct(moments: Moments) -> Array:
     return keep
 
 
-def _moments_of(stamp: Array, fwhm: float) -> Moments:
-    pixels = np.ascontiguousarray(stamp, np.float32)
+def _moments_of_models(psf: PSF, stars: Moments) -> Moments:
+    """Measure a PSF of unit flux as each star was measured, at its place and pixel phase."""
+    models = np.array([psf.star(x, y) for x, y in zip(stars.x, stars.y, strict=True)], np.float32)
+    side = models.shape[-1]
+    pixels = models.reshape(-1, side)
     planes = Planes(pixels, np.ones_like(pixels), np.zeros(pixels.shape, np.uint8), 1.0)
-    middle = len(stamp) // 2
-    return measure_moments(
-        planes, np.array([[middle, middle, max(fwhm, fwhm_of(stamp)) / SIGMA_TO_FWHM, 0]])
-    )
+    middle = np.full(len(models), side // 2)
+    sigma = np.maximum(stars.fwhm, fwhm_of(models[0])) / SIGMA_TO_FWHM
+    starts = [middle, middle + side * np.arange(len(models)), sigma, 0 * middle]
+    return measure_moments(planes, np.column_stack(starts))

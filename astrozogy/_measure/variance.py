@@ -115,7 +115,7 @@ def model_variance(
     noise = measure_noise(patches, sky)
     stated = as_stated(replace(image, uncertainty_is_weight=False), options)
     few = np.isfinite(patches.values[..., 0]).mean() * image.data.size < FEWEST_PIXELS
-    if stated and (image.flags is not None or (few and not image.uncertainty_is_weight)):
+    if stated and (image.flags is not None or few) and not image.uncertainty_is_weight:
         return stated
     if noise is None:
         return stated or _of_detector(image, options, sky) or _refuse(image)

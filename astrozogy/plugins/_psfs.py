@@ -16,7 +16,7 @@ from astrozogy._common.errors import InputError
 from astrozogy._common.flags import MASKED
 from astrozogy._common.hooks import hookimpl
 from astrozogy._common.psf import PSF, ConstantPSF
-from astrozogy._measure.exposure import Exposure
+from astrozogy._measure.exposure import Exposure, measurements_of
 from astrozogy._measure.moffat import fit_moffat
 from astrozogy._read.headers import quietly
 from astrozogy._read.psfex import read_psfex
@@ -36,9 +36,9 @@ class MoffatPSF:
     @hookimpl
     def astrozogy_estimate_psf(self, exposure: Exposure) -> PSF | None:
         """Return the profile, or pass if there are no stars."""
-        if not exposure._sources.is_star.any():
+        if not measurements_of(exposure).sources.is_star.any():
             return None
-        measured = exposure._measured_psf
+        measured = measurements_of(exposure).measured_psf
         empirical = measured.at((exposure.shape[1] - 1) / 2, (exposure.shape[0] - 1) / 2)
         stamp = replace(fit_moffat(empirical), x=0.0, y=0.0).stamp(len(empirical) // 2)
         stamp /= stamp.sum()
@@ -73,7 +73,7 @@ class EPSF:
         """Return the ePSF, or pass if there are no stars."""
         from photutils.psf import EPSFBuilder, EPSFStars
 
-        sources = exposure._sources
+        sources = measurements_of(exposure).sources
         if not sources.is_star.any():
             return None
         fwhm = float(np.median(sources.fwhm[sources.is_star][:EPSF_STARS]))
@@ -107,10 +107,11 @@ def _cutouts(exposure: Exposure, count: int, radius: int) -> list[Any]:
     """Return the brightest stars as photutils wants them."""
     from photutils.psf import EPSFStar
 
-    sources, planes = exposure._sources, exposure._planes
+    measurements = measurements_of(exposure)
+    sources = measurements.sources
     x, y = (values[sources.is_star][:count] for values in (sources.x, sources.y))
-    images = stamps(planes.pixels, x, y, radius).astype(float)
-    usable = stamps(planes.flags, x, y, radius, fill=int(MASKED)) & MASKED == 0
+    images = measurements.read_planes(lambda p: stamps(p.pixels, x, y, radius).astype(float))
+    usable = measurements.read_planes(lambda p: stamps(p.flags, x, y, radius, 255) & MASKED == 0)
     centres = np.column_stack([x - np.rint(x), y - np.rint(y)]) + radius
     return [
         EPSFStar(image, weights=good.astype(float), cutout_center=centre)

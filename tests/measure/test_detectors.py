@@ -5,7 +5,7 @@ from astropy.stats import mad_std
 from measure_scenes import SHAPE, SKY, cosmic_rays, exposed, field, flagged, frame_of, starry
 from scipy import ndimage
 
-from astrozogy import Exposure, Flag
+from astrozogy import AstrozogyWarning, Exposure, Flag
 from astrozogy._common.simulation import Gaussian, Moffat, draw, render
 
 SIGMA = SKY**0.5
@@ -42,7 +42,8 @@ def test_sources_a_quarter_sharper_than_the_psf_are_left_alone(profile, fwhm):
 
 
 def test_a_psf_that_was_stated_too_broad_does_not_eat_the_stars(clean):
-    assert np.count_nonzero(frame_of(clean, psf=8.0).flags) <= 2
+    with pytest.warns(AstrozogyWarning, match="differs in width from its .* stars"):
+        assert np.count_nonzero(frame_of(clean, psf=8.0).flags) <= 2
 
 
 def test_hot_and_cold_pixels_are_repaired(clean):

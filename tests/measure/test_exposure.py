@@ -8,12 +8,13 @@ from astropy.nddata import CCDData, StdDevUncertainty, VarianceUncertainty
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from measure_scenes import SHAPE, SKY, exposed, field, flagged, frame_of, misfit, starry
+from scipy.spatial import KDTree
 
 from astrozogy import AstrozogyError, AstrozogyWarning, Exposure, Flag, hookimpl
 from astrozogy._common.hooks import Hooks
 from astrozogy._common.simulation import Moffat, draw
 from astrozogy._common.threads import using_workers
-from astrozogy._measure import exposure as module
+from astrozogy._measure import measurements as module
 from astrozogy._measure.psf_plugin import StarPSF
 
 HOOKS = Hooks((), [StarPSF()])
@@ -228,6 +229,31 @@ def test_a_stale_psf_is_measured_anew(image):
 def test_a_psf_that_fits_the_stars_is_kept(image):
     stamp = draw(Moffat(3.6))
     assert Exposure(CCDData(image, unit="adu", psf=stamp)).psf_at(9, 9) == pytest.approx(stamp)
+
+
+@pytest.mark.parametrize("rough", [3.4, 3.8, draw(Moffat(3.5), radius=3), draw(Moffat(3.9))])
+def test_a_given_psf_that_would_bias_fluxes_yields_to_the_stars(image, rough):
+    assert misfit(frame_of(image, psf=rough).psf.at(0, 0), draw(Moffat(3.5)))[0] == pytest.approx(
+        1, abs=0.01
+    )
+    assert frame_of(image, psf=rough, repair=False).psf.error == 0
+
+
+def test_a_given_psf_that_fits_is_kept_and_a_bare_width_is_doubted(image):
+    stamp = draw(Moffat(3.5))
+    assert Exposure(image, psf=stamp).psf_at(9, 9) == pytest.approx(stamp)
+    blank = np.random.default_rng(0).normal(size=(99, 99))
+    assert frame_of(blank, psf=stamp).psf.error == 0
+    assert frame_of(blank, psf=3.5).psf.error > 0.1
+
+
+@pytest.mark.parametrize("profile", [Moffat(1.7), Moffat(5, power=2.5, stretch=1.2)])
+def test_the_flux_of_a_star_is_its_total(profile):
+    light, truth, rng = field(profile, count=40, radius=40, faintest=3e4)
+    stars = Exposure(exposed(light, rng) * 1e-9).stars
+    nearest = KDTree(truth[:, :2]).query(np.column_stack([stars["x"], stars["y"]]))[1]
+    ratios = stars["flux"] / truth[nearest, 2] / 1e-9
+    assert np.quantile(ratios, [0.2, 0.8]) == pytest.approx(1, abs=0.02)
 
 
 def test_each_plugin_gets_its_own_frame(image):
