@@ -8,6 +8,7 @@ from astrozogy._common.arrays import Array
 from astrozogy._common.flags import Flag
 from astrozogy._common.frame import Sources
 from astrozogy._common.psf import PSF, SIGMA_TO_FWHM, fwhm_of
+from astrozogy._core.fourier import resized
 from astrozogy._measure.locus import find_locus
 from astrozogy._measure.moments import Moments, measure_moments
 from astrozogy._measure.peaks import find_peaks, without_spikes
@@ -97,11 +98,12 @@ def _distinct(moments: Moments) -> Array:
 
 def _moments_of_models(psf: PSF, stars: Moments) -> Moments:
     """Measure a PSF of unit flux as each star was measured, at its place and pixel phase."""
-    models = np.array([psf.star(x, y) for x, y in zip(stars.x, stars.y, strict=True)], np.float32)
-    side = models.shape[-1]
+    fwhm = np.maximum(stars.fwhm, fwhm_of(psf.at(stars.x[0], stars.y[0])))
+    side = 2 * int(2.5 * np.median(np.maximum(fwhm, stars.axes[1]))) + 7
+    places = zip(stars.x, stars.y, strict=True)
+    models = np.array([resized(psf.star(x, y), side // 2) for x, y in places], np.float32)
     pixels = models.reshape(-1, side)
     planes = Planes(pixels, np.ones_like(pixels), np.zeros(pixels.shape, np.uint8), 1.0)
     middle = np.full(len(models), side // 2)
-    sigma = np.maximum(stars.fwhm, fwhm_of(models[0])) / SIGMA_TO_FWHM
-    starts = [middle, middle + side * np.arange(len(models)), sigma, 0 * middle]
+    starts = [middle, middle + side * np.arange(len(models)), fwhm / SIGMA_TO_FWHM, 0 * middle]
     return measure_moments(planes, np.column_stack(starts))
