@@ -6,15 +6,17 @@ from typing import Any
 from astropy.table import Table
 
 from astrozogy._common.flags import Flag
-from astrozogy._write.tables import plain_columns
+from astrozogy._write.tables import COLOURS, plain_columns
 
 #: The columns that are shown, in order, with their formats.
 _FORMATS = {
     "object": "d",
+    "type": "s",
     "detections": "d",
     "target": "s",
     "image": "s",
     "mjd": ".4f",
+    "bjd": ".5f",
     "x": ".1f",
     "y": ".1f",
     "ra": ".6f",
@@ -25,8 +27,26 @@ _FORMATS = {
     "upper_limit": ".3g",
     "reference_flux": ".5g",
     "mag": ".2f",
+    "mag_err": ".2f",
+    "mag_limit": ".2f",
+    "rate": ".3g",
+    "angle": ".0f",
     "kind": "s",
 }
+#: The colour of each type of object.
+_TYPE_COLOURS = {
+    "transient": "lime",
+    "variable": "gold",
+    "moving": "cyan",
+    "defect": "red",
+    "single": "violet",
+}
+
+
+def colour_of(kind: str) -> str:
+    """Return the colour of a kind of candidate or a type of object, for CSS and matplotlib."""
+    # What DS9 calls green, these call lime.
+    return (COLOURS | _TYPE_COLOURS)[kind].replace("green", "lime")
 
 
 def displayed(table: Table) -> dict[str, list[str]]:
@@ -36,16 +56,19 @@ def displayed(table: Table) -> dict[str, list[str]]:
     if "reference_x" in plain.colnames:
         plain["x"], plain["y"] = plain["reference_x"], plain["reference_y"]
     for name in (name for name in _FORMATS if name in plain.colnames):
-        unit = str(plain[name].unit or "") if name == "flux" else ""
+        unit = str(plain[name].unit or "") if name in ("flux", "rate", "angle") else ""
         heading = f"{name} ({unit})" if unit else name
         shown[heading] = [cell(value, _FORMATS[name]) for value in plain[name].tolist()]
     if "flags" in plain.colnames:
-        shown["flags"] = [(Flag(bits).name or "").lower() for bits in plain["flags"].tolist()]
+        names = (Flag(bits).name or "" for bits in plain["flags"].tolist())
+        shown["flags"] = [name.lower().replace("|", ", ") for name in names]
     return {heading: cells for heading, cells in shown.items() if any(cells)}
 
 
 def cell(value: Any, spec: str = ".4g") -> str:
     """Return a value as text: nothing for NaN, and no exponent on a number of ordinary size."""
+    if value is None:
+        return ""
     if not isinstance(value, float):
         return str(value)
     text = "" if math.isnan(value) else format(value, spec)

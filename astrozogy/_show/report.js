@@ -1,6 +1,4 @@
 "use strict";
-const body = document.querySelector("#candidates tbody");
-const headings = document.querySelectorAll("#candidates th:has(button)");
 
 function compare(a, b) {
   const difference = Number(a) - Number(b);
@@ -8,8 +6,9 @@ function compare(a, b) {
 }
 
 function sortBy(heading) {
+  const body = heading.closest("table").tBodies[0];
   const sign = heading.getAttribute("aria-sort") === "ascending" ? -1 : 1;
-  headings.forEach((each) => each.removeAttribute("aria-sort"));
+  for (const each of heading.parentElement.cells) each.removeAttribute("aria-sort");
   heading.setAttribute("aria-sort", sign > 0 ? "ascending" : "descending");
   const keyed = Array.from(body.rows, (row) => [row.cells[heading.cellIndex].textContent, row]);
   // Empty cells go last in either direction.
@@ -20,12 +19,14 @@ function sortBy(heading) {
 function filter() {
   const boxes = document.querySelectorAll("#kinds input:checked");
   const kinds = new Set(Array.from(boxes, (box) => box.value));
-  for (const row of body.rows) row.hidden = !kinds.has(row.dataset.kind);
+  for (const each of document.querySelectorAll("[data-kind]")) {
+    each.hidden = !kinds.has(each.dataset.kind);
+  }
 }
 
-if (body) {
-  headings.forEach((heading) => heading.addEventListener("click", () => sortBy(heading)));
-  document.getElementById("kinds").addEventListener("change", filter);
-  // A browser restores the boxes' state on going back to the page.
-  addEventListener("pageshow", filter);
+for (const heading of document.querySelectorAll("th:has(button)")) {
+  heading.addEventListener("click", () => sortBy(heading));
 }
+addEventListener("change", filter);
+// A browser restores the boxes' state on going back to the page.
+addEventListener("pageshow", filter);
