@@ -1,6 +1,7 @@
 """An image as it was given, with what its container and header say about it."""
 
-from dataclasses import dataclass, field
+import math
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -61,3 +62,9 @@ class Image:
         """The middle of the exposure, in UTC."""
         mjd = middle_utc(self.header, self.wcs)
         return None if mjd is None else Time(mjd, format="mjd", scale="utc")
+
+    def with_zero_point_for(self, factor: float) -> "Image":
+        """Return the image with the zero point that holds for its fluxes times a factor."""
+        if self.zero_point is None:
+            return self
+        return replace(self, zero_point=self.zero_point + 2.5 * math.log10(factor))

@@ -49,3 +49,9 @@ def parse_unit(spelling: str) -> u.UnitBase | None:
 def without_pixels(unit: u.UnitBase) -> u.UnitBase:
     """Return a unit without its "per pixel", which every image implies."""
     return unit * u.pix if (u.pix, -1) in zip(unit.bases, unit.powers, strict=True) else unit
+
+
+def is_surface_brightness(unit: u.UnitBase) -> bool:
+    """Tell whether a unit is per solid angle or per beam, whatever the size of a pixel."""
+    powers = dict(zip((parts := unit.decompose()).bases, parts.powers, strict=True))
+    return powers.get(u.rad) == -2 or powers.get(u.beam) == -1
