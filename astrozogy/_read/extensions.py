@@ -9,7 +9,7 @@ from astropy.io import fits
 
 from astrozogy._common.errors import InputError, warn
 from astrozogy._read.files import HDUKey
-from astrozogy._read.headers import text, value_of
+from astrozogy._read.headers import is_product, text, value_of
 from astrozogy._read.image import Image
 from astrozogy._read.pixels import squeezed
 
@@ -21,7 +21,7 @@ _WORDS = {
     "inverse variance": "IVAR INVVAR IVM",
     "weight": "WGT WHT WT WEIGHT WEIGHTS WEIGHTMAP CONF",
     "mask": "MASK MSK DQ BPM BADPIX BPMASK DQMASK QUALITY QUAL",
-    "flags": "FLAGS FLAG",
+    "flags": "FLAGS FLAG FLG",
     "psf": "PSFIMAGE PSF",
     "psf grid": "PSFGRID",
 }
@@ -91,7 +91,7 @@ def choose(hdus: Any, extensions: list[Extension], key: HDUKey | None, name: str
         raise InputError(f"{name} holds no image, only headers or tables. Pass another file.")
     if key is not None:
         return _named(hdus, extensions, key, name)
-    if "ZOGYFMT" in extensions[0].hdu.header:
+    if is_product(extensions[0].hdu.header):
         return extensions[0]
     if len(images := detectors(extensions)) > 1:
         raise InputError(f"{name} holds {len(images)} images. {_advice(images, name)}")

@@ -77,6 +77,16 @@ def readable(card: Card) -> Card:
     return card
 
 
+def writable(card: Card) -> Card:
+    """Return a card itself if it follows the standard, and else one that does."""
+    try:
+        card.verify("exception")
+    except (VerifyError, ValueError):
+        card = readable(card)
+        return legal_card(card.keyword, card.value, card.comment)
+    return card
+
+
 def legal_card(keyword: Any, value: Any, comment: str = "") -> Card:
     """Return a card that can be written, as near to the given one as the standard allows."""
     keyword = _printable(keyword).upper().removeprefix("HIERARCH ").replace("=", "_")
@@ -140,9 +150,21 @@ def as_number(value: Any) -> float | None:
     return None
 
 
-def positive(header: Header, names: Iterable[str]) -> float | None:
+def first_positive(
+    header: Header, names: Iterable[str], below: float = math.inf
+) -> tuple[str, float] | None:
     """Return the first of these cards that is above zero; observatories write 0 for unknown."""
     for keyword in names:
-        if keyword in header and (number := as_number(value_of(header, keyword)) or 0) > 0:
-            return number
+        if 0 < (number := as_number(value_of(header, keyword)) or 0) < below:
+            return keyword, number
     return None
+
+
+def positive(header: Header, names: Iterable[str]) -> float | None:
+    """Return the value of the first of these cards that is above zero."""
+    return card[1] if (card := first_positive(header, names)) else None
+
+
+def is_product(header: Header) -> bool:
+    """Tell whether this package wrote a header."""
+    return "ZOGYFMT" in header

@@ -11,7 +11,6 @@ from astropy.time import Time
 from astropy.wcs import WCS
 
 from astrozogy._common.arrays import Array
-from astrozogy._read.dates import middle_utc
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,14 +53,17 @@ class Image:
     magnitude_system: str = ""
     #: In seconds.
     exposure_time: float | None = None
+    #: The middle of the exposure, as a modified Julian date in UTC.
+    mjd: float | None = None
+    #: The scale on which the header gives its own dates.
+    time_scale: str = "UTC"
     #: Its place among the images of its file, counted from 0, and their number.
     detector: tuple[int, int] = (0, 1)
 
     @cached_property
     def time(self) -> Time | None:
         """The middle of the exposure, in UTC."""
-        mjd = middle_utc(self.header, self.wcs)
-        return None if mjd is None else Time(mjd, format="mjd", scale="utc")
+        return None if self.mjd is None else Time(self.mjd, format="mjd", scale="utc")
 
     def with_zero_point_for(self, factor: float) -> "Image":
         """Return the image with the zero point that holds for its fluxes times a factor."""

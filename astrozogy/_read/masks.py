@@ -7,21 +7,8 @@ from astropy.io.fits import Header
 
 from astrozogy._common.arrays import Array
 from astrozogy._common.errors import InputError, warn
-from astrozogy._read.headers import as_number, text, value_of
+from astrozogy._read.instruments import instrument_of
 from astrozogy._read.pixels import by_bands, squeezed
-
-#: The planes of Rubin and Hyper Suprime-Cam masks under which the value is not a measurement.
-_RUBIN_BAD = ("BAD", "SAT", "INTRP", "CR", "NO_DATA", "UNMASKEDNAN")
-#: DO_NOT_USE, which sums up the other bits.
-_WEBB_BAD = 1
-#: Hot and warm pixels, whose dark current has been subtracted.
-_HUBBLE_HARMLESS = 16 | 64
-#: In the infrared channel also blobs in the flat, and cosmic rays left out of the ramp's fit.
-_HUBBLE_INFRARED_HARMLESS = _HUBBLE_HARMLESS | 512 | 8192
-#: STAR, SUSPECT, FIXED, NEAREDGE and TAPEBUMP.
-_DES_HARMLESS = 32 | 2048 | 4096 | 8192 | 16384
-#: The two planes of detected sources.
-_ZTF_HARMLESS = 2 | 2048
 
 #: The side of the central square on which planes of unknown meaning are judged.
 _SAMPLE_SIDE = 1024
@@ -61,32 +48,27 @@ def bad_pixels(mask: Array, data: Array, header: Header, name: str) -> Array:
     """Return where a mask of any type marks a pixel as bad."""
     if mask.dtype.kind == "b":
         return mask
-    if mask.dtype.kind not in "iu":
-        return by_bands(mask.shape, lambda rows: mask[rows] != 0)
-    bad = _known_bad_bits(header)
-    if bad is None:
-        bad = ~_harmless_bits(mask, data, name)
-    bits = np.array(bad % 2**64, np.uint64).astype(mask.dtype)
-    return by_bands(mask.shape, lambda rows: mask[rows] & bits != 0)
+    planes = mask if mask.dtype.kind in "iu" else _as_integers(mask)
+    if (bad := instrument_of(header).bad_mask_bits(header)) is None:
+        bad = ~_harmless_bits(planes, data, name)
+    bits = np.array(bad % 2**64, np.uint64).astype(planes.dtype)
+    return by_bands(planes.shape, lambda rows: planes[rows] & bits != 0)
 
 
-def _known_bad_bits(header: Header) -> int | None:
-    """Return the bits that mean bad, if the header shows whose convention the mask follows."""
-    if "MP_BAD" in header or "MP_DETECTED" in header:
-        planes = {as_number(value_of(header, f"MP_{plane}")) for plane in _RUBIN_BAD}
-        return sum(1 << int(plane) for plane in planes if plane is not None and 0 <= plane < 64)
-    telescope, instrument = (text(header, key).upper() for key in ("TELESCOP", "INSTRUME"))
-    if telescope == "JWST":
-        return _WEBB_BAD
-    if telescope == "HST" and instrument in ("ACS", "WFC3"):
-        return ~(
-            _HUBBLE_INFRARED_HARMLESS if text(header, "DETECTOR") == "IR" else _HUBBLE_HARMLESS
-        )
-    if "DES_EXT" in header:
-        return ~_DES_HARMLESS
-    if instrument.startswith(("ZTF", "PTF")):
-        return ~_ZTF_HARMLESS
-    return None
+def _as_integers(mask: Array) -> Array:
+    """Return the bits of a floating-point mask. A fraction, as resampling leaves, has them all.
+
+    So has NaN, unless it takes the place of zero, as it does where a mask's BLANK was 0.
+    """
+    sample = mask[:: 1 + len(mask) // _SAMPLE_SIDE]
+    for_nan = 0 if np.isnan(sample).mean() > 0.5 and not (sample == 0).any() else -1
+
+    def bits(rows: slice) -> Array:
+        values = np.nan_to_num(mask[rows], nan=for_nan)
+        is_whole = (values == np.rint(values)) & (abs(values) < 2**31)
+        return np.where(is_whole, values, -1).astype(np.int32)
+
+    return by_bands(mask.shape, bits)
 
 
 def _harmless_bits(mask: Array, data: Array, name: str) -> int:
@@ -127,7 +109,7 @@ def _marks_stars(plane: Array, stars: Array) -> bool:
 
 
 def _noise(steps: Array) -> float:
-    """Return the sigma of pixels, given the absolute differences of neighbours."""
+    """Return the sigma of pixels from |differences| of neighbours: median / (0.6745 sqrt 2)."""
     steps = steps[np.isfinite(steps)]
     return 1.048 * float(np.median(steps[:: 1 + steps.size // 2**16])) if steps.size else 0.0
 

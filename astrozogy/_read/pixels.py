@@ -1,5 +1,6 @@
 """Two-dimensional arrays of true values, from HDUs and from arrays."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -8,10 +9,14 @@ from astropy.io.fits import CompImageHDU, Header
 
 from astrozogy._common.arrays import Array, Shape, bands, frame_array
 from astrozogy._common.errors import InputError, InputTypeError
-from astrozogy._read.headers import as_number, value_of
+from astrozogy._read.headers import as_number, positive, value_of
 
 #: A compressed tile may span the whole image, and each band that touches it decompresses it.
 _COMPRESSED_BAND_PIXELS = 2**24
+#: The cards of pixels that are stored as an inverse hyperbolic sine.
+ASINH_CARDS = ("BSOFTEN", "BOFFSET")
+#: Such a value of 25 would be 1e10 times the noise, so pixels beyond it have been made linear.
+_GREATEST_ASINH = 25.0
 
 
 def squeezed(shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -68,8 +73,8 @@ def stored_pixels(hdu: Any, name: str) -> Array:
         return _scaled(hdu.section[(*before_rows, rows)].reshape(-1, shape[1]), hdu.header)
 
     if isinstance(hdu, CompImageHDU):
-        return by_bands(shape, read, _COMPRESSED_BAND_PIXELS)
-    return by_bands(shape, read)
+        return linear(by_bands(shape, read, _COMPRESSED_BAND_PIXELS), hdu.header)
+    return linear(by_bands(shape, read), hdu.header)
 
 
 def loaded_pixels(hdu: Any, name: str) -> Array:
@@ -77,8 +82,8 @@ def loaded_pixels(hdu: Any, name: str) -> Array:
     data = as_plane(hdu.data, name)
     scaled_already = data.dtype.kind == "u" and data.itemsize > 1
     if scaled_already or data.dtype == np.int8 or _scaling(hdu.header) == (1, 0):
-        return data
-    return by_bands(data.shape, lambda rows: _scaled(data[rows], hdu.header))
+        return linear(data, hdu.header)
+    return linear(by_bands(data.shape, lambda rows: _scaled(data[rows], hdu.header)), hdu.header)
 
 
 def _scaling(header: Header) -> tuple[float, float]:
@@ -99,6 +104,18 @@ def _scaled(stored: Array, header: Header) -> Array:
     if stored.dtype.kind != "f" and (blank := as_number(value_of(header, "BLANK"))) is not None:
         values[stored == blank] = np.nan
     return values
+
+
+def linear(data: Array, header: Header) -> Array:
+    """Undo the asinh of Pan-STARRS: flux = BOFFSET + 2 BSOFTEN sinh(stored ln(10) / 2.5)."""
+    softening, offset = positive(header, ["BSOFTEN"]), as_number(value_of(header, "BOFFSET"))
+    if softening is None or offset is None or data.dtype.kind != "f":
+        return data
+    if any((abs(data[rows]) > _GREATEST_ASINH).any() for rows in bands(data.shape)):
+        return data
+    return by_bands(
+        data.shape, lambda rows: offset + 2 * softening * np.sinh(data[rows] * (math.log(10) / 2.5))
+    )
 
 
 def blank_pixels(data: Array, header: Header) -> Array | None:

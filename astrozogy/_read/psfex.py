@@ -1,7 +1,9 @@
 """The ``.psf`` files of PSFEx (Bertin 2011)."""
 
 import os
+import re
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -10,10 +12,10 @@ from astrozogy._common.arrays import Array
 from astrozogy._common.errors import InputError
 from astrozogy._common.psf import PSF
 from astrozogy._read.files import HDUKey, open_fits, split_extension
-from astrozogy._read.stamps import as_stamp
+from astrozogy._read.stamps import as_stamp, interpolation
 
-#: The half-width, in samples, of the Lanczos kernel that takes the model to the image's pixels.
-_LOBES = 4
+#: SExtractor's columns that are positions in pixels.
+_PIXEL_POSITION = re.compile(r"([XY])(WIN|PEAK|PSF|MODEL)?_IMAGE(_DBL)?")
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,46 +39,55 @@ class PolynomialPSF(PSF):
         return stamp / stamp.sum()
 
 
-def read_psfex(path: str | os.PathLike[str]) -> PSF:
-    """Return the model in a PSFEx file. ``file.psf[2]`` chooses among several detectors."""
+def read_psfex(path: str | os.PathLike[str], detector: tuple[int, int] = (0, 1)) -> PSF:
+    """Return the model in a PSFEx file: that of an `Image.detector`, or as in ``file.psf[2]``."""
     file, key = split_extension(path)
     with open_fits(file) as hdus:
-        return psfex_model(hdus, key, file.name)
+        return psfex_model(hdus, key, file.name, detector)
 
 
-def psfex_model(hdus: Any, key: HDUKey | None, name: str) -> PSF:
-    """Return the model in an open PSFEx file."""
+def psfex_model(hdus: Any, key: HDUKey | None, name: str, detector: tuple[int, int]) -> PSF:
+    """Return the model in an open PSFEx file, which has a table for each detector of its image."""
     tables = [hdu for hdu in (hdus if key is None else [hdus[key]]) if hdu.name == "PSF_DATA"]
-    if len(tables) != 1:
+    place, count = detector if len(tables) > 1 else (0, 1)
+    if len(tables) != count:
         raise InputError(
             f"{name} holds {len(tables)} PSFEx models. Pass a .psf file with one, or choose one "
             f"as in '{name}[1]'."
         )
-    header, samples = tables[0].header, np.array(tables[0].data["PSF_MASK"][0], float)
+    header, samples = tables[place].header, np.array(tables[place].data["PSF_MASK"][0], float)
     samples = samples.reshape(-1, header["PSFAXIS2"], header["PSFAXIS1"])
-    step = header["PSF_SAMP"]
-    radius = int((max(samples.shape[1:]) - 1) // 2 * step)
-    rows, columns = (_interpolation(size, step, radius) for size in samples.shape[1:])
+    # The samples are PSF_SAMP pixels apart about number size // 2. They need no binning.
+    radius = int((max(samples.shape[1:]) - 1) // 2 * header["PSF_SAMP"])
+    offsets = np.arange(-radius, radius + 1) / header["PSF_SAMP"]
+    rows, columns = (interpolation(size, size // 2 + offsets) for size in samples.shape[1:])
     basis = rows @ samples @ columns.T
     as_stamp(basis[0], name)
     if len(basis) == 1:
         return PolynomialPSF(basis, np.zeros((1, 2)), np.zeros(2), np.ones(2))
-    variables = [header[f"POLNAME{axis + 1}"] for axis in range(header["POLNAXIS"])]
-    if [variable[:1] for variable in variables] != ["X", "Y"] or header["POLNGRP"] != 1:
+    return _polynomial(basis, header, name)
+
+
+def _polynomial(basis: Array, header: Any, name: str) -> PolynomialPSF:
+    """Return the model whose terms are powers of (variable - POLZERO) / POLSCAL.
+
+    The first variable's power runs fastest, and the powers in each group sum to its POLDEG at most.
+    """
+    numbers = range(1, header["POLNAXIS"] + 1)
+    variables = [header[f"POLNAME{n}"] for n in numbers]
+    axes = ["XY".index(m[1]) for each in variables if (m := _PIXEL_POSITION.fullmatch(each))]
+    if len(set(axes)) != len(variables):
         raise InputError(
-            f"The PSF in {name} depends on {', '.join(variables)}. Run PSFEx with "
-            "PSFVAR_KEYS X_IMAGE,Y_IMAGE in one group."
+            f"The PSF in {name} depends on {', '.join(variables)}, and not only on pixel "
+            "positions. Run PSFEx with PSFVAR_KEYS X_IMAGE,Y_IMAGE."
         )
-    degree = header["POLDEG1"]
-    powers = np.array([(i, j) for j in range(degree + 1) for i in range(degree + 1 - j)])
+    groups = np.array([header.get(f"POLGRP{n}", 1) for n in numbers])
+    degrees = [header[f"POLDEG{group}"] for group in groups]
+    terms = np.array(list(product(*(range(degree + 1) for degree in degrees[::-1]))))[:, ::-1]
+    terms = terms[(terms @ (groups[:, None] == groups) <= degrees).all(axis=1)]
+    powers, origin, scale = np.zeros((len(basis), 2)), np.zeros(2), np.ones(2)
+    powers[:, axes] = terms
     # SExtractor counts pixels from 1.
-    origin = np.array([header["POLZERO1"], header["POLZERO2"]]) - 1.0
-    return PolynomialPSF(basis, powers, origin, np.array([header["POLSCAL1"], header["POLSCAL2"]]))
-
-
-def _interpolation(size: int, step: float, radius: int) -> Array:
-    """Return the matrix from samples, `step` pixels apart about number size // 2, to pixels."""
-    offsets = np.arange(-radius, radius + 1)[:, None] / step - (np.arange(size) - size // 2)
-    weights = np.sinc(offsets) * np.sinc(offsets / _LOBES) * (np.abs(offsets) < _LOBES)
-    total = weights.sum(axis=1, keepdims=True)
-    return weights / np.where(total > 0.5, total, 1)
+    origin[axes] = [header[f"POLZERO{n}"] - 1 for n in numbers]
+    scale[axes] = [header[f"POLSCAL{n}"] for n in numbers]
+    return PolynomialPSF(basis, powers, origin, scale)

@@ -17,12 +17,12 @@ from astrozogy._common.arrays import Array
 from astrozogy._common.errors import AstrozogyError, InputError, InputTypeError
 from astrozogy._common.psf import PSF, ConstantPSF
 from astrozogy._core.fourier import resized
-from astrozogy._read.files import open_fits, split_extension
-from astrozogy._read.headers import positive
+from astrozogy._read.files import HDUKey, open_fits, split_extension
+from astrozogy._read.headers import text
 from astrozogy._read.psf_grid import GridPSF
 from astrozogy._read.psfex import psfex_model
 from astrozogy._read.sources import read_image
-from astrozogy._read.stamps import as_stamp
+from astrozogy._read.stamps import as_stamp, binned
 
 __all__ = ["GridPSF", "as_psf"]
 
@@ -34,12 +34,12 @@ _WIDEST_FWHM = 200
 _MODEL_FLOOR, _MODEL_RADIUS = 1e-5, 100
 
 
-def as_psf(value: Any, *, name: str) -> PSF:
-    """Return the PSF that the caller gave for the image of this name."""
+def as_psf(value: Any, *, name: str, detector: tuple[int, int] = (0, 1)) -> PSF:
+    """Return the PSF that the caller gave for the image of this name and `Image.detector`."""
     if isinstance(value, PSF):
         return value
     if isinstance(value, str | bytes | os.PathLike):
-        return _from_file(value, name)
+        return _from_file(value, name, detector)
     if isinstance(value, NDData | fits.HDUList) or hasattr(value, "is_image"):
         return _from_image(value, name)
     if _is_instance(value, "astropy.convolution", "Kernel"):
@@ -72,25 +72,29 @@ def _gaussian(fwhm: Any, name: str) -> Array:
     return as_stamp(np.outer(profile, profile), name)
 
 
-def _from_file(source: Any, name: str) -> PSF:
+def _from_file(source: Any, name: str, detector: tuple[int, int]) -> PSF:
     path, key = split_extension(source)
     with open_fits(path) as hdus:
         if "PSF_DATA" in hdus:
-            return psfex_model(hdus, key, path.name)
-    return _from_image(source, name)
+            return psfex_model(hdus, key, path.name, detector)
+        key = _detector_sampled(hdus) if key is None else key
+    return _from_image(path, name, key)
 
 
-def _from_image(source: Any, name: str) -> PSF:
+def _detector_sampled(hdus: fits.HDUList) -> str | None:
+    """Return which plane of a WebbPSF file is on the detector's pixels, with its effects if any."""
+    return next((key for key in ("DET_DIST", "DET_SAMP") if key in hdus), None)
+
+
+def _from_image(source: Any, name: str, key: HDUKey | None = None) -> PSF:
     """Return the PSF that an image carries, or else its pixels as a stamp."""
-    image = read_image(source, role=f"the PSF of {name}")
+    key = _detector_sampled(source) if isinstance(source, fits.HDUList) else key
+    image = read_image(source, hdu=key, role=f"the PSF of {name}")
     if image.psf is not None:
         return as_psf(image.psf, name=name)
-    if (oversampling := positive(image.header, ["OVERSAMP"]) or 1) != 1:
-        raise InputError(
-            f"The PSF of {name} is oversampled {oversampling:g} times. Pass one on the image's "
-            f"own pixels, or photutils' ImagePSF(stamp, oversampling={oversampling:g})."
-        )
     stamp = image.data if image.mask is None else np.where(image.mask, np.nan, image.data)
+    if not text(image.header, "EXTNAME").startswith("DET_"):
+        stamp = binned(stamp, image.header, name)
     return ConstantPSF(as_stamp(stamp, name))
 
 

@@ -16,19 +16,26 @@ from astrozogy._common.arrays import Array
 from astrozogy._common.errors import InputError, warn
 from astrozogy._common.psf import ConstantPSF
 from astrozogy._common.version import FORMAT_VERSION
-from astrozogy._read import calibration
+from astrozogy._read import calibration, dates
 from astrozogy._read.extensions import Extension, choose, companions, detectors, extensions_of
 from astrozogy._read.files import HDUKey, check_size, open_fits, reading, split_extension
-from astrozogy._read.headers import as_header, merged, positive, quietly, text
+from astrozogy._read.headers import as_header, is_product, merged, positive, quietly, text, value_of
 from astrozogy._read.image import Image
+from astrozogy._read.instruments import instrument_of
 from astrozogy._read.masks import bad_pixels, matching, union
 from astrozogy._read.overscan import overscan
-from astrozogy._read.pixels import as_plane, blank_pixels, loaded_pixels, stored_pixels
+from astrozogy._read.pixels import as_plane, blank_pixels, linear, loaded_pixels, stored_pixels
 from astrozogy._read.psf_grid import GridPSF, whole_field
-from astrozogy._read.stamps import as_stamp
-from astrozogy._read.uncertainties import EXTENSION_POWERS, Noise, extension_noise, object_noise
+from astrozogy._read.stamps import as_stamp, binned
+from astrozogy._read.uncertainties import (
+    EXTENSION_POWERS,
+    StatedNoise,
+    extension_noise,
+    object_noise,
+)
 from astrozogy._read.units import parse_unit
-from astrozogy._read.world import read_wcs, usable
+from astrozogy._read.world import dated, read_wcs, usable
+from astrozogy._read.zero_points import zero_point
 
 #: What messages call an image that has no file and no role yet.
 NAMELESS = "the image"
@@ -59,8 +66,8 @@ def read_image(source: Any, *, hdu: HDUKey | None = None, role: str = NAMELESS) 
 def _from_object(source: Any, name: str) -> Image:
     """Read an NDData of any kind, or an array that may have a mask and a unit."""
     is_nddata = isinstance(source, NDData)
-    data = as_plane(source.data if is_nddata else source, name)
     header = as_header(source.meta if is_nddata else None)
+    data = linear(as_plane(source.data if is_nddata else source, name), header)
     _check_format(header, name)
     unit = getattr(source.data if np.ma.isMaskedArray(source) else source, "unit", None)
     unit = _unit_of(text(header, "BUNIT") if unit is None else unit, name)
@@ -71,7 +78,7 @@ def _from_object(source: Any, name: str) -> Image:
         mask = bad_pixels(matching(mask, data.shape, f"The mask of {name}"), data, header, name)
     image = Image(name, data, unit, header, mask=mask)
     if not is_nddata:
-        return _completed(image, Noise())
+        return _completed(image, StatedNoise())
     flags = getattr(source, "flags", None)
     image = replace(
         image,
@@ -100,24 +107,35 @@ def _from_hdus(
     chosen = choose(hdus, extensions, key, name)
     name = name if key is None else f"{name}[{chosen.index}]"
     check_size(chosen.hdu.header, name)
-    # A primary header speaks for the extensions only if it has no image of its own.
-    inherits = extensions[0].index > 0 or "ZOGYFMT" in hdus[0].header
-    header = merged(chosen.hdu.header, hdus[0].header if inherits and chosen.index else None)
+    header = _header_of(chosen, hdus[0].header, extensions)
     data, unit = pixels(chosen.hdu, name), _unit_of(text(header, "BUNIT"), name)
     wcs = read_wcs(header, chosen.hdu.shape, hdus if isinstance(hdus, fits.HDUList) else None)
     image = Image(name, data, unit, header, wcs)
     if chosen in (images := detectors(extensions)):
         image = replace(image, detector=(images.index(chosen), len(images)))
     others = companions(extensions, chosen, name)
-    if marks := others.get("mask") or ("ZOGYFMT" not in header and others.get("flags")):
+    if is_product(header):
+        if "mask" in others:
+            image = replace(image, mask=pixels(others["mask"].hdu, name) != 0)
+        if "flags" in others:
+            image = replace(image, flags=_own_flags(pixels(others["flags"].hdu, name), image))
+    elif marks := others.get("mask") or others.get("flags"):
         bad = bad_pixels(pixels(marks.hdu, name), data, merged(marks.hdu.header, header), name)
         image = replace(image, mask=bad)
-    if "flags" in others and "ZOGYFMT" in header:
-        image = replace(image, flags=_own_flags(pixels(others["flags"].hdu, name), image))
-    noise = Noise()
+    noise = StatedNoise()
     if role := next((role for role in EXTENSION_POWERS if role in others), None):
         noise = extension_noise(pixels(others[role].hdu, name), others[role].hdu.header, role, unit)
-    return _completed(replace(image, psf=_stored_psf(others, image, pixels)), noise)
+    return _completed(replace(image, psf=_stored_psf(others, image, pixels)), noise, hdus)
+
+
+def _header_of(chosen: Extension, primary: fits.Header, extensions: list[Extension]) -> fits.Header:
+    """Return an image's header, with the cards that it inherits.
+
+    A primary header speaks for an extension if it has no image of its own, unless INHERIT = F.
+    """
+    inherits = chosen.index and (extensions[0].index > 0 or is_product(primary))
+    refuses = str(value_of(chosen.hdu.header, "INHERIT")).strip() in ("False", "F")
+    return merged(chosen.hdu.header, primary if inherits and not refuses else None)
 
 
 def _stored_psf(
@@ -127,13 +145,14 @@ def _stored_psf(
     if grid:
         return grid
     if "psf" in others and len(others["psf"].shape) == 2:
-        return _with_error(pixels(others["psf"].hdu, image.name), image)
+        stamp, header = pixels(others["psf"].hdu, image.name), others["psf"].hdu.header
+        return _with_error(binned(stamp, header, image.name), image)
     return None
 
 
 def _with_error(psf: Any, image: Image) -> Any:
     """Give back to the stamp of one of our products the error with which it was measured."""
-    if psf is None or "ZOGYFMT" not in image.header:
+    if psf is None or not is_product(image.header):
         return psf
     error = positive(image.header, ["PSFERR"])
     return ConstantPSF(as_stamp(psf, image.name), error) if error else psf
@@ -141,7 +160,7 @@ def _with_error(psf: Any, image: Image) -> Any:
 
 def _own_flags(flags: Array, image: Image) -> Array | None:
     """Return flags only if we wrote them, since other programs' bits mean other things."""
-    ours = "ZOGYFMT" in image.header and flags.shape == image.data.shape
+    ours = is_product(image.header) and flags.shape == image.data.shape
     return flags.astype(np.uint8, copy=False) if ours else None
 
 
@@ -166,20 +185,25 @@ def _unit_of(given: Any, name: str) -> u.UnitBase:
     return unit
 
 
-def _completed(image: Image, noise: Noise) -> Image:
-    """Add the stated noise, and what the header says about the detector."""
-    data, header, unit = image.data, image.header, image.unit
+def _completed(image: Image, noise: StatedNoise, hdus: Any = ()) -> Image:
+    """Add the stated noise, and what the header says about the detector, the time and the flux."""
+    data, unit = image.data, image.unit
+    header = instrument_of(image.header).corrected(dates.with_times_of(image.wcs, image.header))
+    mjd, calibrated = (
+        dates.middle_utc(header, image.name),
+        zero_point(header, unit, image.wcs, hdus),
+    )
+    unlit = union(blank_pixels(data, header), overscan(data, header))
     return replace(
-        image,
-        mask=union(
-            image.mask, noise.weightless(), blank_pixels(data, header), overscan(data, header)
-        ),
-        uncertainty=noise.values,
-        uncertainty_power=noise.power,
-        uncertainty_is_weight=noise.is_weight,
+        noise.applied_to(replace(image, mask=union(image.mask, unlit))),
+        wcs=dated(image.wcs, mjd),
         gain=calibration.gain(header, unit),
         read_noise=positive(header, calibration.READ_NOISE),
         saturation=calibration.saturation(header, unit),
-        zero_point=calibration.zero_point(header, unit, image.wcs),
-        exposure_time=positive(header, calibration.EXPOSURE_TIME),
+        zero_point=calibrated.value,
+        zero_point_source=calibrated.source,
+        magnitude_system=calibrated.system,
+        exposure_time=dates.exposure_time(header),
+        mjd=mjd,
+        time_scale=dates.time_scale(header),
     )

@@ -17,12 +17,13 @@ from astrozogy._read.extensions import choose_companion, extensions_of
 from astrozogy._read.files import HDUKey, open_fits, reading, split_extension
 from astrozogy._read.headers import as_header, merged
 from astrozogy._read.image import Image
+from astrozogy._read.instruments import instrument_of
 from astrozogy._read.masks import bad_pixels, matching, union
 from astrozogy._read.pixels import by_bands, loaded_pixels, stored_pixels
 from astrozogy._read.uncertainties import (
     EXTENSION_POWERS,
     TYPE_POWERS,
-    Noise,
+    StatedNoise,
     converted,
     extension_noise,
 )
@@ -41,7 +42,7 @@ class _Plane:
 
     values: Array
     header: fits.Header = field(default_factory=fits.Header)
-    #: What the name of its extension says that it is.
+    #: What the name of its extension, or of its file, says that it is.
     role: str = "unknown"
     unit: u.UnitBase | None = None
 
@@ -64,35 +65,32 @@ def with_supplied(
         bad = bad_pixels(plane.values, image.data, merged(plane.header, image.header), image.name)
         image = replace(image, mask=union(image.mask, bad))
     if weight is not None:
-        image = _with_noise(image, _weight(weight, image))
+        image = _weight(weight, image).applied_to(image)
     if uncertainty is not None:
-        image = _with_noise(image, _uncertainty(uncertainty, image))
+        image = _uncertainty(uncertainty, image).applied_to(image)
     return image if zero_point is None else _with_zero_point(image, zero_point)
 
 
-def _with_noise(image: Image, noise: Noise) -> Image:
-    return replace(
-        image,
-        mask=union(image.mask, noise.weightless()),
-        uncertainty=noise.values,
-        uncertainty_power=noise.power,
-        uncertainty_is_weight=noise.is_weight,
-    )
-
-
-def _weight(given: Any, image: Image) -> Noise:
+def _weight(given: Any, image: Image) -> StatedNoise:
     plane = _plane(given, image, "weight")
-    # A weight that is negative or not a number also says that there are no data.
-    values = by_bands(plane.values.shape, lambda rows: np.fmax(plane.values[rows], np.float32(0)))
+    power = -1 if plane.role == "variance" else 1
+
+    def weights(rows: slice) -> Array:
+        with np.errstate(divide="ignore"):
+            band = (plane.values[rows] * np.float32(1)) ** power
+        # A weight that is negative or not finite also says that there are no data.
+        return np.where((band > 0) & (band < np.inf), band, 0)
+
+    values = by_bands(plane.values.shape, weights)
     if not values.any():
         raise InputError(
             f"The weight of {image.name} is nowhere above zero. Pass inverse variances, with zero "
             "only for bad pixels."
         )
-    return Noise(values, -1, is_weight=True)
+    return StatedNoise(values, -1, is_weight=True)
 
 
-def _uncertainty(given: Any, image: Image) -> Noise:
+def _uncertainty(given: Any, image: Image) -> StatedNoise:
     what = f"The uncertainty of {image.name}"
     if isinstance(given, NDUncertainty):
         if (power := TYPE_POWERS.get(given.uncertainty_type)) is None:
@@ -109,7 +107,7 @@ def _uncertainty(given: Any, image: Image) -> Noise:
         role = plane.role if plane.role in EXTENSION_POWERS else "deviation"
         return extension_noise(plane.values, plane.header, role, image.unit)
     if plane.unit is None:
-        return Noise(plane.values, power)
+        return StatedNoise(plane.values, power)
     if noise := converted(plane.values, power, plane.unit, image.unit):
         return noise
     raise InputError(
@@ -166,7 +164,9 @@ def _stored_plane(
     values = matching(
         pixels(chosen.hdu, name), image.data.shape, f"The {argument} of {image.name} ({name})"
     )
-    return _Plane(values, merged(chosen.hdu.header, hdus[0].header), chosen.role)
+    header = merged(chosen.hdu.header, hdus[0].header)
+    mark = instrument_of(merged(header, image.header)).variance_files
+    return _Plane(values, header, "variance" if mark and mark in name else chosen.role)
 
 
 def _with_zero_point(image: Image, given: Any) -> Image:

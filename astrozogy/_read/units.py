@@ -1,6 +1,7 @@
-"""Units from BUNIT as observatories spell it."""
+"""Units from BUNIT as observatories spell it, and what kind of quantity each is."""
 
 import re
+from dataclasses import dataclass
 from functools import lru_cache
 
 from astropy import units as u
@@ -49,6 +50,24 @@ def parse_unit(spelling: str) -> u.UnitBase | None:
 def without_pixels(unit: u.UnitBase) -> u.UnitBase:
     """Return a unit without its "per pixel", which every image implies."""
     return unit * u.pix if (u.pix, -1) in zip(unit.bases, unit.powers, strict=True) else unit
+
+
+@dataclass(frozen=True)
+class Counting:
+    """What a unit that comes straight from a detector counts."""
+
+    electrons: bool
+    per_second: bool
+
+
+@lru_cache
+def counting_of(unit: u.UnitBase) -> Counting | None:
+    """Return what a unit counts, or None if it is a physical one."""
+    unit = without_pixels(unit)
+    for base in (u.electron, u.photon, u.adu, u.DN, u.count, u.one):
+        if unit in (base, base / u.s):
+            return Counting(base in (u.electron, u.photon), unit != base)
+    return None
 
 
 def is_surface_brightness(unit: u.UnitBase) -> bool:

@@ -7,7 +7,8 @@ import numpy as np
 from astropy.io.fits import Card, HDUList, Header
 from astropy.wcs import WCS
 
-from astrozogy._read.headers import as_number, text
+from astrozogy._read.dates import iso_date
+from astrozogy._read.headers import STRUCTURAL, as_number, text, value_of, writable
 
 _NUMERIC = r"(CRVAL|CRPIX|CDELT|CROTA)\d|(CD|PC|PV)\d+_\d+|(PC|CD)\d{6}|LONPOLE|LATPOLE|EQUINOX"
 _TEXTUAL = r"(CTYPE|CUNIT|CNAME|CRDER|CSYER)\d|PS\d_\d+|WCSAXES|WCSNAME|RADESYS|RADECSYS"
@@ -27,7 +28,14 @@ _SIP_CARD = re.compile(_SIP)
 _FURTHER_AXIS = re.compile(
     r"WCSAXES|C[A-Z]{4}[3-9]|P[VS][3-9]_\d+|(PC|CD)([3-9]_\d|\d_[3-9]|00[3-9]00\d|00\d00[3-9])"
 )
-_ALTERNATE = re.compile(f"({_NUMERIC}|{_TEXTUAL})[A-Z]")
+#: What wcslib is not shown: alternates, the file's structure, commentary, and the time and the
+#: site, which are read apart so that they do not travel with a WCS to another image.
+_WITHHELD = re.compile(
+    f"({_NUMERIC}|{_TEXTUAL})[A-Z]|{STRUCTURAL.pattern}|COMMENT|HISTORY|"
+    r"|(DATE|MJD|JD|TIM|TREF|OBSGEO).*|TSTART|TSTOP|TELAPSE|XPOSURE|[BJ]EPOCH"
+)
+#: An equinox outside these years is a placeholder.
+_EQUINOXES = 1800, 2200
 _NUMERIC_CARD = re.compile(f"{_NUMERIC}|{_SIP}")
 #: A header with no scale gets one degree per pixel, which no camera that resolves stars has.
 _COARSEST_DEGREES = 0.999
@@ -37,10 +45,13 @@ _GREATEST_ELONGATION = 100
 
 def read_wcs(header: Header, shape: tuple[int, ...], hdus: HDUList | None) -> WCS | None:
     """Return the WCS of an HDU whose stored shape may have extra axes of length one."""
-    if not text(header, "CTYPE1", "PLTDECSN"):
+    if not (projection := text(header, "CTYPE1", "PLTDECSN")):
+        return None
+    # Without this, wcslib would put a missing reference value at zero.
+    if len(projection) > 1 and None in (as_number(value_of(header, f"CRVAL{n}")) for n in (1, 2)):
         return None
     axes = [axis for axis, size in enumerate(shape[::-1], 1) if size > 1 or len(shape) == 2]
-    cards = _wcs_cards(header)
+    cards = _mended_cards(header)
     if axes == [1, 2]:
         cards = [card for card in cards if not _FURTHER_AXIS.fullmatch(card.keyword)]
     if hdus is not None and TABLE_CARDS_EXTENSION in hdus:
@@ -57,29 +68,41 @@ def read_wcs(header: Header, shape: tuple[int, ...], hdus: HDUList | None) -> WC
     return None
 
 
-def _wcs_cards(header: Header) -> list[Card]:
-    """Return the cards of the WCS, with numbers as numbers and SIP only where it is meant."""
+def _mended_cards(header: Header) -> list[Card]:
+    """Return the header for wcslib: numbers as numbers, and SIP only where it is meant."""
     projection = text(header, "CTYPE1")
     # Drizzling removes the distortion and the suffix, but may leave the coefficients.
-    leftover = projection.endswith("TPV") or "NDRIZIM" in header
-    has_sip = "A_ORDER" in header and (projection.endswith("-SIP") or not leftover)
+    stale_sip = projection.endswith("TPV") or "NDRIZIM" in header
+    has_sip = "A_ORDER" in header and (projection.endswith("-SIP") or not stale_sip)
     cards: dict[str, Card] = {}
     for card in header.cards:
         keyword = card.keyword
-        if not WCS_CARD.fullmatch(keyword) or _ALTERNATE.fullmatch(keyword):
+        if _WITHHELD.fullmatch(keyword) or (_SIP_CARD.fullmatch(keyword) and not has_sip):
             continue
-        if _SIP_CARD.fullmatch(keyword) and not has_sip:
+        if keyword in ("EQUINOX", "EPOCH"):
+            year = as_number(str(card.value).strip().lstrip("JB")) or 0
+            if _EQUINOXES[0] <= year <= _EQUINOXES[1]:
+                cards.setdefault(keyword, Card(keyword, year))
             continue
         if isinstance(card.value, str) and _NUMERIC_CARD.fullmatch(keyword):
-            number = as_number(card.value.lstrip("JB") if keyword == "EQUINOX" else card.value)
+            number = as_number(card.value)
             card = Card(keyword, int(number) if number and "ORDER" in keyword else number)
         elif keyword in ("CTYPE1", "CTYPE2") and has_sip:
             card = Card(keyword, f"{str(card.value)[:8]}-SIP")
-        cards.setdefault(keyword, card)
-    # Without this, wcslib would put a missing reference value at zero.
-    if projection and any(as_number(header.get(f"CRVAL{axis}")) is None for axis in (1, 2)):
-        return []
+        cards.setdefault(keyword, writable(card))
+    # wcslib names a plate solution after this card, and after stray bytes if there is none.
+    if not text(header, "PLATEID") and "PLTDECSN" in header:
+        cards["PLATEID"] = Card("PLATEID", "none")
     return list(cards.values())
+
+
+def dated(wcs: WCS | None, mjd: float | None) -> WCS | None:
+    """Return a WCS with the date that it needs if it gives apparent places."""
+    if wcs is None or mjd is None or wcs.wcs.radesys != "GAPPT":
+        return wcs
+    wcs = wcs.deepcopy()
+    wcs.wcs.mjdobs, wcs.wcs.dateobs = mjd, iso_date(mjd)
+    return wcs
 
 
 def usable(wcs: Any) -> WCS | None:

@@ -10,7 +10,7 @@ from astropy.wcs import Wcsprm
 
 from astrozogy._common.flags import Flag
 from astrozogy._common.version import FORMAT_VERSION, VERSION
-from astrozogy._read import calibration, dates
+from astrozogy._read import calibration, dates, zero_points
 from astrozogy._read.headers import (
     COMMENTARY,
     STRUCTURAL,
@@ -19,9 +19,11 @@ from astrozogy._read.headers import (
     quietly,
     readable,
     text,
+    value_of,
 )
 from astrozogy._read.image import Image
 from astrozogy._read.overscan import SECTIONS
+from astrozogy._read.pixels import ASINH_CARDS
 from astrozogy._read.world import WCS_CARD
 
 #: Cards that described the input's pixels, and do not hold for a product's.
@@ -30,15 +32,27 @@ _OUTDATED = frozenset(
     + calibration.EFFECTIVE_GAIN
     + calibration.READ_NOISE
     + calibration.SATURATION
-    + calibration.ZERO_POINT
-    + calibration.ZERO_POINT_PER_SECOND
-    + calibration.ZERO_POINT_FLUX
+    + zero_points.OF_PIXELS
+    + zero_points.OF_A_RATE
+    + zero_points.AS_A_FLUX
+    + zero_points.SYSTEM
+    + ASINH_CARDS
     + SECTIONS
-    + ("BUNIT", "DATAMIN", "DATAMAX", "COMBINET", "UTYPE", "PSFERR", "DES_EXT")
+    + (
+        "BUNIT",
+        "DATAMIN",
+        "DATAMAX",
+        "COMBINET",
+        "UTYPE",
+        "PSFERR",
+        "DES_EXT",
+        "PIXAR_SR",
+        "PIXAR_A2",
+    )
 )
 _OUTDATED_FAMILY = re.compile(r"(GAIN|RDNOISE|READNSE|SATURAT)[A-D\d]+|ZOGY.*|FLAG\d+|MP_.*")
 _DATES = frozenset(
-    (*dates.MIDDLE, *dates.START, *dates.TIME_OF_DAY, "MJD-END", "DATE-END", "EXPEND", "TIMESYS")
+    (*dates.START, *dates.MIDDLE, *dates.END, *dates.START_CLOCK, *dates.END_CLOCK, "TIMESYS")
 )
 _FULL_DATE = re.compile(r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d(\.\d+)?")
 
@@ -49,7 +63,8 @@ def provenance(
     """Return a product's header: what still holds of an input's, then how it was made.
 
     Each of `cards` is a keyword with a value or a (value, comment). The input's zero point and
-    time become MAGZP and MJD-AVG, and a date among the cards replaces all of the input's dates.
+    time become MAGZP and MJD-AVG, and a date among the cards, which is in UTC, replaces all of the
+    input's dates.
     """
     with quietly():
         given = [legal_card(*card) for card in _triples(cards)]
@@ -91,11 +106,19 @@ def _own_cards(image: Image, kind: str, redated: bool) -> list[Card]:
         *((f"FLAG{flag.value}", flag.name, "Meaning of this bit") for flag in Flag),
     ]
     if image.zero_point is not None:
-        cards.append(("MAGZP", image.zero_point, "AB magnitude of a flux of one"))
-    if not redated and (mjd := dates.middle_mjd(image.header, image.wcs)) is not None:
+        cards.append(("MAGZP", image.zero_point, "Magnitude of a flux of one"))
+        cards.append(("ZOGYZP", image.zero_point_source or "MAGZP", "Where MAGZP came from"))
+        if image.magnitude_system:
+            cards.append(("MAGSYS", image.magnitude_system, "Magnitude system"))
+    if image.exposure_time not in (None, as_number(value_of(image.header, "EXPTIME"))):
+        cards.append(("EXPTIME", image.exposure_time, "[s] Exposure time"))
+    if redated:
+        cards.append(("TIMESYS", "UTC", "Time scale"))
+    elif image.mjd is not None:
+        mjd = image.mjd + dates.ahead_of_utc(image.time_scale, image.mjd)
         cards.append(("MJD-AVG", mjd, "Middle of the exposure"))
         cards.append(("DATE-AVG", dates.iso_date(mjd), "Middle of the exposure"))
-        cards.append(("TIMESYS", dates.time_scale(image.header, image.wcs), "Time scale"))
+        cards.append(("TIMESYS", image.time_scale, "Time scale"))
     return [legal_card(*card) for card in cards]
 
 
@@ -103,14 +126,16 @@ def _complete_dates(header: Header) -> None:
     """Give each standard date in both of its forms, or astropy warns on reading the product."""
     for moment in ("OBS", "BEG", "AVG", "END"):
         date, number = f"DATE-{moment}", f"MJD-{moment}"
-        if (mjd := dates.first_mjd(header, (date, number))) is None:
+        if not (stated := dates.stated_dates(header, (date, number))):
             for keyword in (date, number):
                 header.remove(keyword, ignore_missing=True)
             continue
-        if not _FULL_DATE.fullmatch(text(header, date)):
+        mjd = stated[0].mjd
+        if stated[0].keyword != date or not _FULL_DATE.fullmatch(text(header, date)):
             header.set(date, dates.iso_date(mjd), "")
-        stated = as_number(header.get(number))
-        header.set(number, stated if stated and abs(stated - mjd) < 1e-5 else mjd, "")
+        # The number keeps its own digits if it is within a second of the date.
+        own = as_number(header.get(number))
+        header.set(number, own if own and abs(own - mjd) < 1e-5 else mjd, "")
 
 
 def _complete_site(header: Header) -> None:

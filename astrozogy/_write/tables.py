@@ -134,7 +134,11 @@ def _write_votable(table: Table, path: Path) -> None:
         for field in document.iter_fields_and_params():
             if field.unit is not None:
                 field.unit = _spelt_for_votable(field.unit)
-        document.infos.extend(Info(name=k, value=_xml_text(v)) for k, v in _cards(table).items())
+        for key, value in _cards(table).items():
+            info = Info(name=key, value=_xml_text(value))
+            # Astropy derives an ID from the name, which a column may have too.
+            del info.ID
+            document.infos.append(info)
         document.to_xml(str(path))
 
 

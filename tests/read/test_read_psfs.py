@@ -167,7 +167,7 @@ def test_a_psfex_model_that_depends_on_more_than_position_is_refused(tmp_path):
         ([[1, 2], [3]], "holds no real numbers"),
         (lambda x: x, "function .* raised TypeError"),
         (lambda x, y: np.zeros((3, 3)), "sum of zero"),
-        (fits.ImageHDU(gaussian(), fits.Header({"OVERSAMP": 4})), "oversampled 4 times"),
+        (fits.ImageHDU(gaussian(), fits.Header({"OVERSAMP": 0.25})), "OVERSAMP = 0.25"),
     ],
 )
 def test_a_bad_psf_names_the_image_and_the_cause(value, message):
