@@ -17,10 +17,20 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
+class _DaskExecutor(Executor):
+    """A Dask client as an executor, which keeps the client so that a job can be sent ahead."""
+
+    def __init__(self, client: Any) -> None:
+        self.client, self._executor = client, client.get_executor()
+
+    def submit(self, function: Callable[..., Any], /, *arguments: Any, **options: Any) -> Any:
+        return self._executor.submit(function, *arguments, **options)
+
+
 def as_executor(executor: Any) -> Executor | None:
-    """Check an ``executor`` option. A Dask client stands for its executor."""
+    """Check an ``executor`` option, which may be a Dask client."""
     if hasattr(executor, "get_executor"):
-        return executor.get_executor()
+        return _DaskExecutor(executor)
     if executor is not None and not hasattr(executor, "submit"):
         raise InputTypeError(
             f"executor={executor!r} cannot run tasks. Pass a concurrent.futures.Executor, "
@@ -40,14 +50,14 @@ def outcomes(
     The job, with whatever it holds, travels to each worker once. At most `ahead` results wait to
     be collected. Make each call before asking for the next; closing cancels what has not started.
     """
-    if executor is None:
+    if (executor := as_executor(executor)) is None:
         yield from (partial(job, item) for item in items)
         return
     waiting: deque[Future[Result]] = deque()
-    with _parcel(job, executor) as parcel:
+    with _sent(job, executor) as task:
         try:
             for item in items:
-                waiting.append(_submitted(executor, parcel, item))
+                waiting.append(_submitted(executor, task, item))
                 if ahead and len(waiting) >= ahead:
                     yield waiting.popleft().result
             while waiting:
@@ -57,10 +67,10 @@ def outcomes(
                 future.cancel()
 
 
-def _submitted(executor: Executor, parcel: Any, item: Any) -> Future[Any]:
+def _submitted(executor: Executor, task: Any, item: Any) -> Future[Any]:
     """Submit an item. If a worker's death has broken the pool, that is this item's outcome."""
     try:
-        return executor.submit(_run, parcel, item)
+        return executor.submit(_run, task, item)
     except RuntimeError as error:
         failed: Future[Any] = Future()
         failed.set_exception(error)
@@ -72,15 +82,15 @@ def _run(job: Callable[[Item], Result], item: Item) -> Result:
 
 
 @contextmanager
-def _parcel(job: Callable[[Any], Any], executor: Executor) -> Iterator[Any]:
-    """Give what stands for the job in each task."""
+def _sent(job: Callable[[Any], Any], executor: Executor) -> Iterator[Any]:
+    """Send a job to the workers if that can be done once, and give what stands for it."""
     if isinstance(executor, ThreadPoolExecutor):
         yield job
-    elif client := getattr(executor, "_client", None):
+    elif isinstance(executor, _DaskExecutor):
         # Unlike scattered data, the result of a task outlives the Dask workers that hold it.
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
-            future = client.submit(pickle.loads, _pickled(job), pure=False)
+            future = executor.client.submit(pickle.loads, _pickled(job), pure=False)
         yield future
     elif isinstance(executor, ProcessPoolExecutor):
         with tempfile.TemporaryDirectory(prefix="astrozogy-") as folder:

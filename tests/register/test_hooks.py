@@ -12,8 +12,9 @@ import pytest
 
 from astrozogy import AstrozogyError, Exposure, ProperSubtraction, Registration, hookimpl
 from astrozogy._common.errors import InputError, PluginError
-from astrozogy._common.hooks import Hooks, installed_plugins
+from astrozogy._common.plugin_loading import installed_plugins
 from astrozogy._common.simulation import Moffat, observe, render, scatter_stars
+from astrozogy._hooks.manager import Hooks
 from astrozogy.plugins import MoffatPSF
 
 EXAMPLE = Path(__file__).parents[2] / "docs" / "example_plugin"
@@ -150,6 +151,35 @@ def test_a_wrapper_answers_for_its_own_faults_only():
     assert caught.value is error
     with pytest.raises(PluginError, match="Wrapping"):
         Hooks(Wrapping(), [Returning(shift(1))]).register(None, None)
+
+
+class OldStyle(Returning):
+    @hookimpl(hookwrapper=True)
+    def astrozogy_register(self, exposure):
+        outcome = yield
+        if isinstance(self.result, Exception):
+            raise self.result
+        if self.result is not None:
+            outcome.force_result(self.result)
+
+    @hookimpl(hookwrapper=True, specname="astrozogy_noise_terms")
+    def add_a_term(self):
+        (yield).get_result().append([Term()])
+
+
+def test_an_old_style_wrapper_may_watch_or_replace_a_result():
+    builtin = Returning(shift(1))
+    assert Hooks(OldStyle(), [builtin]).register(None, None)(0, 0) == (1, 0)
+    assert Hooks(OldStyle(shift(2)), [builtin]).register(None, None)(0, 0) == (2, 0)
+    assert [name for name, _ in Hooks(OldStyle()).noise_terms(None, None)] == ["OldStyle"]
+
+
+def test_an_old_style_wrapper_answers_for_its_own_faults_only():
+    with pytest.raises(InputError, match=r"^different fields"):
+        Hooks(OldStyle(), [Returning(InputError("different fields"))]).register(None, None)
+    for result in ("nonsense", ZeroDivisionError()):
+        with pytest.raises(PluginError, match="plugin OldStyle failed"):
+            Hooks(OldStyle(result), [Returning(shift(1))]).register(None, None)
 
 
 def significance_with(*variances):

@@ -1,0 +1,1 @@
+"""Calling the plugins of a job, and checking what they return."""
