@@ -13,14 +13,24 @@ import astrozogy
 PACKAGE = Path(astrozogy.__file__).parent
 #: Each subpackage may import only from those before it.
 LAYERS = [
-    *("_core", "_common", "_read", "_measure", "_register", "_match", "_filter", "_detect"),
-    *("_write", "_subtract", "_coadd", "_show", "_survey", "plugins", "_cli"),
+    *(
+        "_core",
+        "_common",
+        "_read",
+        "_measure",
+        "_register",
+        "_match",
+        "_filter",
+        "_noise",
+        "_detect",
+        "_photometry",
+    ),
+    *("_write", "_calibrate", "_show", "_subtract", "_coadd", "_survey", "plugins", "_cli"),
 ]
 #: The hooks check what later steps define, and a subtraction has a method that draws it.
 CALLS_UPWARD = {
     ("_common/hooks.py", "_read"),
     ("_common/hooks.py", "_register"),
-    ("_subtract/proper_subtraction.py", "_show"),
 }
 PUBLIC_MODULES = ["astrozogy", "astrozogy.plugins", "astrozogy.plot"]
 

@@ -35,6 +35,7 @@ class KernelField(Tiling):
         if not self.varies:
             self._constant = match.kernels(0, 0, float(np.exp(np.median(ratio))), 1.0)
         self._kept: dict[Cell, Kernels] = {}
+        self._in_cells: dict[Cell, Kernels] = {}
 
     def at_node(self, row: int, column: int) -> Kernels:
         """Return the kernels at a node."""
@@ -60,7 +61,10 @@ class KernelField(Tiling):
 
     def in_cell(self, row: int, column: int) -> Kernels:
         """Return the kernels in the middle of a cell."""
-        return self.at(self.columns[column : column + 2].mean(), self.rows[row : row + 2].mean())
+        if (row, column) not in self._in_cells:
+            middle = self.columns[column : column + 2].mean(), self.rows[row : row + 2].mean()
+            self._in_cells[row, column] = self.at(*middle)
+        return self._in_cells[row, column]
 
     def at_middle(self, box: Box) -> Kernels:
         """Return the kernels in the middle of a box."""

@@ -60,7 +60,7 @@ class Maps:
     difference: Array
     #: The noise of each of its pixels, source noise included.
     difference_error: Array
-    #: S / F_S: the difference correlated with P_D, over the sum of P_D squared.
+    #: S / F_S (equation 41), less `host_residual`.
     flux: Array
     #: The noise of the flux, with every term of equation 25.
     flux_error: Array
@@ -73,3 +73,5 @@ class Maps:
     responses: ResponseField
     #: The width of P_D at the centre, in pixels.
     fwhm: float
+    #: What badly cancelled hosts left in S / F_S, and has been taken out of `flux`.
+    host_residual: Array | None = None

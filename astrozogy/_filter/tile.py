@@ -15,6 +15,7 @@ from astrozogy._core.fourier import convolved
 from astrozogy._core.subtraction import variance_kernel
 from astrozogy._filter.field import KernelField
 from astrozogy._filter.maps import Filtered
+from astrozogy._filter.static_sky import PointSources, static_part
 from astrozogy._register.mesh import Mesh
 from astrozogy._register.registration import Registration
 
@@ -31,6 +32,13 @@ class Scene:
     wcs: WCS | None
     #: For each image, the map from the products' pixels to its own.
     registrations: tuple[Registration, Registration]
+    #: The width of P_D at the centre, in pixels.
+    fwhm: float
+
+    @cached_property
+    def point_sources(self) -> PointSources:
+        """The point-like part of the static sky."""
+        return PointSources.find(self.filtered, self.field, self.fwhm)
 
     @cached_property
     def meshes(self) -> list[Mesh]:
@@ -93,8 +101,22 @@ class Tile:
 
         A term built on it does not damp a transient, however bright.
         """
-        low, high = np.minimum(self.score_reference, 0), np.maximum(self.score_reference, 0)
-        return _frozen(np.minimum(np.maximum(self.score_new, low, out=low), high, out=low))
+        return _frozen(static_part(self.score_new, self.score_reference))
+
+    @cached_property
+    def score_point_like(self) -> Array:
+        """The part of `score_static` that comes from stars, nuclei and knots.
+
+        A term built on it does not hide a transient on the smooth light of a galaxy.
+        """
+        return _frozen(self._scaled(self._scene.point_sources.rendered(self._box)))
+
+    @cached_property
+    def score_per_flux(self) -> Any:
+        """F_S (equation 42), which turns a flux on the scale of the maps into a score."""
+        if self._in_flux_units:
+            return 1.0
+        return _frozen(self._scene.field.blend(self._scene.flux_to_score, *self._axes))
 
     @cached_property
     def score_static_gradient(self) -> tuple[Array, Array]:
@@ -159,15 +181,10 @@ class Tile:
     def _axes(self) -> list[Array]:
         return [np.arange(side.start, side.stop) for side in self._box]
 
-    @cached_property
-    def _gain(self) -> Any:
-        """S per unit of flux."""
-        if self._in_flux_units:
-            return 1.0
-        return self._scene.field.blend(self._scene.flux_to_score, *self._axes)
-
     def _scaled(self, flux: Array) -> Array:
-        return np.ascontiguousarray(flux).view() if self._in_flux_units else flux * self._gain
+        if self._in_flux_units:
+            return np.ascontiguousarray(flux).view()
+        return flux * self.score_per_flux
 
 
 def slope(image: Array, axis: int) -> Array:

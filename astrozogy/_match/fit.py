@@ -14,7 +14,7 @@ from astrozogy._match.colour import noise_colour
 from astrozogy._match.mismatch import Mismatch, Regression
 from astrozogy._match.model import FLUX, BorrowedPSF, Match
 from astrozogy._match.patches import Patches
-from astrozogy._match.pooling import Pooled, pool
+from astrozogy._match.pooling import Leverage, Pooled, pool
 from astrozogy._match.selection import static_sources
 
 #: Patches are worked on so many at a time, which keeps them in the cache.
@@ -29,6 +29,8 @@ LARGE_STEP = 0.1
 STRETCHES, STRETCH_RANGE, LOW_FREQUENCY_POWER = 2, (0.4, 3.0), 8
 #: A given flux ratio this far from the measured one is more than a matter of PSF wings.
 WRONG_RATIO = 0.05
+#: A source within so many sigmas of what the others predict agrees with them.
+AGREEING_SIGMAS = 3.0
 
 
 @dataclass(frozen=True)
@@ -36,12 +38,10 @@ class Fit:
     """A match, and what fitting it showed."""
 
     match: Match
-    #: The sources that it rests on.
+    #: The number of sources that it rests on.
     stars: int = 0
-    #: How they scatter about it: fractional, in pixels along each axis, and fractional.
-    flux_scatter: float = 0.0
-    shift_scatter: float = 0.0
-    shape_scatter: float = 0.0
+    #: What it owes to each, unless it was stated.
+    leverage: Leverage | None = None
 
 
 def fit_match(
@@ -63,26 +63,36 @@ def fit_match(
             new, reference = _stretched(new, 0, match), _stretched(reference, 1, match)
 
     measured = float(np.median(match.beta(x, y)))
-    if flux_ratio is None and pooled.used.sum() == 1:
-        warn(
-            f"The flux ratio of {new.name} and {reference.name} rests on one source, so a change "
-            "in that source cannot be seen. Pass flux_ratio= if it is known."
-        )
+    stars = len(pooled.leverage.x)
+    if flux_ratio is None:
+        _warn_if_ambiguous(f"{new.name} and {reference.name}", pooled.leverage, len(x))
     if not refine:
-        match = replace(Match.between(new, reference), flux_ratio=measured)
-        return Fit(match, int(pooled.used.sum()))
+        return Fit(replace(Match.between(new, reference), flux_ratio=measured), stars)
     if flux_ratio is not None:
         match = _with_ratio(match, flux_ratio)
-        if abs(np.log(flux_ratio / measured)) < WRONG_RATIO:
-            match, pooled = _iterate(patches, match, flux_only=False, fixed_flux=True)
-        else:
+        if abs(np.log(flux_ratio / measured)) > WRONG_RATIO:
             warn(
                 f"The flux ratio given for {new.name} and {reference.name} is "
                 f"{flux_ratio / measured:.3g} times what their sources show, so static sources "
                 "will not cancel. Leave out flux_ratio and flux_scale to have it fitted."
             )
-    scatters = pooled.flux_scatter, pooled.shift_scatter, pooled.shape_scatter
-    return Fit(match, int(pooled.used.sum()), *scatters)
+            return Fit(match, stars)
+        match, pooled = _iterate(patches, match, flux_only=False, fixed_flux=True)
+    return Fit(match, len(pooled.leverage.x), pooled.leverage)
+
+
+def _warn_if_ambiguous(names: str, leverage: Leverage, sources: int) -> None:
+    """Warn unless several sources agree on the flux ratio, and are most of them."""
+    agreeing = np.sum(leverage.sigmas < AGREEING_SIGMAS)
+    if sources == 1:
+        trouble = "rests on one source, so a change in that source cannot be seen"
+    elif agreeing <= max(1, sources // 2):
+        trouble = (
+            f"rests on {sources} sources that disagree, so it is not known which of them changed"
+        )
+    else:
+        return
+    warn(f"The flux ratio of {names} {trouble}. Pass flux_ratio= if it is known, or a wider field.")
 
 
 def with_noise_colour(fit: Fit, new: Frame, reference: Frame) -> Fit:

@@ -11,6 +11,13 @@ import numpy as np
 from astrozogy._common.arrays import Array
 from astrozogy._common.polynomials import field_terms, term_count
 from astrozogy._common.statistics import weighted_median
+from astrozogy._common.variance_components import (
+    CHANGED_SHARE,
+    TYPICAL_CHANGE,
+    USUAL_SCATTER,
+    Residuals,
+    fit_sizes,
+)
 from astrozogy._match.mismatch import Mismatch
 from astrozogy._match.model import DETAIL, FLUX, FUNCTIONS, HIGHEST_DEGREE, SHIFT, WIDTH, Match
 
@@ -26,14 +33,6 @@ LEAST_GAIN = 6.0
 GAIN_SIGMAS, FIRST_VARYING_SIGMAS = 1.0, 2.5
 #: A source this many sigmas from the others, in flux or position, has changed.
 CHANGED_SIGMAS = 4.5
-#: The share of sources expected to have changed, and by how much, as a fraction or in FWHM.
-CHANGED_SHARE, TYPICAL_CHANGE = 0.05, 0.2
-#: The scatters that are tried, in the same units.
-SCATTERS = np.append(0, np.geomspace(5e-4, 0.1, 50))
-#: No source is trusted to better than this, in the same units.
-LEAST_SCATTER = 3e-4
-#: A scatter is taken to be real if it raises the log-likelihood by this much.
-SCATTER_EVIDENCE = 2.0
 #: How far a PSF's shape is expected to be off, at least; more if its own error says so.
 SHAPE_PRIOR = 0.04
 #: That expectation may be lowered so many times, by this factor.
@@ -45,18 +44,46 @@ _LOWEST = 6
 
 
 @dataclass(frozen=True)
+class Leverage:
+    """How much the fit owes to the flux of each source that it rests on.
+
+    A source with leverage h and fractional flux residual r, of variance v, has the residual
+    r / (1 - h) from a fit without its own flux, and that fit has the variance v h / (1 - h) there.
+    """
+
+    x: Array
+    y: Array
+    share: Array
+    residual: Array
+    variance: Array
+
+    @property
+    def pull_on_ratio(self) -> Array:
+        """By how much each source raised the logarithm of the flux ratio at its own place."""
+        return self.residual * self.share / (1 - self.share)
+
+    @property
+    def ratio_error(self) -> float:
+        """The usual fractional error of the fitted flux ratio."""
+        return float(np.sqrt(np.median(self.variance * self.share)))
+
+    @property
+    def added_variance(self) -> Array:
+        """What leaving each source out adds to the variance of the ratio at its place."""
+        return self.variance * self.share**2 / (1 - self.share)
+
+    @property
+    def sigmas(self) -> Array:
+        """How far each source is from what the others predict."""
+        return abs(self.residual) / np.sqrt(self.variance * (1 - self.share))
+
+
+@dataclass(frozen=True)
 class Pooled:
-    """The correction, and how the sources scatter about it."""
+    """The correction, and the sources that it rests on."""
 
     coefficients: Array
-    #: The polynomial's degree for each of `GROUPS`, -1 where a group is not used.
-    degrees: tuple[int, ...]
-    #: Which sources it rests on.
-    used: Array
-    #: Fractional, in pixels along each axis, and fractional.
-    flux_scatter: float
-    shift_scatter: float
-    shape_scatter: float
+    leverage: Leverage
 
 
 def pool(mismatch: Mismatch, match: Match, *, flux_only: bool, fixed_flux: bool) -> Pooled:
@@ -68,15 +95,17 @@ def pool(mismatch: Mismatch, match: Match, *, flux_only: bool, fixed_flux: bool)
     for _ in range(2):
         scatters, used = _scatters(mismatch, predicted, match.fwhm)
         spread = np.repeat(scatters, (1, 2, FUNCTIONS - 3))
-        precision = np.linalg.inv(covariance + np.diag(spread**2 + LEAST_SCATTER**2))
+        precision = np.linalg.inv(covariance + np.diag(spread**2))
         precision *= _robust_weights(mismatch.estimates - predicted, precision, used)[:, None, None]
         problem = _Problem(terms[used], mismatch.estimates[used], precision[used], prior)
         degrees = (0, 0, -1, -1) if flux_only else problem.best_degrees(fixed_flux)
         problem.tighten(degrees)
         coefficients = problem.solve(degrees)
         predicted = terms @ coefficients.T
-    scatters, used = _scatters(mismatch, predicted, match.fwhm)
-    return Pooled(coefficients, degrees, used, *map(float, scatters))
+    on_flux = precision[used, 0]
+    residual = np.sum(on_flux * (mismatch.estimates - predicted)[used], axis=1) / on_flux[:, 0]
+    places, share = (mismatch.x[used], mismatch.y[used]), problem.flux_leverage(degrees)
+    return Pooled(coefficients, Leverage(*places, share, residual, 1 / on_flux[:, 0]))
 
 
 def _prior(match: Match, fixed_flux: bool) -> Array:
@@ -101,22 +130,12 @@ def _scatters(mismatch: Mismatch, predicted: Array, fwhm: float) -> tuple[Array,
         offset, variance = offsets[:, group] / unit, variances[:, group] / unit**2
         for column, noise in zip(offset.T, variance.T, strict=True):
             column -= weighted_median(column, 1 / (noise + (TYPICAL_CHANGE / 10) ** 2))
-        scatter = _likeliest_scatter(offset.ravel(), variance.ravel())
+        residuals = Residuals(offset.ravel(), variance.ravel(), CHANGED_SHARE, TYPICAL_CHANGE)
+        (scatter,) = fit_sizes(residuals, np.ones((1, offset.size)), np.array([USUAL_SCATTER]))
         scatters.append(scatter * unit)
         if group in (FLUX, SHIFT):
             used &= np.all(offset**2 < CHANGED_SIGMAS**2 * (variance + scatter**2), axis=1)
     return np.array(scatters), used if used.any() else ~used
-
-
-def _likeliest_scatter(offsets: Array, variances: Array) -> float:
-    """Return the scatter beyond their errors of values among which a few are wild."""
-    total = variances + SCATTERS[:, None] ** 2
-    steady = np.exp(-0.5 * offsets**2 / total) / np.sqrt(2 * np.pi * total)
-    width = np.sqrt(variances + TYPICAL_CHANGE**2)
-    changed = width / (np.pi * (width**2 + offsets**2))
-    likelihood = np.log((1 - CHANGED_SHARE) * steady + CHANGED_SHARE * changed).sum(axis=1)
-    likelihood[0] += SCATTER_EVIDENCE
-    return float(SCATTERS[likelihood.argmax()])
 
 
 def _robust_weights(offsets: Array, precision: Array, used: Array) -> Array:
@@ -197,6 +216,22 @@ class _Problem:
         """Return the coefficients that all the sources give."""
         return self._solve(degrees, held_out=False)[0]
 
+    def flux_leverage(self, degrees: tuple[int, ...]) -> Array:
+        """Return u^T A^-1 u for each source, with u its flux's row of the whitened design."""
+        free, on_flux = np.flatnonzero(self._chosen(degrees)), self._precision[:, 0]
+        rows = (on_flux / np.sqrt(on_flux[:, :1]))[:, :, None] * self._terms[:, None]
+        rows = rows.reshape(len(rows), -1)[:, free]
+        matrix = self._matrices[:, free[:, None], free].sum(axis=0) + np.diag(self._ridge[free])
+        share = np.sum(rows * np.linalg.solve(matrix, rows.T).T, axis=1)
+        return share.clip(0, 1 - np.finfo(np.float32).eps)
+
+    def _chosen(self, degrees: tuple[int, ...]) -> Array:
+        """Return which coefficients are free, for a degree in each group; -1 leaves it out."""
+        chosen = np.zeros((FUNCTIONS, self._terms.shape[1]), bool)
+        for group, degree in zip(GROUPS, degrees, strict=True):
+            chosen[group, : term_count(degree)] = True
+        return chosen
+
     def _held_out(self, degrees: tuple[int, ...]) -> Array:
         """Return each source's chi-squared under the fit to the other folds."""
         predicted = np.empty_like(self._estimates)
@@ -207,9 +242,7 @@ class _Problem:
         return _chi_squared(self._estimates - predicted, self._precision)
 
     def _solve(self, degrees: tuple[int, ...], *, held_out: bool) -> Array:
-        chosen = np.zeros((FUNCTIONS, self._terms.shape[1]), bool)
-        for group, degree in zip(GROUPS, degrees, strict=True):
-            chosen[group, : term_count(degree)] = True
+        chosen = self._chosen(degrees)
         free = np.flatnonzero(chosen)
         matrices, vectors = self._matrices[:, free[:, None], free], self._vectors[:, free]
         matrix, vector = matrices.sum(axis=0)[None], vectors.sum(axis=0)[None]

@@ -1,7 +1,7 @@
 """From two images to the maps of what changed."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -9,24 +9,28 @@ from scipy import ndimage
 
 from astrozogy._common.arrays import Array, Shape
 from astrozogy._common.errors import warn
+from astrozogy._common.flags import Flag, bits
 from astrozogy._common.frame import Frame
 from astrozogy._common.hooks import Hooks
 from astrozogy._common.progress import Progress
 from astrozogy._common.psf import fwhm_of
 from astrozogy._common.threads import thread_map
 from astrozogy._common.tiling import Piece
-from astrozogy._detect.photometry import forced_photometry
+from astrozogy._detect.sampling import BLIND, band_limited, flags_near, nearest, on_frame
 from astrozogy._filter.convolution import Convolution
 from astrozogy._filter.field import KernelField
 from astrozogy._filter.levelling import level
 from astrozogy._filter.maps import Filtered, Maps
-from astrozogy._filter.noise import Term, corrected
 from astrozogy._filter.propagation import Propagation
 from astrozogy._filter.samples import Sampling
-from astrozogy._filter.sizing import sized
-from astrozogy._filter.terms import StandardNoise
 from astrozogy._filter.tile import Scene
 from astrozogy._measure.exposure import Exposure
+from astrozogy._noise.significance import significance_maps
+from astrozogy._noise.sizing import sized
+from astrozogy._noise.term import Term
+from astrozogy._noise.terms import Nonlinearity, StandardNoise
+from astrozogy._photometry.photometer import Photometer
+from astrozogy._photometry.weights import Weights, inverse_gain
 from astrozogy._register.alignment import align
 from astrozogy._register.geometry import jacobian
 from astrozogy._register.registration import Registration
@@ -54,17 +58,25 @@ class Outcome:
     noise_scale: float
     #: Each noise term's size, as `Diagnostics` describes it.
     sizes: dict[str, float]
+    photometer: Photometer
 
     def flux_ratio_at(self, x: Array, y: Array) -> Array:
-        """Return a star's flux in the new image over the reference, each in its own unit."""
-        new, reference = self.pair.frames
-        return self.pair.fit.match.beta(x, y) * new.scale / reference.scale
+        """Return a star's flux in the new image over the reference, each in its own unit.
+
+        A source at that place has no part in it.
+        """
+        (new, reference), (pull, _) = self.pair.frames, self.photometer.own_pull(x, y)
+        return self.pair.fit.match.beta(x, y) * np.exp(-pull) * new.scale / reference.scale
 
     def star_fluxes(self, x: Array, y: Array) -> tuple[Array, Array]:
         """Return the flux of stars in the new image alone and its error, in that image's unit."""
-        table, scale = forced_photometry(self.maps, x, y), self.pair.frames[0].scale
-        flux = np.asarray(table["flux"] + table["reference_flux"])
-        return flux * scale, np.asarray(table["flux_err"]) * scale
+        maps, new = self.maps, self.pair.frames[0]
+        flux, seen = np.full(len(x), np.nan), on_frame(new.shape, x, y)
+        seen[seen] = (flags_near(replace(maps, flags=new.flags), x[seen], y[seen]) & BLIND) == 0
+        seen[seen] = nearest(maps.flags, x[seen], y[seen]) & bits(Flag.NO_DATA) == 0
+        parts = maps.flux, maps.reference_flux, maps.host_residual
+        flux[seen] = sum(band_limited(part, x[seen], y[seen]) for part in parts if part is not None)
+        return flux * new.scale, self.photometer.new_image_noise(flux) * new.scale
 
 
 def subtract(inputs: Inputs, hooks: Hooks, options: Options) -> Outcome:
@@ -80,6 +92,7 @@ def subtract(inputs: Inputs, hooks: Hooks, options: Options) -> Outcome:
         for k, parts in enumerate(inputs.shares())
     ]
     propagation.carry(pair.frames, shares)
+    inverse_gains = inverse_gain(pair.frames[0]), inverse_gain(pair.frames[1])
     # Their memory serves for the images that follow.
     pair = pair.without_variances()
     convolution = Convolution(pair.frames, field, pieces, filtered, options.refine)
@@ -92,18 +105,36 @@ def subtract(inputs: Inputs, hooks: Hooks, options: Options) -> Outcome:
         noise_scale = level(filtered, field, sampling, partial(_removed_sky, exposures, pair))
 
     target = exposures[options.grid == "reference"]
-    scene = Scene(pair.frames, field, filtered, target.wcs, pair.registrations)
-    terms, sizes = _noise_terms(scene, pair, exposures, sampling, hooks, options)
-    error, significance, shares_of_noise = corrected(terms, scene, pieces)
+    scene = Scene(pair.frames, field, filtered, target.wcs, pair.registrations, fwhm)
+    terms, sizes = _noise_terms(scene, pair, exposures, hooks, options)
+    maps, shares_of_noise = significance_maps(terms, scene, pieces)
     sizes = shares_of_noise | sizes
     if options.refine:
-        _warn_if_poor(exposures, pair, sizes, noise_scale, fwhm)
+        _warn_if_poor(exposures, sizes, noise_scale, fwhm)
+    photometer = _photometer(maps, scene, pair, terms, inverse_gains, options.refine)
+    return Outcome(pair, maps, field, noise_scale, sizes, photometer)
 
-    maps = Maps(
-        filtered.difference, filtered.difference_error, filtered.flux, error, significance,
-        filtered.reference_flux, filtered.flags, field, fwhm,
-    )  # fmt: skip
-    return Outcome(pair, maps, field, noise_scale, sizes)
+
+def _photometer(
+    maps: Maps,
+    scene: Scene,
+    pair: Pair,
+    terms: list[Term],
+    inverse_gains: tuple[float, float],
+    refine: bool,
+) -> Photometer:
+    stars = scene.point_sources if refine else None
+    losses = [t.size / t.term.brightest for t in terms if isinstance(t.term, Nonlinearity)]
+    return Photometer(
+        maps=maps,
+        weights=Weights(scene.field, scene.fwhm),
+        static=np.array([stars.x, stars.y, stars.flux]) if stars else np.empty((3, 0)),
+        leverage=pair.fit.leverage,
+        inverse_gains=inverse_gains,
+        psf_error=pair.psf_error if refine else 0.0,
+        reweigh=refine and all(term.built_in for term in terms),
+        nonlinearity=sum(losses),
+    )
 
 
 def _convolve(
@@ -123,7 +154,6 @@ def _noise_terms(
     scene: Scene,
     pair: Pair,
     exposures: tuple[Exposure, Exposure],
-    sampling: Sampling,
     hooks: Hooks,
     options: Options,
 ) -> tuple[list[Term], dict[str, float]]:
@@ -131,17 +161,18 @@ def _noise_terms(
     rms = options.astrometric_rms
     if rms is None and not options.refine:
         rms = max(registration.rms for registration in pair.registrations)
-    stated, fit = astrometric_pair(rms, sampling.shape), pair.fit
-    target = exposures[options.grid == "reference"]
-    sources = target._sources if options.refine else None
-    standard = StandardNoise(stated, fit.shape_scatter, scene.filtered, sampling, sources)
+    stated, leverage = astrometric_pair(rms, scene.field.shape), pair.fit.leverage
+    ratio_error = leverage.ratio_error if leverage else 0.0
+    standard = StandardNoise(scene, stated, ratio_error, options.refine)
     terms = [Term(*named) for named in hooks.noise_terms(*exposures, standard)]
-    if any(term.fitted for term in terms):
-        terms = sized(terms, scene, target._sources, sampling.fwhm, fit)
+    if any(term.expected_size for term in terms):
+        terms = sized(terms, scene, exposures[options.grid == "reference"]._sources)
 
-    sizes = {term.term.name: term.size for term in terms if term.size is not None}
+    sizes = {term.term.name: term.size for term in terms if term.expected_size}
     if stated is not None:
         sizes["astrometric"] = float(np.mean([np.mean(rms) for rms in stated]))
+    if options.refine:
+        sizes["flux_ratio"] = ratio_error
     return terms, sizes
 
 
@@ -164,14 +195,12 @@ def _aligned(
 
 def _warn_if_poor(
     exposures: tuple[Exposure, Exposure],
-    pair: Pair,
     sizes: dict[str, float],
     noise_scale: float,
     fwhm: float,
 ) -> None:
     names = " and ".join(exposure.name for exposure in exposures)
-    flux = max(sizes["flux"], pair.fit.flux_scatter)
-    shift = max(sizes["astrometric"], pair.fit.shift_scatter)
+    flux, shift = sizes["flux"], sizes["astrometric"]
     if flux > POOR_FLUX_SCATTER or shift > POOR_SHIFT_SCATTER * fwhm:
         warn(
             f"The match between {names} is poor: static stars differ by {flux:.1%} in flux and "

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from astrozogy._calibrate.catalog import Catalog
 from astrozogy._common.arrays import Array, Shape
 from astrozogy._common.errors import InputError
 from astrozogy._common.threads import check_workers
@@ -24,6 +25,7 @@ class Options:
     tile_size: int | None
     workers: int | None
     progress: bool
+    catalog: Catalog | None
 
     def __post_init__(self) -> None:
         check_workers(self.workers)

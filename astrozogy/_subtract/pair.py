@@ -11,6 +11,7 @@ from astrozogy._common.flags import Flag, bits
 from astrozogy._common.frame import Frame
 from astrozogy._common.hooks import Hooks
 from astrozogy._common.threads import thread_map
+from astrozogy._detect.native import NativeImage
 from astrozogy._match.fit import Fit, fit_match, with_noise_colour
 from astrozogy._match.model import SHARPEST_FWHM, BorrowedPSF, Match
 from astrozogy._measure.exposure import Exposure
@@ -31,6 +32,8 @@ class Pair:
     fit: Fit
     #: The reference's unit in the new image's, or 1 if it cannot be converted.
     conversion: float
+    #: Each image on its own pixels, where its defects are sharp.
+    natives: tuple[NativeImage, ...]
 
     @property
     def raw_ratio(self) -> float:
@@ -43,6 +46,11 @@ class Pair:
     def flux_ratio(self) -> float:
         """The paper's beta at the centre."""
         return self.raw_ratio / self.conversion
+
+    @property
+    def psf_error(self) -> float:
+        """The fractional error that the PSFs give to a flux: the better one's, after the match."""
+        return min(frame.psf.error for frame in self.frames)
 
     def without_variances(self) -> "Pair":
         """Return the pair with NaN, which takes no memory, for the frames' variances."""
@@ -59,6 +67,7 @@ def match_pair(inputs: Inputs, hooks: Hooks, options: Options) -> Pair:
     registrations = [translation(), translation()]
     registrations[moving] = hooks.register(exposures[moving], target)
     inputs.forget_frames()
+    natives = tuple(map(NativeImage.of, frames, registrations))
     frames[moving] = align(frames[moving], registrations[moving], target.shape)
     _check_overlap(*frames)
     for side in starless:
@@ -68,7 +77,9 @@ def match_pair(inputs: Inputs, hooks: Hooks, options: Options) -> Pair:
     fit = _fit((frames[0], frames[1]), exposures, conversion, starless, options)
     if options.refine:
         fit = with_noise_colour(fit, *frames)
-    return Pair((frames[0], frames[1]), (registrations[0], registrations[1]), fit, conversion or 1)
+    return Pair(
+        (frames[0], frames[1]), (registrations[0], registrations[1]), fit, conversion or 1, natives
+    )
 
 
 def _fit(

@@ -13,6 +13,8 @@ from astropy import units as u
 from astropy.io.fits import Header
 from astropy.nddata import CCDData
 
+from astrozogy._calibrate.catalog import as_catalog
+from astrozogy._calibrate.zero_point import ZeroPoint
 from astrozogy._common.arrays import Array, bands, frame_array
 from astrozogy._common.errors import InputError
 from astrozogy._common.flags import MASKED
@@ -21,18 +23,21 @@ from astrozogy._common.threads import thread_map, using_workers
 from astrozogy._detect.candidates import find_candidates
 from astrozogy._detect.motion import fit_motion
 from astrozogy._detect.photometry import forced_photometry
+from astrozogy._detect.rows import Kind
 from astrozogy._filter.field import DifferencePSF
 from astrozogy._filter.maps import Maps
 from astrozogy._measure.exposure import Exposure
 from astrozogy._measure.psf_plugin import StarPSF
 from astrozogy._read.pixels import by_bands
 from astrozogy._register.plugin import StarRegistration
+from astrozogy._show.view import View
 from astrozogy._subtract.diagnostics import Diagnostics, diagnose
 from astrozogy._subtract.filtering import Outcome, subtract
 from astrozogy._subtract.inputs import Inputs
 from astrozogy._subtract.options import Options, astrometric_pair, positive
 from astrozogy._subtract.pair import Pair
-from astrozogy._subtract.tables import Calibration
+from astrozogy._subtract.tables import calibrated, pixel_positions
+from astrozogy._subtract.zero_points import check_wcs, with_zero_point, zero_point_of
 from astrozogy._write.multi_extension import write_product
 from astrozogy._write.products import product, provenance
 
@@ -83,6 +88,13 @@ class ProperSubtraction:
         If false, use the paper's formulae with no fitted correction, repair or measured noise.
     grid : {"new", "reference"}, optional
         Whose pixels the products are on. Their unit and flux scale are always the new image's.
+    catalog : astropy.table.Table or path, optional
+        Stars with sky positions and magnitudes, which give the zero point in place of the headers.
+    band : str, optional
+        The catalogue's column of magnitudes.
+    color : (str, str), optional
+        Two columns, whose difference gets a colour term. Magnitudes are then those of a source of
+        zero colour.
     plugins : sequence, optional
         Objects that implement hooks, or the names of installed plugins.
     tile_size : int, optional
@@ -117,6 +129,9 @@ class ProperSubtraction:
         astrometric_rms: Any = None,
         refine: bool = True,
         grid: Literal["new", "reference"] = "new",
+        catalog: Any = None,
+        band: str | None = None,
+        color: tuple[str, str] | None = None,
         plugins: Any = (),
         tile_size: int | None = None,
         workers: int | None = None,
@@ -125,10 +140,11 @@ class ProperSubtraction:
         self._hooks = Hooks(plugins, [StarPSF(), StarRegistration(registration)])
         self._options = Options(
             registration, flux_ratio, astrometric_rms, bool(refine), grid, self._hooks.plugins,
-            tile_size, workers, progress,
+            tile_size, workers, progress, as_catalog(catalog, band, color),
         )  # fmt: skip
         self._inputs = Inputs(new, reference)
         self._exposures = self._inputs.exposures
+        check_wcs(self._exposures, self._options.catalog)
         self._target = self._exposures[grid == "reference"]
         astrometric_pair(astrometric_rms, self._target.shape)
         self._workers = workers or (1 if math.prod(self._target.shape) < SMALL else None)
@@ -151,7 +167,7 @@ class ProperSubtraction:
         return self._product(
             "difference",
             self._in_unit(self._maps.difference),
-            self._calibration.unit,
+            self._unit,
             error=self._in_unit(self._maps.difference_error),
             flags=self._maps.flags,
             psf=DifferencePSF(self._outcome.field),
@@ -168,9 +184,9 @@ class ProperSubtraction:
     def score(self) -> CCDData:
         """S, the matched-filtered difference (equation 12), with its uncertainty."""
         outcome, shape = self._outcome, self._target.shape
-        dtype = np.float32 if self._calibration.scale == 1 else np.float64
+        dtype = np.float32 if self._scale == 1 else np.float64
         score, error = frame_array(shape, dtype), frame_array(shape, dtype)
-        at_nodes = outcome.field.flux_to_score() / self._calibration.scale
+        at_nodes = outcome.field.flux_to_score() / self._scale
         for band in bands(shape):
             rows, columns = np.arange(band.start, band.stop), np.arange(shape[1])
             gain = outcome.field.blend(at_nodes, rows, columns)
@@ -178,14 +194,14 @@ class ProperSubtraction:
                 gain * outcome.maps.flux[band],
                 gain * outcome.maps.flux_error[band],
             )
-        return self._product("score", score, self._calibration.unit**-1, error=error)
+        return self._product("score", score, self._unit**-1, error=error)
 
     @property
     @_once
     def flux(self) -> CCDData:
         """S / F_S: the flux of a point source at each pixel (equation 41), with its uncertainty."""
         flux, error = self._in_unit(self._maps.flux), self._in_unit(self._maps.flux_error)
-        return self._product("flux", flux, self._calibration.unit, error=error)
+        return self._product("flux", flux, self._unit, error=error)
 
     @property
     def flux_ratio(self) -> float:
@@ -196,8 +212,7 @@ class ProperSubtraction:
     @_once
     def diagnostics(self) -> Diagnostics:
         """What was measured on the way, and how good the result is."""
-        calibration = self._calibration
-        return diagnose(self._outcome, calibration.unit, calibration.zero_point)
+        return diagnose(self._outcome, self._unit, self._zero_point)
 
     def psf_at(self, x: float, y: float, of: Literal["sky", "new", "reference"] = "sky") -> Array:
         """Return how something small looks in the difference.
@@ -236,7 +251,11 @@ class ProperSubtraction:
             ``kind``, the evidence for that kind, and ``flags``. The rows to follow up are those
             of kind ``"point_source"``.
         """
-        return self._measure(find_candidates, positive("threshold", threshold))
+        threshold, outcome = positive("threshold", threshold), self._outcome
+        with using_workers(self._workers):
+            table = find_candidates(outcome.maps, threshold, outcome.pair.natives)
+            outcome.photometer.refine(table, table["kind"] == Kind.POINT_SOURCE)
+        return self._calibrated(table)
 
     def forced_photometry(self, positions: Any) -> "QTable":
         """Return the change in flux of point sources at given positions.
@@ -251,7 +270,11 @@ class ProperSubtraction:
         astropy.table.QTable
             ``flux``, ``flux_err`` and ``flags`` for each, with NaN where nothing can be measured.
         """
-        return self._measure(forced_photometry, *self._calibration.pixels(positions))
+        x, y = self._pixels(positions)
+        with using_workers(self._workers):
+            table = forced_photometry(self._maps, x, y)
+            self._outcome.photometer.refine(table, np.isfinite(table["flux"]))
+        return self._calibrated(table)
 
     def fit_motion(self, positions: Any) -> "QTable":
         """Fit a change of flux and a shift to stars at given positions (section 3.4).
@@ -266,7 +289,9 @@ class ProperSubtraction:
         astropy.table.QTable
             ``flux``, ``dx`` and ``dy``, each new minus reference, with errors.
         """
-        return self._measure(fit_motion, *self._calibration.pixels(positions))
+        x, y = self._pixels(positions)
+        with using_workers(self._workers):
+            return self._calibrated(fit_motion(self._maps, x, y))
 
     def write(self, path: str | PathLike[str], overwrite: bool = False) -> None:
         """Write the products to one FITS file, whole or not at all.
@@ -310,13 +335,19 @@ class ProperSubtraction:
 
     @property
     @_once
-    def _calibration(self) -> Calibration:
-        new, reference = self._exposures
-        zero_point = new._image.zero_point
-        if zero_point is None and reference._image.zero_point is not None:
-            zero_point = reference._image.zero_point + 2.5 * float(np.log10(self._pair.raw_ratio))
-        scale = self._pair.frames[0].scale
-        return Calibration(self._target.name, self._target.wcs, new.unit, scale, zero_point)
+    def _zero_point(self) -> ZeroPoint:
+        return zero_point_of(self._outcome, self._exposures, self._options.catalog)
+
+    @property
+    def _scale(self) -> float:
+        return self._pair.frames[0].scale
+
+    @property
+    def _unit(self) -> u.UnitBase:
+        return self._exposures[0].unit
+
+    def _pixels(self, positions: Any) -> tuple[Array, Array]:
+        return pixel_positions(positions, self._target.wcs, self._target.name)
 
     @property
     @_once
@@ -329,7 +360,7 @@ class ProperSubtraction:
         return mask
 
     def _in_unit(self, image: Array) -> Array:
-        scale = self._calibration.scale
+        scale = self._scale
         if scale == 1:
             return image
         return by_bands(image.shape, lambda rows: image[rows] * np.float64(scale))
@@ -351,11 +382,10 @@ class ProperSubtraction:
             "ZOGYNOIS": (self._outcome.noise_scale, "Measured over predicted noise"),
             "ZOGYPLUG": (", ".join(self._hooks.names) or "none", "Plugins"),
         }
-        return provenance(new._image, kind, cards)
+        return provenance(with_zero_point(new._image, self._zero_point), kind, cards)
 
-    def _measure(self, measurement: Callable[..., "QTable"], *arguments: Any) -> "QTable":
-        with using_workers(self._workers):
-            return self._calibration.dressed(measurement(self._maps, *arguments))
+    def _calibrated(self, table: "QTable") -> "QTable":
+        return calibrated(table, self._outcome, self._unit, self._target.wcs, self._zero_point)
 
     def _with_new_pixels(self, added: Array) -> "ProperSubtraction":
         """Return the same subtraction with light added to the new image."""
@@ -363,3 +393,23 @@ class ProperSubtraction:
         changed = Exposure(replace(new._image, data=new.data + added))
         changed._options = new._options
         return ProperSubtraction(changed, reference, **vars(self._options))
+
+
+def outcome_of(subtraction: ProperSubtraction) -> tuple[Outcome, tuple[Exposure, Exposure]]:
+    """Return what a subtraction measured, and its two exposures, for the steps built on it."""
+    return subtraction._outcome, subtraction._exposures
+
+
+def view_of(subtraction: ProperSubtraction) -> View:
+    """Return what the figures and the report draw."""
+    outcome, (new, reference) = outcome_of(subtraction)
+    return View(
+        names=(new.name, reference.name),
+        frames=outcome.pair.frames,
+        flux_ratio=outcome.pair.raw_ratio,
+        maps=outcome.maps,
+        unit=str(new.unit),
+        wcs=subtraction._target.wcs,
+        sources=subtraction._target._sources,
+        zero_point=subtraction._zero_point,
+    )

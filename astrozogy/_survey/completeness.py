@@ -91,17 +91,16 @@ def measure_completeness(
 
 def _levels(subtraction: ProperSubtraction, fluxes: Any, threshold: float) -> Array:
     """Return the fluxes to plant, as numbers in the new image's unit."""
-    calibration = subtraction._calibration
     if fluxes is None:
-        return np.array(LADDER) * limiting_flux(subtraction._maps, threshold) * calibration.scale
+        return np.array(LADDER) * limiting_flux(subtraction._maps, threshold) * subtraction._scale
     try:
-        levels = np.ravel(u.Quantity(fluxes, calibration.unit).value).astype(float)
+        levels = np.ravel(u.Quantity(fluxes, subtraction._unit).value).astype(float)
     except (TypeError, ValueError):
         levels = np.zeros(0)
     if not (len(levels) and np.all((levels > 0) & np.isfinite(levels))):
         raise InputError(
             f"fluxes={fluxes!r} cannot be used. Pass positive, finite fluxes in the new image's "
-            f"unit, '{calibration.unit}'."
+            f"unit, '{subtraction._unit}'."
         )
     return levels
 
@@ -137,7 +136,7 @@ def _light(
     """Return the sources on the new image's own pixels."""
     new = subtraction._exposures[0]
     psf, gain = new._frame(subtraction._hooks, repair=subtraction._options.refine).psf, new.gain
-    light = frame_array(new.shape, np.float32 if subtraction._calibration.scale == 1 else float)
+    light = frame_array(new.shape, np.float32 if subtraction._scale == 1 else float)
     for x, y, flux in zip(*subtraction._pair.registrations[0](*places.T), fluxes, strict=True):
         star = flux * psf.star(float(x), float(y))
         if gain:
@@ -168,13 +167,13 @@ def _table(
 ) -> "QTable":
     from astropy.table import QTable
 
-    calibration, count = subtraction._calibration, found.shape[1]
+    zero_point, count = subtraction.diagnostics.zero_point, found.shape[1]
     # Laplace's estimate of the share keeps its error from vanishing when all or none are found.
     likely = (found.sum(axis=1) + 1) / (count + 2)
     bias, bias_err = np.transpose([_mean(row) for row in recovered / levels[:, None] - 1])
     table = QTable(
         {
-            "flux": levels << calibration.unit,
+            "flux": levels << subtraction._unit,
             "planted": np.full(len(levels), count),
             "found": found.sum(axis=1),
             "completeness": found.mean(axis=1),
@@ -183,8 +182,8 @@ def _table(
             "flux_bias_err": bias_err,
         }
     )
-    if calibration.zero_point is not None:
-        table.add_column(calibration.zero_point - 2.5 * np.log10(levels), name="mag", index=1)
+    if np.isfinite(zero_point):
+        table.add_column(zero_point - 2.5 * np.log10(levels), name="mag", index=1)
     return table
 
 

@@ -128,7 +128,7 @@ def _check_on_reference(names: list[str], pixels: Array, reference: Exposure) ->
 def _measure(subtractor: Subtractor, pixels: Array, epoch: Epoch) -> Measurement:
     subtraction = subtractor(epoch)
     table, scale = subtraction.forced_photometry(pixels), subtraction._pair.raw_ratio
-    zero_point = subtraction._calibration.zero_point
+    zero_point = subtraction._zero_point.value
     return Measurement(
         mjd=mjd_of(subtraction),
         flux=table["flux"].value / scale,
@@ -136,7 +136,7 @@ def _measure(subtractor: Subtractor, pixels: Array, epoch: Epoch) -> Measurement
         reference_flux=table["reference_flux"].value / scale,
         flags=np.asarray(table["flags"]),
         fwhm=subtraction._maps.fwhm,
-        zero_point=np.nan if zero_point is None else zero_point - 2.5 * np.log10(scale),
+        zero_point=zero_point - 2.5 * np.log10(scale),
     )
 
 

@@ -133,8 +133,9 @@ class _Term:
     name = "colour_refraction"
 
     @property
-    def _fitted(self) -> bool:
-        return self.rms is None
+    def expected_size(self) -> float | None:
+        """The fitted size is the rms shift over the predicted one."""
+        return 1.0 if self.rms is None else None
 
     def variance(self, tile: Tile) -> Array:
         """Return equations 30 and 32 for shifts along one direction."""

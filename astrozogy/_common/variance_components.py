@@ -1,0 +1,79 @@
+"""Fit how much static sources scatter, when a few of them have truly changed."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from astrozogy._common.arrays import Array
+
+#: The share of sources expected to have changed, and the usual fractional size of a change.
+CHANGED_SHARE, TYPICAL_CHANGE = 0.05, 0.2
+#: How much a star usually differs between two flat-fielded frames from one telescope: as a fraction
+#: of its flux or of its shape, or in FWHM of its position.
+USUAL_SCATTER = 0.004
+#: The logarithms of the sizes that are tried, over the expected size. The prior on them is a unit
+#: Gaussian: real images differ from the usual by a factor of a few, and rarely by one of thirty.
+LOG_SIZES = np.arange(-3, 5, 0.15, dtype=np.float32)
+#: Each size is fitted in turn, so many times. The terms are distinct enough to settle by then.
+SWEEPS = 3
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """Values that would be zero but for noise. A field has an entry for each, or one for all."""
+
+    values: Array
+    #: The part of their variance that is known.
+    variance: Array
+    #: The prior probability that a value is a real change, and the usual size of one.
+    changed_share: Array | float
+    change_size: Array | float
+    #: The share of an independent measurement that each is.
+    weight: Array | float = 1.0
+    #: Which values will be judged by the fitted sizes.
+    judged: Array | bool = True
+
+
+def fit_sizes(residuals: Residuals, templates: Array, expected: Array) -> Array:
+    """Return the size of each variance component.
+
+    Value i is a Gaussian of variance V_i = variance_i + sum_k size_k^2 templates_ki or, with
+    probability q, a real change, which follows a Cauchy distribution:
+
+        p(value_i) = (1 - q) Normal(value_i; V_i) + q Cauchy(value_i; change_size_i)
+
+    A size is its posterior mean under a log-normal prior about the expected size, so with few
+    sources it stays near that. The judged value that raises it most is left out, so that no source
+    sets the noise by which it is judged.
+
+    Parameters
+    ----------
+    residuals : Residuals
+    templates : (components, values) array
+        Each component's variance at a size of one.
+    expected : (components,) array
+        The medians of the priors.
+    """
+    sigma = np.sqrt(residuals.variance)
+    squares = ((residuals.values / sigma) ** 2).astype(np.float32)
+    weight, judged, share = (
+        np.broadcast_to(each, squares.shape)
+        for each in (residuals.weight, residuals.judged, residuals.changed_share)
+    )
+    width = np.hypot(1, residuals.change_size / sigma)
+    # The density of a change, in the units in which a unit Gaussian peaks at one.
+    changed = share / (1 - share) * np.sqrt(2 / np.pi) * width / (width**2 + squares)
+    changed = np.maximum(changed, np.finfo(np.float32).tiny).astype(np.float32)
+    scaled = (templates * np.square(expected)[:, None] / residuals.variance).astype(np.float32)
+
+    factors, trials = np.ones(len(scaled), np.float32), np.exp(LOG_SIZES)
+    for k in np.tile(np.arange(len(scaled)), SWEEPS if len(scaled) > 1 else 1):
+        factors[k] = 0
+        variance = 1 + factors**2 @ scaled + trials[:, None] ** 2 * scaled[k]
+        steady = np.exp(-0.5 * np.minimum(squares / variance, 100)) / np.sqrt(variance)
+        likelihood = np.log(steady + changed) * weight
+        posterior = likelihood.sum(axis=1, dtype=float) - LOG_SIZES**2 / 2
+        without_one = np.column_stack([posterior, posterior[:, None] - likelihood[:, judged]])
+        density = np.exp(without_one - without_one.max(axis=0))
+        factors[k] = np.min(trials @ density / density.sum(axis=0))
+    return factors * expected

@@ -1,0 +1,1 @@
+"""The noise of the score beyond that of the pixels, and the significance that follows."""

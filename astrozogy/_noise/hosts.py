@@ -1,0 +1,117 @@
+"""Fit what a badly cancelled host leaves beneath a point source, from the flux map around it."""
+
+import numpy as np
+
+from astrozogy._common.arrays import Array, Box
+from astrozogy._common.threads import compiled
+from astrozogy._filter.samples import SCORE_AREA
+
+#: The radii, in FWHM, of the rings on which the residual is sampled, and the pairs on each.
+RINGS = ((1.3, 4), (2.2, 6))
+#: The area that the samples cover, in FWHM squared, and how many are worth one independent value.
+RINGS_AREA = 20.0
+REDUNDANCY = SCORE_AREA * 2 * sum(pairs for _, pairs in RINGS) / RINGS_AREA
+#: Nothing is fitted where the expected residual is below this share of the noise.
+LEAST_RESIDUAL = 0.3
+#: One host may be so many times worse than the rms of them all.
+PRIOR_WIDTH = 2.0
+#: The share of the expected residual that does not follow the host's shape, as its colour varies.
+UNMODELLED = 0.05
+#: Noise alone gives the rings a mean chi-squared below this, nineteen times in twenty.
+NOISE_CHI_SQUARED = 2.0
+
+
+def ring_offsets(fwhm: float) -> Array:
+    """Return dx and dy, in whole pixels, of one sample of each opposite pair."""
+    places = [r * fwhm * np.exp(1j * np.pi * np.arange(pairs) / pairs) for r, pairs in RINGS]
+    offsets = np.concatenate(places)
+    return np.rint([offsets.real, offsets.imag]).astype(np.intp)
+
+
+def fit_host_residual(
+    planes: tuple[Array, Array, Array, Array],
+    usable: Array,
+    core: Box,
+    offsets: Array,
+    profile: Array,
+    size: float,
+) -> tuple[Array, Array]:
+    """Return the residual in the flux map F at each pixel of a core, and its variance.
+
+    About each pixel, F is modelled as f kappa + a E + b: a point source, the extended static light
+    E, and a level. For a sample i, y_i = F_i - kappa_i F_0 is free of f, and of the noise in F_0:
+
+        y_i = a (E_i - kappa_i E_0) + b (1 - kappa_i) + noise
+
+    a and b are fitted with Gaussian priors of width `size` and `size` E_0, and the residual is
+    a E_0 + b. Opposite samples are averaged, which removes slopes and dipoles. The variance is the
+    fit's own, plus whatever scatter beyond the noise the samples show, plus (a T_p)^2 for a nucleus
+    that shares its host's colour.
+
+    Parameters
+    ----------
+    planes : four (rows, columns) arrays
+        F, its variance, E and the point-like static light T_p, in flux units.
+    usable : (rows, columns) array of bool
+    core : Box
+        The part of the planes to fit.
+    offsets, profile : (2, pairs) and (pairs,) arrays
+        `ring_offsets`, and kappa at each.
+    size : float
+        The fractional rms by which extended light fails to cancel.
+    """
+    flux, variance, extended, _ = planes
+    residual, uncertainty = np.zeros((2, *flux[core].shape), np.float32)
+    lit = (PRIOR_WIDTH * size / LEAST_RESIDUAL * extended[core]) ** 2 > variance[core]
+    rows, columns = np.nonzero(lit)
+    if len(rows):
+        places = np.array([columns + core[1].start, rows + core[0].start])
+        residual[lit], uncertainty[lit] = _fit(
+            np.array(planes), usable, places, offsets, profile, size
+        )
+    return residual, uncertainty
+
+
+@compiled
+def _fit(
+    planes: Array, usable: Array, places: Array, offsets: Array, profile: Array, size: float
+) -> Array:
+    flux, variance, extended, point_like = planes[0], planes[1], planes[2], planes[3]
+    (height, width), result = flux.shape, np.empty((2, places.shape[1]))
+    for n in range(places.shape[1]):
+        x, y = places[0, n], places[1, n]
+        light = extended[y, x]
+        # Normal equations for (a E_0, b), whose priors have one width.
+        aa = ab = bb = ay = by = yy = total = 0.0
+        count = 0
+        for k in range(len(profile)):
+            dx, dy = offsets[0, k], offsets[1, k]
+            if abs(dx) > min(x, width - 1 - x) or abs(dy) > min(y, height - 1 - y):
+                continue
+            one, other = (y + dy, x + dx), (y - dy, x - dx)
+            if not (usable[one] and usable[other]):
+                continue
+            ring = (extended[one] + extended[other]) / 2
+            noise = (variance[one] + variance[other]) / 4 + (UNMODELLED * size * ring) ** 2
+            weight = 1 / (noise + size**2 * (point_like[one] ** 2 + point_like[other] ** 2) / 4)
+            value = (flux[one] + flux[other]) / 2 - profile[k] * flux[y, x]
+            shape, level = ring / light - profile[k], 1 - profile[k]
+            aa, ab, bb = aa + weight * shape**2, ab + weight * shape * level, bb + weight * level**2
+            ay, by, yy = (
+                ay + weight * shape * value,
+                by + weight * level * value,
+                yy + weight * value**2,
+            )
+            total, count = total + weight, count + 1
+
+        prior = REDUNDANCY / (PRIOR_WIDTH * size * light) ** 2
+        determinant = (aa + prior) * (bb + prior) - ab**2
+        a = ((bb + prior) * ay - ab * by) / determinant
+        b = ((aa + prior) * by - ab * ay) / determinant
+        fit_variance = REDUNDANCY * (aa + bb + 2 * prior - 2 * ab) / determinant
+        chi_squared = yy - 2 * (a * ay + b * by) + a * a * aa + 2 * a * b * ab + b * b * bb
+        excess = max(chi_squared - NOISE_CHI_SQUARED * count, 0) / total if count else 0.0
+        nucleus = min(abs(a) / light, PRIOR_WIDTH * size) * point_like[y, x]
+        result[0, n] = a + b
+        result[1, n] = fit_variance + excess + nucleus**2 + (UNMODELLED * size * light) ** 2
+    return result

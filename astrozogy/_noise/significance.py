@@ -1,0 +1,90 @@
+"""Add up the noise terms, take out the hosts' residuals, and divide (equation 25)."""
+
+import numpy as np
+
+from astrozogy._common.arrays import clip, frame_array, grow, within
+from astrozogy._common.flags import MASKED, Flag, bits
+from astrozogy._common.threads import thread_map
+from astrozogy._common.tiling import Piece
+from astrozogy._filter.maps import Maps
+from astrozogy._filter.tile import Scene, Tile
+from astrozogy._noise.hosts import fit_host_residual, ring_offsets
+from astrozogy._noise.term import Term
+from astrozogy._noise.terms import FluxRatioError, FluxScatter, HostResidual
+
+#: Shares of the variance are measured on every so many pixels along each axis.
+SHARE_STRIDE = 8
+
+
+def significance_maps(
+    terms: list[Term], scene: Scene, pieces: list[Piece]
+) -> tuple[Maps, dict[str, float]]:
+    """Return the finished maps, and each term's rms over that of the pixels' own noise.
+
+    The scene's arrays are handed over to the maps, and it must not be used afterwards.
+    """
+    filtered, shape, offsets = scene.filtered, scene.field.shape, ring_offsets(scene.fwhm)
+    host_size = _host_size(terms)
+    terms = [term for term in terms if term.size and not isinstance(term.term, HostResidual)]
+    # The built-in terms look one pixel to each side, and a plugin's as far as the kernels reach.
+    margin = 1 if all(term.built_in for term in terms) else scene.field.radius
+    margin += offsets.max() if host_size else 0
+    error, host_residual = frame_array(shape), frame_array(shape)
+
+    def add_up(piece: Piece) -> list[float]:
+        box = clip(grow(piece.box, margin), shape)
+        tile, core = Tile(scene, box, in_flux_units=True), within(piece.box, box)
+        total, shares = filtered.flux_variance[box].copy(), []
+        thin = (slice(None, None, SHARE_STRIDE),) * 2
+        for term in terms:
+            variance = np.broadcast_to(term.variance(scene, box, tile), tile.shape)
+            total += np.float32(term.size**2) * variance
+            shares.append(
+                term.size**2 * np.mean(variance[thin] / filtered.flux_variance[box][thin])
+            )
+        if host_size:
+            extended = np.maximum(tile.score_static - tile.score_point_like, 0)
+            planes = filtered.flux[box], total, extended, tile.score_point_like
+            profile = scene.point_sources.profiles.at(piece.cell, *offsets)
+            usable = filtered.flags[box] & MASKED == 0
+            residual, variance = fit_host_residual(
+                planes, usable, core, offsets, profile, host_size
+            )
+            # Pages that are never written take no memory.
+            np.copyto(host_residual[piece.box], residual, where=variance > 0)
+            total[core] += variance
+        np.sqrt(total[core], out=error[piece.box])
+        return shares
+
+    shares = np.sqrt(np.mean(thread_map(add_up, pieces), axis=0))
+    significance = filtered.flux_variance
+
+    def divide(piece: Piece) -> None:
+        box = piece.box
+        if host_size:
+            filtered.flux[box] -= host_residual[box]
+        np.divide(filtered.flux[box], error[box], out=significance[box])
+        if (absent := filtered.flags[box] & bits(Flag.NO_DATA) > 0).any():
+            significance[box][absent] = filtered.difference[box][absent] = 0
+
+    thread_map(divide, pieces)
+    maps = Maps(
+        difference=filtered.difference,
+        difference_error=filtered.difference_error,
+        flux=filtered.flux,
+        flux_error=error,
+        significance=significance,
+        reference_flux=filtered.reference_flux,
+        flags=filtered.flags,
+        responses=scene.field,
+        fwhm=scene.fwhm,
+        host_residual=host_residual,
+    )
+    return maps, {t.term.name: float(share) for t, share in zip(terms, shares, strict=True)}
+
+
+def _host_size(terms: list[Term]) -> float:
+    """Return the fractional rms of the hosts' residuals, to which stars' errors add."""
+    fitted = [t.size for t in terms if isinstance(t.term, HostResidual | FluxScatter)]
+    stated = [t.term.error for t in terms if isinstance(t.term, FluxRatioError)]
+    return float(np.linalg.norm(fitted + stated))

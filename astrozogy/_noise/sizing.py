@@ -1,0 +1,95 @@
+"""Fit the sizes of the noise terms on the static sources."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from astrozogy._common.arrays import Array, box_around, clip
+from astrozogy._common.flags import MASKED
+from astrozogy._common.frame import Sources
+from astrozogy._common.variance_components import (
+    CHANGED_SHARE,
+    TYPICAL_CHANGE,
+    Residuals,
+    fit_sizes,
+)
+from astrozogy._filter.tile import Scene, Tile
+from astrozogy._noise.term import Term
+from astrozogy._noise.terms import FluxScatter, HostResidual
+
+#: The terms grow with the square of a source's flux, so only the brightest show them.
+BRIGHTEST = 80
+#: The radius, in FWHM, and the number of samples of each ring about a source.
+RINGS = ((0.0, 1), (0.7, 4), (1.4, 6), (2.5, 8), (4.0, 8), (6.5, 8))
+#: A sample on a ring is worth this share of an independent value: a shift has two unknowns, and
+#: shows in four samples.
+RING_WEIGHT = 0.5
+#: The share of those samples on which something else changed, and by how many sigmas.
+RING_CHANGED_SHARE, RING_CHANGE_SIGMAS = 0.002, 10.0
+#: A term is dropped if it adds less than this share to the variance of every sample.
+NEGLIGIBLE = 0.1
+
+
+def sized(terms: list[Term], scene: Scene, sources: Sources) -> list[Term]:
+    """Return the terms, with a size for each that asks to be fitted.
+
+    The flux map is sampled at each source and on rings about it. The source's own change is taken
+    out of its rings, so only its central sample can show that, and `fit_sizes` allows for it.
+    """
+    fitted = [term for term in terms if term.expected_size is not None]
+    stated = [term for term in terms if term.expected_size is None]
+    if not fitted:
+        return terms
+    rings = [r * scene.fwhm * np.exp(2j * np.pi * (np.arange(n) + 0.5) / n) for r, n in RINGS]
+    offsets = np.concatenate(rings)
+    offsets = np.rint([offsets.real, offsets.imag]).astype(int)
+    places = zip(sources.x[:BRIGHTEST], sources.y[:BRIGHTEST], strict=True)
+    samples = [_sample(stated, fitted, scene, x, y, offsets) for x, y in places]
+    samples = np.concatenate([np.empty((4 + len(fitted), 0)), *samples], axis=1)
+    (central, flux, variance, static), templates = samples[:4], samples[4:]
+
+    kinds = [type(term.term) for term in fitted]
+    if FluxScatter in kinds and HostResidual in kinds:
+        templates[kinds.index(FluxScatter)] += templates[kinds.index(HostResidual)]
+
+    central = central > 0
+    change = np.hypot(TYPICAL_CHANGE * static, ~central * RING_CHANGE_SIGMAS * np.sqrt(variance))
+    share = np.where(central, CHANGED_SHARE, RING_CHANGED_SHARE)
+    residuals = Residuals(flux, variance, share, change, np.where(central, 1, RING_WEIGHT), central)
+    sizes = fit_sizes(residuals, templates, np.array([term.expected_size for term in fitted]))
+    sizes *= sizes**2 * np.max(templates / variance, axis=1, initial=0) > NEGLIGIBLE
+    return stated + [replace(t, size=float(size)) for t, size in zip(fitted, sizes, strict=True)]
+
+
+def _sample(
+    stated: list[Term], fitted: list[Term], scene: Scene, x: float, y: float, offsets: Array
+) -> Array:
+    """Return a column for each unmasked sample about a source.
+
+    The rows are whether it is the central one, its flux, its known variance, the static sky, and
+    each fitted term's variance at a size of one.
+    """
+    filtered = scene.filtered
+    box = clip(box_around(x, y, offsets.max() + 2), filtered.flux.shape)
+    tile = Tile(scene, box, in_flux_units=True)
+    columns, rows = offsets + np.array([[round(x) - box[1].start], [round(y) - box[0].start]])
+    used = (rows > 0) & (rows < tile.shape[0] - 1) & (columns > 0) & (columns < tile.shape[1] - 1)
+    used[used] = filtered.flags[box][rows[used], columns[used]] & MASKED == 0
+    if not used.any():
+        return np.empty((4 + len(fitted), 0))
+    at = rows[used], columns[used]
+
+    def sampled(term: Term) -> Array:
+        return np.broadcast_to(term.variance(scene, box, tile), tile.shape)[at]
+
+    flux, central = filtered.flux[box][at], np.flatnonzero(used) == 0
+    variance = filtered.flux_variance[box][at] + sum(map(sampled, stated))
+    templates = np.array([sampled(term) for term in fitted])
+    if used[0]:
+        own = scene.point_sources.profiles.rendered(*np.array([[x], [y], [1]]), box)[at]
+        own[1:] /= own[0]
+        own[0] = 0
+        flux = flux - own * flux[0]
+        # What was taken out with the source's own change is no longer in the terms either.
+        templates = (np.sqrt(templates) - own * np.sqrt(templates[:, :1])) ** 2
+    return np.array([central, flux, variance, tile.score_static[at], *templates])

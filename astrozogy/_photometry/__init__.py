@@ -1,0 +1,1 @@
+"""Fluxes for tables, weighted for each source's own brightness."""
