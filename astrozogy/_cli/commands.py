@@ -13,11 +13,9 @@ from astrozogy._common.errors import InputError
 from astrozogy._common.hooks import installed_plugins
 from astrozogy._read.sources import read_image
 from astrozogy._show.columns import cell
-from astrozogy._show.curves import lightcurves
-from astrozogy._show.figures import overview
-from astrozogy._show.report import write_report
 from astrozogy._survey.outputs import check_outputs, make_folder
 from astrozogy._write.tables import write_table
+from astrozogy.plot import lightcurves, overview, write_report
 
 __all__ = ["coadd", "completeness", "demo", "lightcurve", "plugins", "search", "subtract"]
 
@@ -54,9 +52,9 @@ def subtract(arguments: Namespace) -> None:
 
 def coadd(arguments: Namespace) -> None:
     """Combine frames, perhaps with the coadd that is already at the output."""
-    images, overwrite = arguments.images, arguments.overwrite or arguments.append
+    images, overwrite = options.images_of(arguments), arguments.overwrite or arguments.append
     outputs.check_ending(arguments.output, "FITS")
-    check_outputs([arguments.output], [*images, arguments.psf], overwrite)
+    check_outputs([arguments.output], [*images, *options.other_inputs(arguments)], overwrite)
     if arguments.append:
         if read_image(arguments.output).header.get("ZOGYTYPE") != "coadd":
             raise InputError(f"{arguments.output} is not a saved coadd. Leave out --append.")
@@ -73,14 +71,14 @@ def coadd(arguments: Namespace) -> None:
 
 def search(arguments: Namespace) -> int:
     """Search a series."""
-    from astrozogy._survey.summary import CREATOR, TABLE_NAMES
+    from astrozogy._survey.summary import CREATOR, TABLES
 
     if arguments.report is True:
         arguments.report = Path(arguments.output, "report.html")
     outputs.check_ending(arguments.report, "HTML")
-    reference = options.reference_of(arguments)
+    arguments.images, reference = options.images_of(arguments), options.reference_of(arguments)
     make_folder(arguments.output)
-    tables = [Path(arguments.output, name) for name in TABLE_NAMES]
+    tables = [Path(arguments.output, f"{name}.ecsv") for name in TABLES]
     outputs.check(arguments, [*tables, arguments.report], arguments.candidates, CREATOR)
     with options.cluster(arguments.scheduler) as executor:
         result = astrozogy.search(
@@ -95,13 +93,14 @@ def search(arguments: Namespace) -> int:
     if arguments.candidates:
         write_table(result.candidates, arguments.candidates, overwrite=True)
     print(f"{result}\n")
-    outputs.print_candidates(result.candidates, arguments.threshold, arguments.rows)
+    outputs.print_objects(result.objects, arguments.threshold, arguments.rows)
     outputs.print_written([*tables, arguments.candidates, arguments.report])
     return SOME_FAILED if "failed" in result.images["status"] else 0
 
 
 def lightcurve(arguments: Namespace) -> int:
     """Measure targets through a series."""
+    arguments.images = options.images_of(arguments)
     outputs.check(arguments, [], arguments.output)
     targets, reference = _targets(arguments), options.reference_of(arguments)
     with options.cluster(arguments.scheduler) as executor:
@@ -111,7 +110,8 @@ def lightcurve(arguments: Namespace) -> int:
         write_table(table, arguments.output, overwrite=arguments.overwrite)
     if arguments.plot:
         outputs.write_figure(lightcurves(table), arguments.plot, arguments.overwrite)
-    shown = ["time", "target", "image", "significance", "flux", "flux_err", "upper_limit", "mag"]
+    shown = ["time", "target", "image", "significance", "flux", "flux_err", "upper_limit"]
+    shown += ["mag", "mag_err", "mag_limit"]
     rows = table[[name for name in (*shown, "flags") if name in table.colnames]]
     outputs.print_rows(rows[: arguments.rows], len(table))
     outputs.print_written([arguments.output, arguments.plot])

@@ -7,7 +7,8 @@ from argparse import Namespace
 from collections.abc import Sequence
 
 from astrozogy._cli.parser import build_parser
-from astrozogy._cli.terminal import plain_warnings, say
+from astrozogy._cli.terminal import compilation_notice, plain_warnings, say
+from astrozogy._cli.wording import Wording
 
 #: The last two are what a shell reports for a death by SIGINT and by SIGPIPE.
 FAILED, INTERRUPTED, BROKEN_PIPE = 1, 130, 141
@@ -33,8 +34,9 @@ def _run(arguments: Namespace) -> int:
     from astrozogy._cli import commands
     from astrozogy._common.errors import AstrozogyError
 
+    wording = Wording.of(arguments)
     try:
-        with plain_warnings() as arguments.warnings:
+        with plain_warnings(wording) as arguments.warnings, compilation_notice():
             return getattr(commands, arguments.command)(arguments) or 0
     except BrokenPipeError:
         raise
@@ -42,7 +44,7 @@ def _run(arguments: Namespace) -> int:
         if arguments.traceback:
             raise
         if isinstance(error, AstrozogyError | OSError):
-            say("error", str(error))
+            say("error", wording(str(error)))
         elif isinstance(error, MemoryError):
             say("error", "Out of memory. Set ASTROZOGY_MEMORY_GB lower, to work from the disk.")
         else:

@@ -7,9 +7,14 @@ from typing import Any
 
 import astrozogy
 from astrozogy._common.errors import InputError, MissingExtraError, warn
+from astrozogy._read.folders import frame_file, matching, paths_among, with_folders_opened
 
-_EXPOSURE = ("psf", "gain", "read_noise", "saturation", "background")
-_METHOD = ("registration", "grid", "plugins", "flux_ratio", "astrometric_rms", "refine", "reject")
+_EXPOSURE_FILES = ("psf", "mask", "uncertainty", "weight", "bias", "dark", "flat")
+_EXPOSURE = (*_EXPOSURE_FILES, "gain", "read_noise", "saturation", "background", "zero_point")
+_METHOD = (
+    *("registration", "grid", "plugins", "flux_ratio", "astrometric_rms", "refine", "reject"),
+    *("catalog", "band", "color"),
+)
 #: How long a scheduler has to answer.
 CONNECT_SECONDS = 10
 
@@ -18,6 +23,25 @@ def given(arguments: Namespace, *names: str, prefix: str = "") -> dict[str, Any]
     """Return those of the named options that the command has, and that have a value."""
     values = {name: getattr(arguments, prefix + name, None) for name in names}
     return {name: value for name, value in values.items() if value is not None}
+
+
+def other_inputs(arguments: Namespace) -> list[Any]:
+    """Return every file that the command reads, but for the images of a series."""
+    names = ["new", "reference", "catalog", "targets", *_EXPOSURE_FILES]
+    names += [f"reference_{name}" for name in _EXPOSURE_FILES]
+    return list(paths_among(given(arguments, *names).values()))
+
+
+def images_of(arguments: Namespace) -> list[Any]:
+    """Return the images of a series: those named and those of folders, as --where chooses."""
+    where = dict(arguments.where or ())
+    if len(where) < len(set(arguments.where or ())):
+        raise InputError("--where gives two values for one card, and no frame has both. Give one.")
+    images = with_folders_opened(arguments.images, where, other_inputs(arguments))
+    if named := [frame_file(path) for path in arguments.images if where and path in images]:
+        unwanted = {file.path for file in named} - {file.path for file in matching(named, where)}
+        images = [path for path in images if path not in unwanted]
+    return images
 
 
 def method(arguments: Namespace) -> dict[str, Any]:
@@ -33,12 +57,18 @@ def exposure_options(arguments: Namespace, prefix: str = "") -> dict[str, Any]:
 def for_many(arguments: Namespace, executor: Any) -> dict[str, Any]:
     """Return the options of a coadd, a search or a light curve."""
     shared = {"exposure": exposure_options(arguments), "executor": executor}
-    return method(arguments) | given(arguments, "threshold") | shared
+    return method(arguments) | given(arguments, "threshold", "recenter") | shared
 
 
 def reference_of(arguments: Namespace) -> Any:
-    """Return the reference as an exposure."""
-    return astrozogy.Exposure(arguments.reference, **exposure_options(arguments, "reference_"))
+    """Return the reference as an exposure, or None if the series is to be its own."""
+    stated = exposure_options(arguments, "reference_")
+    if arguments.reference is not None:
+        return astrozogy.Exposure(arguments.reference, **stated)
+    for name in stated:
+        flag = arguments.flags[f"reference_{name}"]
+        raise InputError(f"{flag} describes a reference. Give --reference, or leave it out.")
+    return None
 
 
 def subtraction_of(arguments: Namespace) -> Any:

@@ -8,16 +8,15 @@ from typing import Any
 
 from astropy.table import Table
 
-from astrozogy._cli.options import given
+from astrozogy._cli.options import other_inputs
 from astrozogy._cli.terminal import aligned, printable
 from astrozogy._common.errors import InputError
 from astrozogy._show.columns import displayed
-from astrozogy._show.cutouts import worth_showing
+from astrozogy._show.pictures import worth_showing
 from astrozogy._survey.outputs import check_outputs
 from astrozogy._write.files import whole_file
 from astrozogy._write.tables import table_writer
 
-_INPUTS = ("new", "reference", "psf", "reference_psf")
 _FIGURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 _ENDINGS = {
     "FITS": (".fits", ".fit", ".fts", ".fz", ".gz"),
@@ -38,8 +37,7 @@ def check(
 
         if Path(figure).suffix.lower() not in _FIGURES:
             raise InputError(f"{figure} is not a figure's name. End it in {', '.join(_FIGURES)}.")
-    listed = [path for paths in given(arguments, "images", "targets").values() for path in paths]
-    inputs = [*given(arguments, *_INPUTS).values(), *listed]
+    inputs = [*getattr(arguments, "images", ()), *other_inputs(arguments)]
     check_outputs([*outputs, table, figure], inputs, arguments.overwrite, creator)
 
 
@@ -75,6 +73,18 @@ def print_candidates(table: Table, threshold: float, rows: int) -> None:
     kinds = ", ".join(f"{count} {kind}" for kind, count in counts.items())
     print(f"Candidates above {threshold:g} sigma: {kinds or 'none'}")
     print_rows(table[order[:rows]], len(table))
+
+
+def print_objects(objects: Table, threshold: float, rows: int) -> None:
+    """Print how many there are of each type, then the ones that matter most."""
+    from astrozogy._survey.summary import by_interest
+
+    order = by_interest(objects)
+    counts = Counter(objects["type"][order].tolist())
+    types = ", ".join(f"{count} {name}" for name, count in counts.items())
+    print(f"Objects above {threshold:g} sigma: {types or 'none'}")
+    shown = [name for name in objects.colnames if name != "last_time"]
+    print_rows(objects[shown][order[:rows]], len(objects))
 
 
 def print_written(paths: Iterable[Any]) -> None:

@@ -28,6 +28,14 @@ class _Parser(argparse.ArgumentParser):
             self.error(f"unrecognized arguments: {' '.join(unknown)}{hint}")
         return namespace, unknown
 
+    def flags(self) -> dict[str, str]:
+        """Return the long spelling of each option, by the name under which its value is kept."""
+        return {
+            action.dest: next(flag for flag in action.option_strings if flag.startswith("--"))
+            for action in self._actions
+            if action.option_strings
+        }
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"astrozogy: error: {message}. See `{self.prog} --help`.\n")
 
@@ -44,20 +52,32 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
     for define in (_subtract, _coadd, _search, _lightcurve, _completeness, _demo, _plugins):
         summary = _SUMMARIES[name := define.__name__.lstrip("_")]
-        command = commands.add_parser(name, help=summary, description=f"{summary.capitalize()}.")
+        usage = f"%(prog)s {_USAGES[name]}"
+        description = f"{summary.capitalize()}."
+        command = commands.add_parser(name, help=summary, description=description, usage=usage)
         define(command)
         command.add_argument("--traceback", action="store_true", help="show where an error arose")
+        command.set_defaults(flags=command.flags())
     return parser
 
 
 _SUMMARIES = {
     "subtract": "subtract a reference from a new image, and list what changed",
     "coadd": "combine frames into the deepest reference that they can give",
-    "search": "subtract one reference from many images; resumes where it stopped",
+    "search": "list what is new, what varies and what moves in a series of images",
     "lightcurve": "measure targets through a series of images",
     "completeness": "plant sources in an image, and see which are found again",
     "demo": "simulate two images, subtract them, and compare with the truth",
     "plugins": "list the installed plugins",
+}
+_USAGES = {
+    "subtract": "NEW REFERENCE [-o FILE] [options]",
+    "coadd": "FILE... -o FILE [options]",
+    "search": "NEW... -o DIR [--reference FILE] [options]",
+    "lightcurve": "NEW... (--sky RA DEC | --pixel X Y | --targets FILE) [options]",
+    "completeness": "NEW REFERENCE [-o FILE] [options]",
+    "demo": "[-o DIR] [options]",
+    "plugins": "[options]",
 }
 
 
@@ -73,7 +93,7 @@ def _subtract(parser: argparse.ArgumentParser) -> None:
 
 
 def _coadd(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("images", nargs="+", metavar="FILE", help="frames, or saved coadds")
+    _images(parser, "FILE", "frames, a folder of them, or saved coadds")
     add = _outputs(parser, "write the coadd as FITS", required=True)
     add("--append", action="store_true", help="add the frames to the coadd that is at --output")
     add = parser.add_argument_group("method").add_argument
@@ -81,6 +101,7 @@ def _coadd(parser: argparse.ArgumentParser) -> None:
     add("--grid", choices=["first", "union"], default="first", help="the first frame, or a mosaic")
     add("--no-reject", dest="reject", action="store_false", help="keep cosmic rays and trails")
     _exposure(parser, "every frame", "--")
+    _reduction(parser, "every frame")
     _resources(parser, cluster=True)
 
 
@@ -97,11 +118,19 @@ def _search(parser: argparse.ArgumentParser) -> None:
 
 def _lightcurve(parser: argparse.ArgumentParser) -> None:
     _series(parser)
-    add = parser.add_argument_group("targets (at least one; each may be repeated)").add_argument
+    add = parser.add_argument_group(
+        "targets (at least one; the first three may be repeated)"
+    ).add_argument
     repeated: dict[str, Any] = {"action": "append", "default": []}
-    add("--pixel", nargs=2, metavar=("X", "Y"), help="on the reference", **repeated)
+    add("--pixel", nargs=2, metavar=("X", "Y"), help="on the reference, or first image", **repeated)
     add("--sky", nargs=2, metavar=("RA", "DEC"), help="degrees, or h:m:s and d:m:s", **repeated)
     add("--targets", metavar="FILE", help="a list headed name,ra,dec or name,x,y", **repeated)
+    add(
+        "--recenter",
+        action="store_true",
+        default=None,
+        help="fit one position for each, over all images",
+    )
     add = _outputs(parser, f"write the light curves {_TABLES}")
     add("--plot", metavar="FILE", help="write a figure, such as a .png or .pdf")
     _rows(add, 100)
@@ -135,8 +164,15 @@ def _pair(parser: argparse.ArgumentParser) -> None:
 
 
 def _series(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("images", nargs="+", metavar="NEW", help="the new images")
-    parser.add_argument("--reference", required=True, metavar="FILE", help="subtracted from each")
+    _images(parser, "NEW", "the new images, or a folder of them")
+    text = "subtracted from each (default: a coadd of the best of the others)"
+    parser.add_argument("--reference", metavar="FILE", help=text)
+
+
+def _images(parser: argparse.ArgumentParser, metavar: str, text: str) -> None:
+    parser.add_argument("images", nargs="+", metavar=metavar, help=text)
+    text = "take only the frames with this header card, such as FILTER=V; may be repeated"
+    parser.add_argument("--where", type=_card, action="append", metavar="KEY=VALUE", help=text)
 
 
 def _outputs(
@@ -182,6 +218,12 @@ def _subtraction(parser: argparse.ArgumentParser, threshold: float, *, grid: boo
     add("--no-refine", dest="refine", action="store_false", help="use the paper's formulae alone")
     _exposure(parser, "new image", "--", "--new-")
     _exposure(parser, "reference", "--reference-", "--ref-")
+    _reduction(parser, "the new image")
+    _reduction(parser, "the reference", "--reference-")
+    add = parser.add_argument_group("magnitudes (from the headers unless given)").add_argument
+    add("--catalog", metavar="FILE", help="stars with sky positions and magnitudes")
+    add("--band", metavar="COLUMN", help="the catalogue's column of magnitudes")
+    add("--color", nargs=2, metavar="COLUMN", help="two columns, for a colour term")
 
 
 def _exposure(parser: argparse.ArgumentParser, title: str, *prefixes: str) -> None:
@@ -192,8 +234,23 @@ def _exposure(parser: argparse.ArgumentParser, title: str, *prefixes: str) -> No
         ("read-noise", float, "NOISE", "in electrons"),
         ("saturation", float, "LEVEL", "the lowest saturated value"),
         ("background", float, "LEVEL", "a constant sky"),
+        ("mask", str, "FILE", "bad pixels, besides those that the image marks"),
+        ("uncertainty", str, "FILE", "the standard deviation of each pixel"),
+        ("weight", str, "FILE", "the inverse variance, up to a factor"),
+        ("zero-point", float, "MAG", "the magnitude of a source whose pixels sum to one"),
     ):
         add(*(prefix + name for prefix in prefixes), type=kind, metavar=metavar, help=text)
+
+
+def _reduction(parser: argparse.ArgumentParser, title: str, prefix: str = "--") -> None:
+    text = "Each is a master, several frames, or a folder that holds them."
+    add = parser.add_argument_group(f"calibration frames for {title}", text).add_argument
+    for name, use in (
+        ("bias", "subtracted"),
+        ("dark", "scaled by exposure time, and subtracted"),
+        ("flat", "divided out; that of the image's filter is chosen"),
+    ):
+        add(prefix + name, nargs="+", action="extend", metavar="FILE", help=use)
 
 
 def _resources(parser: argparse.ArgumentParser, *, cluster: bool = False) -> None:
@@ -202,6 +259,13 @@ def _resources(parser: argparse.ArgumentParser, *, cluster: bool = False) -> Non
     add("--tile-size", type=_count(1), metavar="PIXELS", help="affects speed alone")
     if cluster:
         add("--scheduler", metavar="ADDRESS", help="run on a Dask cluster that sees the same files")
+
+
+def _card(text: str) -> tuple[str, str]:
+    keyword, equals, value = (part.strip() for part in text.partition("="))
+    if not (keyword and equals):
+        raise argparse.ArgumentTypeError(f"{text!r} is not KEY=VALUE, such as FILTER=V")
+    return keyword.upper(), value
 
 
 def _number_or_path(text: str) -> float | str:

@@ -1,31 +1,16 @@
 """What is printed: tables, and errors and warnings as one plain line each."""
 
-import re
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-#: How the remedies that messages give for Python are spelt on the command line.
-_SPELLINGS = {
-    r"overwrite=True \(--overwrite on the command line\)": "--overwrite",
-    r"\bpsf=": "--psf or --reference-psf",
-    r"\bhdu=(?=\W)": "FILE[HDU]",
-    r"\b(registration|grid)='(\w+)'": r"--\1 \2",
-    r"\b(registration|grid|gain|saturation|background|threshold|workers)=(?=[\w-])": r"--\1 ",
-    r"\b(registration|grid|gain|saturation|background|threshold|workers)=": r"--\1",
-    r"\b(flux|read|tile|astrometric)_(ratio|noise|size|rms)=(?=[\w-])": r"--\1-\2 ",
-    r"\b(flux|read|tile|astrometric)_(ratio|noise|size|rms)=": r"--\1-\2",
-    r",? or None\b": "",
-}
-_TEXT_COLUMNS = {"target", "image", "kind", "flags", "name", "package", "summary", "reason"}
+_TEXT_COLUMNS = {"target", "image", "type", "kind", "flags", "name", "package", "summary", "reason"}
 
 
 def say(level: str, message: str) -> str:
-    """Print a message to standard error, and return it as it was worded."""
-    for python, command_line in _SPELLINGS.items():
-        message = re.sub(python, command_line, message)
+    """Print a message to standard error, and return it as it was printed."""
     message = " ".join(printable(message).split())
     # On a terminal it takes the place of the progress line, which is then drawn again.
     start = "\r\x1b[K" if sys.stderr.isatty() else ""
@@ -50,7 +35,7 @@ def printable(text: str) -> str:
 
 
 @contextmanager
-def plain_warnings() -> Iterator[list[str]]:
+def plain_warnings(wording: Callable[[str], str]) -> Iterator[list[str]]:
     """Print each different warning once, and keep them for a report."""
     from astrozogy._common.errors import AstrozogyWarning
 
@@ -60,9 +45,32 @@ def plain_warnings() -> Iterator[list[str]]:
     def show(message: Warning | str, *where: Any) -> None:
         if str(message) not in seen:
             seen.add(str(message))
-            worded.append(say("warning", str(message)))
+            worded.append(say("warning", wording(str(message))))
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", AstrozogyWarning)
         warnings.showwarning = show  # type: ignore[assignment]
         yield worded
+
+
+@contextmanager
+def compilation_notice() -> Iterator[None]:
+    """Say on a terminal why a run waits, if it has to compile loops that are not yet on disk."""
+    if not sys.stderr.isatty():
+        yield
+        return
+    from numba.core import event
+
+    class Notice(event.Listener):
+        is_given = False
+
+        def on_start(self, compilation: Any) -> None:
+            if not self.is_given:
+                self.is_given = True
+                say("note", "Compiling for this machine. Later runs reuse the result.")
+
+        def on_end(self, compilation: Any) -> None:
+            pass
+
+    with event.install_listener("numba:compile", Notice()):
+        yield

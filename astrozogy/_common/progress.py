@@ -1,32 +1,32 @@
-"""A progress line for long work."""
+"""A progress bar for long work."""
 
 import sys
 import threading
+from typing import Any
 
 
 class Progress:
     """Counts finished steps on a terminal or in a notebook, and is quiet in a pipe."""
 
     def __init__(self, label: str, total: int | None, *, shown: bool) -> None:
-        self._label, self._total, self._done = label, total, 0
+        self._label, self._total = label, total or None
         self._shown = shown and (sys.stderr.isatty() or "ipykernel" in sys.modules)
+        self._bar: Any = None
         self._lock = threading.Lock()
 
     def __enter__(self) -> "Progress":
-        self._draw()
+        if self._shown:
+            from tqdm import tqdm
+
+            self._bar = tqdm(desc=self._label, total=self._total, unit="", leave=False)
         return self
 
     def __exit__(self, *exception: object) -> None:
-        if self._shown:
-            print(file=sys.stderr)
+        if self._bar is not None:
+            self._bar.close()
 
     def advance(self) -> None:
         """Count one step, from any thread."""
-        with self._lock:
-            self._done += 1
-            self._draw()
-
-    def _draw(self) -> None:
-        if self._shown:
-            total = f" of {self._total}" if self._total else ""
-            print(f"\r{self._label}: {self._done}{total}", end="", file=sys.stderr, flush=True)
+        if self._bar is not None:
+            with self._lock:
+                self._bar.update()

@@ -4,7 +4,7 @@ import os
 import re
 import warnings
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -28,7 +28,7 @@ _TYPE_WORDS = {"bias": "bias|zero|offset", "dark": "dark", "flat": "flat"}
 #: The whole of a name such as "Dome flat V" or "master_dark_300s", but not of "Dark Shark", once
 #: each run of digits and separators is one underscore.
 _NAME = r"(master|dome|sky|twilight|twi|_)*({})(s|_?field|_?frame)?[a-z]?(_[a-z]{{0,3}})*"
-_ENDING = re.compile(r"\.(fits?|fts)(\.\w+)?$", re.IGNORECASE)
+_ENDING = re.compile(r"\.(fits?|fts|img)(\.\w+)?$", re.IGNORECASE)
 _COMPANION = re.compile(r"[._-](weight|wt|wht|mask|flag|noise|rms|psf)s?$", re.IGNORECASE)
 
 
@@ -80,6 +80,15 @@ def is_folder(source: Any) -> bool:
     return isinstance(source, str | bytes | os.PathLike) and os.path.isdir(  # noqa: PTH112
         split_extension(source)[0]
     )
+
+
+def paths_among(values: Iterable[Any]) -> Iterator[str | os.PathLike[str]]:
+    """Give the paths among arguments, and within those that are lists."""
+    for value in values:
+        if isinstance(value, list | tuple):
+            yield from paths_among(value)
+        elif isinstance(value, str | os.PathLike):
+            yield value
 
 
 def files_in(folder: Any) -> list[FrameFile]:
@@ -134,11 +143,7 @@ def frames_in(
     besides : iterable, optional
         Inputs with another role, such as the reference, which may lie in the same folder.
     """
-    taken = {
-        os.path.realpath(split_extension(each)[0])
-        for each in besides
-        if isinstance(each, str | os.PathLike)
-    }
+    taken = {os.path.realpath(split_extension(path)[0]) for path in paths_among(besides)}
     files = [file for file in files_in(folder) if os.path.realpath(file.path) not in taken]
     science = [file for file in files if file.frame_type == "science"]
     if not science:
@@ -147,6 +152,16 @@ def frames_in(
     chosen = matching(science, where or {})
     strays = _strays([file for file in chosen if file.header is not None], folder)
     return [file.path for file in chosen if file not in strays]
+
+
+def with_folders_opened(
+    sources: Iterable[Any], where: Mapping[str, str] | None = None, besides: Iterable[Any] = ()
+) -> list[Any]:
+    """Return inputs with the science frames of each folder in its place; see `frames_in`."""
+    besides, opened = list(besides), []
+    for source in sources:
+        opened += frames_in(source, where, besides) if is_folder(source) else [source]
+    return opened
 
 
 def without_calibration(paths: Iterable[Any]) -> list[Any]:

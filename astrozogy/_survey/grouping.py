@@ -1,72 +1,37 @@
-"""One table of the candidates of many images, grouped into objects."""
+"""Grouping the detections of many images by their positions."""
 
 import numpy as np
-from astropy.coordinates import SkyCoord
-from astropy.table import QTable, Table, vstack
 
 from astrozogy._common.arrays import Array
-from astrozogy._measure.exposure import Exposure
-from astrozogy._survey.series import as_times
-from astrozogy._write.tables import plain_columns
-
-#: Detections within this many FWHM are of one object. At 5 sigma a position is good to about 0.1.
-SAME_OBJECT = 0.6
-
-
-def combined(tables: dict[str, QTable], reference: Exposure) -> QTable:
-    """Return every image's candidates on the reference's flux scale, object by object."""
-    stack = vstack([_comparable(name, table, reference) for name, table in tables.items()])
-    for name in stack.colnames:
-        if hasattr(stack[name], "mask"):
-            stack[name] = stack[name].filled(np.nan)
-    stack = QTable(stack[np.argsort(-abs(stack["significance"]), kind="stable")])
-    positions = np.column_stack([stack["reference_x"], stack["reference_y"]])
-    objects = group(positions, SAME_OBJECT * np.asarray(stack["fwhm"]), np.asarray(stack["image"]))
-
-    first = {
-        "object": objects + 1,
-        "detections": np.bincount(objects)[objects],
-        "image": stack["image"],
-        "time": as_times(stack["mjd"]),
-    }
-    if reference.wcs is not None:
-        first["sky_coord"] = reference.wcs.deepcopy().pixel_to_world(*positions.T)
-    elif "ra" in stack.colnames:
-        first["sky_coord"] = SkyCoord(stack["ra"], stack["dec"])
-    first |= {name: stack[name] for name in ("reference_x", "reference_y")}
-    used = {*first, "mjd", "fwhm", "ra", "dec"}
-    rest = {name: stack[name] for name in stack.colnames if name not in used}
-    return QTable(first | rest)[np.argsort(objects, kind="stable")]
-
-
-def _comparable(name: str, table: QTable, reference: Exposure) -> Table:
-    plain = plain_columns(table)
-    for column in plain.colnames:
-        if "flux" in column:
-            plain[column] = plain[column].value / table.meta["scale"] << reference.unit
-    for column, value in {"image": name, **{k: table.meta[k] for k in ("mjd", "fwhm")}}.items():
-        plain[column] = np.full(len(plain), value)
-    return plain
 
 
 def group(positions: Array, radii: Array, images: Array) -> Array:
-    """Return an object's number for each detection, given strongest first.
+    """Return a group's number for each detection, given strongest first.
 
-    Each detection that is still free starts an object, and claims the nearest free one of every
+    Each detection that is still free starts a group, and claims the nearest free one of every
     other image. Unlike friends of friends, this cannot chain across a crowded field.
     """
     from scipy.spatial import KDTree
 
-    objects = np.full(len(positions), -1)
+    starts = np.arange(len(positions))
     known = np.flatnonzero(np.isfinite(positions).all(axis=1))
-    tree, widest, count = KDTree(positions[known]), radii.max(initial=0), 0
-    for first, position in enumerate(positions):
-        if objects[first] >= 0:
+    tree, widest = KDTree(positions[known]), radii.max(initial=0)
+    is_free = np.ones(len(positions), bool)
+    has_neighbours = tree.query_ball_point(positions[known], widest, return_length=True) > 1
+    for first in known[has_neighbours]:
+        if not is_free[first]:
             continue
-        near = known[tree.query_ball_point(np.nan_to_num(position, nan=-1e9), widest)]
-        distances = np.hypot(*(positions[near] - position).T)
-        free = (objects[near] < 0) & (distances <= np.maximum(radii[near], radii[first]))
+        near = known[tree.query_ball_point(positions[first], widest)]
+        distances = np.hypot(*(positions[near] - positions[first]).T)
+        free = is_free[near] & (distances <= np.maximum(radii[near], radii[first]))
         near = np.append(first, near[free][np.argsort(distances[free], kind="stable")])
-        objects[near[np.unique(images[near], return_index=True)[1]]] = count
-        count += 1
-    return objects
+        claimed = near[np.unique(images[near], return_index=True)[1]]
+        starts[claimed], is_free[claimed] = first, False
+    return np.unique(starts, return_inverse=True)[1]
+
+
+def members(groups: Array, rows: Array, least: int = 2) -> list[Array]:
+    """Return the rows of each group that has at least so many among some rows, in their order."""
+    rows = rows[np.bincount(groups[rows])[groups[rows]] >= least]
+    rows = rows[np.argsort(groups[rows], kind="stable")]
+    return np.split(rows, np.flatnonzero(np.diff(groups[rows])) + 1) if len(rows) else []

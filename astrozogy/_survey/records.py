@@ -16,13 +16,18 @@ from astrozogy._common.errors import kept_warnings, warn
 from astrozogy._show.cutouts import pictures, worth_showing
 from astrozogy._subtract.proper_subtraction import ProperSubtraction
 from astrozogy._survey.fingerprints import file_state, fingerprint
+from astrozogy._survey.placement import Placement
 from astrozogy._survey.series import Epoch, Subtractor, mjd_of
 from astrozogy._write.files import whole_file
 from astrozogy._write.tables import write_table
 
 #: Cutouts are kept for so many of each image's candidates.
 CUTOUTS_PER_IMAGE = 100
-_UNFINISHED = re.compile(r"\.partial-.*(-[0-9a-f]{10}\.(fits|ecsv|npy)|(candidates|images)\.ecsv)")
+#: The residuals of so many catalogue stars are kept for the report.
+KEPT_RESIDUALS = 200
+_UNFINISHED = re.compile(
+    r"\.partial-.*(-[0-9a-f]{10}\.(fits|ecsv|npy)|(candidates|images|objects)\.ecsv)"
+)
 
 
 @dataclass(frozen=True)
@@ -57,19 +62,19 @@ class Record:
         except Exception:
             return None
         untouched = isinstance(epoch.source, str) and noted["state"] == file_state(epoch.source)
-        return table if untouched or noted["input"] == _content(epoch) else None
+        return table if untouched or noted["input"] == content_of(epoch) else None
 
     def write(self, epoch: Epoch, subtractor: Subtractor, threshold: float, settings: str) -> None:
         """Subtract an image and write its files."""
         # Taken before reading, so that an image still being copied is done again next time.
         state = file_state(epoch.source) if isinstance(epoch.source, str) else []
-        noted: dict[str, Any] = {"settings": settings, "state": state, "input": _content(epoch)}
+        noted: dict[str, Any] = {"settings": settings, "state": state, "input": content_of(epoch)}
         if state or not isinstance(epoch.source, str):
             for outdated in (self.candidates, self.products, self.cutouts):
                 outdated.unlink(missing_ok=True)
         with kept_warnings() as notes:
             subtraction = subtractor(epoch)
-            table = _on_reference(subtraction, subtraction.find_candidates(threshold))
+            table = _with_positions(subtraction, subtraction.find_candidates(threshold))
             subtraction.write(self.products, overwrite=True)
             table.meta |= _facts(subtraction) | {"warnings": list(dict.fromkeys(notes))}
         with whole_file(self.cutouts, overwrite=True) as partial:
@@ -97,27 +102,44 @@ def remove_unfinished(folder: Path) -> None:
                 path.unlink()
 
 
-def _content(epoch: Epoch) -> str:
+def content_of(epoch: Epoch) -> str:
+    """Return a digest of an image."""
     return fingerprint(epoch.origin if isinstance(epoch.source, str) else epoch)
 
 
-def _on_reference(subtraction: ProperSubtraction, table: QTable) -> QTable:
-    """Add where each candidate lies on the reference, which all epochs share."""
-    x, y = subtraction._pair.registrations[1](table["x"], table["y"])
-    table["reference_x"], table["reference_y"] = x, y
+def placement_of(subtraction: ProperSubtraction) -> Placement:
+    """Return where the reference's pixels lie on a subtraction's products."""
+    pair = subtraction._pair
+    return Placement.fit(pair.registrations[1], pair.frames[0].shape)
+
+
+def _with_positions(subtraction: ProperSubtraction, table: QTable) -> QTable:
+    """Add where each candidate lies on the reference, which all epochs share, and on the image."""
+    on_image, on_reference = subtraction._pair.registrations
+    table["reference_x"], table["reference_y"] = on_reference(table["x"], table["y"])
+    table["detector_x"], table["detector_y"] = on_image(table["x"], table["y"])
     return table
 
 
 def _facts(subtraction: ProperSubtraction) -> dict[str, Any]:
+    """Return what is noted of an image. Folders of version 0.1.0 end at ``diagnostics``."""
     diagnostics, pair = subtraction.diagnostics, subtraction._pair
     rows, columns = pair.frames[0].shape
     x, y = pair.registrations[1]([columns / 2, columns / 2 + 1], rows / 2)
     stretch = np.nan_to_num(np.hypot(*np.diff([x, y]).ravel()), nan=1.0)
-    return {
+    facts = {
         "mjd": mjd_of(subtraction),
         "scale": pair.raw_ratio,
         "fwhm": float(diagnostics.fwhm_difference * stretch),
         "scatter": float(diagnostics.scatter),
         "limiting_flux": float(diagnostics.limiting_flux.value),
         "diagnostics": [list(line) for line in diagnostics._lines().items()],
+        "zero_point": float(getattr(diagnostics, "zero_point", np.nan)),
+        "zero_point_err": float(getattr(diagnostics, "zero_point_err", np.nan)),
+        "band": getattr(diagnostics, "band", ""),
+        "placement": placement_of(subtraction).as_lists(),
     }
+    if (stars := getattr(diagnostics, "catalog_stars", None)) is not None:
+        kept = [stars[name][:KEPT_RESIDUALS] for name in ("catalog_mag", "residual", "used")]
+        facts["residuals"] = np.array(kept, float).round(4).tolist()
+    return facts

@@ -1,35 +1,35 @@
-"""A search for whatever changed, in many images against one reference."""
+"""A search for whatever changed, in many images against a reference or against each other."""
 
 import os
 from collections.abc import Mapping
 from functools import partial
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
+from astropy.table import Table
+
+from astrozogy._coadd.references import CANDIDATES
 from astrozogy._common.executors import as_executor
 from astrozogy._common.plugin_loading import unwrap
 from astrozogy._common.progress import Progress
 from astrozogy._common.version import VERSION
+from astrozogy._read.folders import paths_among
 from astrozogy._subtract.options import positive
 from astrozogy._survey.fingerprints import fingerprint, source_code
 from astrozogy._survey.outputs import check_outputs, make_folder
-from astrozogy._survey.records import Record, remove_unfinished
+from astrozogy._survey.records import Record, content_of, remove_unfinished
+from astrozogy._survey.reporting import write_report
 from astrozogy._survey.series import (
     Epoch,
     Subtractor,
     as_epochs,
     attempts,
+    check_options,
     check_some_left,
     leave_out,
 )
-from astrozogy._survey.summary import (
-    CREATOR,
-    TABLE_NAMES,
-    Fate,
-    SearchResult,
-    summarise,
-    write_report,
-)
+from astrozogy._survey.summary import CREATOR, TABLES, Fate, SearchResult, summarise
 from astrozogy._write.tables import write_table
 
 
@@ -47,22 +47,23 @@ def search(
     progress: bool = False,
     **options: Any,
 ) -> SearchResult:
-    """Subtract one reference from many images, and group the candidates across them.
+    """Subtract a reference from many images, and list the objects that changed or moved.
 
     The reference is measured once. An image that fails is reported, and the others go on.
 
     Parameters
     ----------
-    images : iterable of images, or ccdproc.ImageFileCollection
+    images : folder, iterable of images, or ccdproc.ImageFileCollection
         Give paths, so that each image is read only where and when it is needed.
-    reference : image or ProperCoadd
-        What is subtracted from each.
+    reference : image, ProperCoadd or None
+        What is subtracted from each. With None it is a coadd of the best images, on the pixels of
+        the first usable one, and no image is compared with a coadd that holds it.
     output : path
-        A folder for each image's products, ``candidates.ecsv`` and ``images.ecsv``.
+        A folder for each image's products and for the three tables.
     threshold : float, optional
         The least significance of a candidate, in sigmas.
     exposure : dict, optional
-        Arguments of `Exposure` for every new image, such as ``{"saturation": 60000}``.
+        Arguments of `Exposure` for every new image, such as ``{"dark": "darks/"}``.
     report : path, optional
         Where to write an HTML page of the results.
     resume : bool, optional
@@ -75,22 +76,26 @@ def search(
     progress : bool, optional
         Whether to show progress on a terminal.
     **options
-        Arguments of `ProperSubtraction`. With an executor, ``workers`` defaults to 1.
+        Arguments of `ProperSubtraction`, such as ``catalog`` and ``band``. With an executor,
+        ``workers`` defaults to 1.
 
     Returns
     -------
     SearchResult
-        With two tables, ``candidates`` and ``images``.
+        With the tables ``objects``, ``candidates`` and ``images``.
     """
     threshold, executor = positive("threshold", threshold), as_executor(executor)
-    epochs = as_epochs(images)
-    subtractor = Subtractor(reference, exposure, options, executor)
-    folder = make_folder(output)
-    paths = [folder / name for name in TABLE_NAMES]
-    inputs = [reference, *(epoch.source for epoch in epochs)]
-    check_outputs([*paths, report], inputs, overwrite, CREATOR)
+    check_options(exposure, options)
+    others = list(paths_among([reference, options.get("catalog"), *(exposure or {}).values()]))
+    epochs, folder = as_epochs(images, besides=others), make_folder(output)
+    paths = {name: folder / f"{name}.ecsv" for name in TABLES}
+    inputs = [*others, *(epoch.source for epoch in epochs)]
+    check_outputs([*paths.values(), report], inputs, overwrite, CREATOR)
+    records = _records(epochs, folder)
+    pool = _reference_pool(list(records), paths["images"] if resume else None)
+    subtractor = Subtractor(reference, exposure, options, executor, epochs=pool, progress=progress)
 
-    records, settings = _records(epochs, folder), _settings(subtractor, threshold)
+    settings = _settings(subtractor, threshold, pool)
     fates = {}
     for epoch, record in records.items():
         if resume and (table := record.finished(epoch, settings)) is not None:
@@ -105,13 +110,31 @@ def search(
     failures = [fate.messages[0] for fate in fates.values() if fate.table is None]
     check_some_left(failures, len(records))
 
-    named = {epoch.name: fates[epoch] for epoch in records}
-    result = summarise(named, subtractor.reference)
-    for table, path in zip((result.candidates, result.images), paths, strict=True):
-        write_table(table, path, overwrite=True)
+    result = summarise({epoch.name: fates[epoch] for epoch in records}, subtractor)
+    if reference is None:
+        result.images.meta["reference_pool"] = [epoch.name for epoch in pool]
+    for name, path in paths.items():
+        write_table(getattr(result, name), path, overwrite=True)
     if report is not None:
-        write_report(report, result.candidates, named)
+        write_report(report, result, {epoch: fates[epoch] for epoch in records}, subtractor)
     return result
+
+
+def _reference_pool(epochs: list[Epoch], earlier_images: Path | None) -> list[Epoch]:
+    """Return the images from which a series' own reference is chosen.
+
+    Those of the last run are kept if they were enough, so that images which arrive during a night
+    do not change the reference, and with it all that is finished.
+    """
+    named = {epoch.name: epoch for epoch in epochs}
+    try:
+        text = earlier_images.read_text("utf-8") if earlier_images else ""
+        earlier = [
+            named[name] for name in Table.read(text, format="ascii.ecsv").meta["reference_pool"]
+        ]
+    except Exception:
+        return epochs
+    return earlier if len(earlier) >= CANDIDATES and earlier[0] is epochs[0] else epochs
 
 
 def _records(epochs: list[Epoch], folder: Path) -> dict[Epoch, Record]:
@@ -128,11 +151,19 @@ def _fate(epoch: Epoch, record: Record, outcome: Exception | None, count: int) -
     return Fate("done", record, table, table.meta["warnings"])
 
 
-def _settings(subtractor: Subtractor, threshold: float) -> str:
+def _settings(subtractor: Subtractor, threshold: float, pool: list[Epoch]) -> str:
     """Return a digest of all that decides an image's results, other than the image."""
     options = {k: v for k, v in subtractor.options.items() if k not in ("workers", "tile_size")}
+    if options.get("catalog") is None:
+        options.pop("catalog", None)  # Folders of version 0.1.0 did not know it.
     options["code"] = [source_code(unwrap(plugin)[1]).encode() for plugin in options["plugins"]]
-    return fingerprint([VERSION, subtractor.reference, subtractor.exposure, options, threshold])
+    # The last bits of a coadd may depend on the threads, so the frames that made it stand for it:
+    # its members, and those before them, one of which may have set its grid.
+    leading = takewhile(lambda epoch: epoch.name not in subtractor.members, pool)
+    used = [epoch for epoch in pool if epoch.name in subtractor.members]
+    frames = used and [content_of(epoch).encode() for epoch in (*leading, *used)]
+    reference = frames or subtractor.reference
+    return fingerprint([VERSION, reference, subtractor.exposure, options, threshold])
 
 
 def _search_one(

@@ -1,19 +1,23 @@
-"""Subtracting one reference from each image of a series, where one failure stops nothing."""
+"""Subtracting a reference from each image of a series, where one failure stops nothing."""
 
 import inspect
 import os
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from astropy.time import Time
 
+from astrozogy._calibrate.catalog import as_catalog
 from astrozogy._coadd.opening import Opener, is_path, sources_of
+from astrozogy._coadd.proper_coadd import ProperCoadd
+from astrozogy._coadd.references import SeriesReferences
+from astrozogy._common.arrays import Array
 from astrozogy._common.errors import (
     AstrozogyError,
     InputError,
@@ -25,11 +29,19 @@ from astrozogy._common.errors import (
 from astrozogy._common.executors import outcomes
 from astrozogy._common.progress import Progress
 from astrozogy._common.threads import using_workers
-from astrozogy._measure.exposure import Exposure
+from astrozogy._measure.exposure import Exposure, frame_of, measurements_of
+from astrozogy._read.folders import with_folders_opened
 from astrozogy._read.psfs import as_psf
+from astrozogy._read.reduction import with_masters
 from astrozogy._subtract.proper_subtraction import ProperSubtraction
+from astrozogy._survey.reference_light import flux_excess, psf_fluxes
 
 Result = TypeVar("Result")
+
+#: The options of a subtraction that also hold for the coadds that a series makes of itself.
+_COADD_OPTIONS = ("registration", "plugins", "workers")
+#: Those that can be checked only against an image.
+_OPTIONS_OF_A_FIELD = ("astrometric_rms", "catalog", "band", "color")
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,8 +59,13 @@ class Epoch:
         return os.path.realpath(self.source) if isinstance(self.source, str) else self.name
 
 
-def as_epochs(images: Any) -> list[Epoch]:
-    """Return the images of a list, a generator or an ImageFileCollection, each file once."""
+def as_epochs(images: Any, besides: Iterable[Any] = ()) -> list[Epoch]:
+    """Return the images of a list, a generator, a folder or a collection, each file once.
+
+    What has another role, such as the reference, is not taken from a folder if it is in `besides`.
+    """
+    if is_path(images) or isinstance(images, list | tuple):
+        images = with_folders_opened([images] if is_path(images) else images, besides=besides)
     epochs: dict[object, Epoch] = {}
     for number, image in enumerate(sources_of(images), 1):
         if is_path(image):
@@ -73,7 +90,10 @@ def _with_short_names(epochs: list[Epoch]) -> list[Epoch]:
 
 
 class Subtractor:
-    """A reference, and the options with which it is subtracted from every image."""
+    """A reference, and the options with which it is subtracted from every image.
+
+    A reference of None is made of `epochs`, each of which then gets one that does not hold it.
+    """
 
     def __init__(
         self,
@@ -81,17 +101,30 @@ class Subtractor:
         exposure: Mapping[str, Any] | None,
         options: Mapping[str, Any],
         executor: Any,
+        *,
+        epochs: Sequence[Epoch] = (),
+        progress: bool = False,
     ) -> None:
+        check_options(exposure, options)
         #: The arguments of each new image's `Exposure`.
-        self.exposure = dict(exposure or {})
-        _check_names(Exposure, self.exposure)
-        _check_names(ProperSubtraction, options)
+        self.exposure = with_masters(exposure or {})
         if self.exposure.get("psf") is not None:
             self.exposure["psf"] = as_psf(self.exposure["psf"], name="the new images")
-        self.reference = Opener()(reference, "the reference")
+        # The catalogue is read once, and before a reference is made in vain.
+        options = dict(options)
+        columns = options.pop("band", None), options.pop("color", None)
+        if catalog := as_catalog(options.pop("catalog", None), *columns):
+            options["catalog"] = catalog
+
+        self._own: SeriesReferences | None = None
+        if reference is None:
+            self._own = _own_references(epochs, self.exposure, options, executor, progress)
+            reference = self._own.whole
+        opened = Opener()(reference, "the reference")
+        self._given = None if self._own else opened
+        self._coadd = reference if isinstance(reference, ProperCoadd) else None
         # The reference stands in for a new image, so that bad options are refused once, here.
-        trial = ProperSubtraction(self.reference, self.reference, **options)
-        self._input = reference if hasattr(reference, "_shares") else self.reference
+        trial = ProperSubtraction(opened, opened, **options)
         self._hooks = trial._hooks
         #: The arguments of each `ProperSubtraction`.
         self.options = {**vars(trial._options), "progress": False}
@@ -100,18 +133,80 @@ class Subtractor:
         if executor is not None and self._workers is None:
             self.options["workers"] = 1
 
+    @property
+    def reference(self) -> Exposure:
+        """The reference that sets the pixels, the unit and the flux scale of all results."""
+        return self._own.whole if self._own else cast(Exposure, self._given)
+
+    @property
+    def members(self) -> list[str]:
+        """The names of the images that the reference was made of. A given one has none."""
+        return self._own.members if self._own else []
+
     def measure_reference(self) -> None:
-        """Measure the reference now, so that the workers receive it measured."""
+        """Measure a given reference now, so that the workers receive it measured."""
         # The PSF of a reference without stars is derived from each new image's.
         with using_workers(self._workers), suppress(NoStarsError):
-            self.reference._frame(self._hooks, repair=self.options["refine"])
+            if self._given:
+                frame_of(self._given, self._hooks, repair=self.options["refine"])
 
     def __call__(self, epoch: Epoch) -> ProperSubtraction:
         """Return the subtraction of one image."""
+        if self._own and epoch.name in self._own.left_out:
+            raise InputError(self._own.left_out[epoch.name])
         stated = dict(self.exposure)
         image = Opener({"hdu": stated.pop("hdu", None)})(epoch.source, epoch.name)
         new = Exposure(image, **stated) if stated else image
-        return ProperSubtraction(new, self._input, **self.options)
+        reference = self._own.for_image(epoch.name) if self._own else self._coadd or self._given
+        return ProperSubtraction(new, reference, **self.options)
+
+    def baseline(self, epoch: Epoch, pixels: Array) -> Array:
+        """Return what makes an image's changes at (N, 2) positions changes from `reference`.
+
+        The reference that lacks an image holds another mean of each source that varies.
+        """
+        if self._own is None or epoch.name not in self._own.members:
+            return np.zeros(len(pixels))
+        return flux_excess(self._own.for_image(epoch.name), self.reference, pixels)
+
+    def reference_flux(self, pixels: Array) -> Array:
+        """Return the PSF flux of `reference` at (N, 2) positions, or NaN if it has no PSF."""
+        try:
+            return psf_fluxes(self.reference, pixels)
+        except NoStarsError:
+            return np.full(len(pixels), np.nan)
+
+
+def _own_references(
+    epochs: Sequence[Epoch],
+    exposure: Mapping[str, Any],
+    options: Mapping[str, Any],
+    executor: Any,
+    progress: bool,
+) -> SeriesReferences:
+    if len(epochs) < 2:
+        raise InputError(
+            "A series needs two usable images to be its own reference, and there is only one. "
+            "Pass more images, or reference=."
+        )
+    if options.get("flux_ratio") is not None:
+        raise InputError(
+            "flux_ratio= is relative to a reference. Leave it out, or pass reference=."
+        )
+    shared = {name: options[name] for name in _COADD_OPTIONS if name in options}
+    sources, names = [epoch.source for epoch in epochs], [epoch.name for epoch in epochs]
+    return SeriesReferences(
+        sources, names, exposure=exposure, executor=executor, progress=progress, **shared
+    )
+
+
+def check_options(exposure: Mapping[str, Any] | None, options: Mapping[str, Any]) -> None:
+    """Refuse unknown names, and the values that would be wrong for any image."""
+    _check_names(Exposure, exposure or {})
+    _check_names(ProperSubtraction, options)
+    general = {name: value for name, value in options.items() if name not in _OPTIONS_OF_A_FIELD}
+    blank = np.zeros((16, 16))
+    ProperSubtraction(blank, blank, **general)
 
 
 def _check_names(kind: type, options: Mapping[str, Any]) -> None:
@@ -160,9 +255,14 @@ def check_some_left(failures: list[str], count: int) -> None:
         raise InputError(f"None of the {count} images could be used. For the first: {failures[0]}")
 
 
+def some(names: list[str]) -> str:
+    """Return the first few of a list of names, for a message."""
+    return ", ".join(names[:3]) + (f" and {len(names) - 3} more" if len(names) > 3 else "")
+
+
 def mjd_of(subtraction: ProperSubtraction) -> float:
     """Return the middle of the new image's exposure, or NaN."""
-    time = subtraction._exposures[0]._image.time
+    time = measurements_of(subtraction._exposures[0]).image.time
     return np.nan if time is None else float(time.mjd)
 
 

@@ -1,23 +1,37 @@
-"""What a search found in all its images, as tables and as a report."""
+"""What a search found in all its images, as three tables."""
 
-import os
-from dataclasses import dataclass
-from typing import Literal
+from collections import Counter
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, Literal
 
 import numpy as np
-from astropy.table import QTable
+from astropy import units as u
+from astropy.coordinates import SkyCoord
+from astropy.table import QTable, Table, vstack
 
 from astrozogy._common.arrays import Array
-from astrozogy._measure.exposure import Exposure
-from astrozogy._show.report import Account, write_page
-from astrozogy._survey.grouping import combined
+from astrozogy._common.errors import NoStarsError, warn
+from astrozogy._measure.exposure import Exposure, measurements_of
+from astrozogy._survey.linking import LEAST_DETECTIONS
+from astrozogy._survey.objects import (
+    ObjectType,
+    ReferenceFacts,
+    SeriesObject,
+    can_link,
+    find_objects,
+    mean_position,
+)
 from astrozogy._survey.records import Record
-from astrozogy._survey.series import as_times
+from astrozogy._survey.reference_light import star_fluxes
+from astrozogy._survey.series import Subtractor, as_times, some
+from astrozogy._write.tables import plain_columns
 
 #: Marks the files that a later search may replace.
 CREATOR = "astrozogy search"
-#: The files of a result's two tables.
-TABLE_NAMES = ("candidates.ecsv", "images.ecsv")
+#: A result's tables, each of which is written as NAME.ecsv.
+TABLES = ("objects", "candidates", "images")
+HOURS_PER_DAY = 24
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,60 +47,185 @@ class Fate:
 
     def noted(self, key: str) -> float:
         """Return one of the numbers that were measured, or NaN."""
-        return np.nan if self.table is None else self.table.meta[key]
+        return np.nan if self.table is None else self.table.meta.get(key, np.nan)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SearchResult:
-    """What `search` found. Both tables are also in its folder."""
+    """What `search` found. The tables are also in its folder."""
 
     #: Every candidate of every image, object by object, strongest first.
     candidates: QTable
     #: A row for each image: its ``status``, quality, products and messages.
     images: QTable
+    #: A row for each object, most significant first, with its ``type``. Its rows in `candidates`
+    #: have the same number in the column ``object``.
+    objects: QTable = field(default_factory=QTable)
 
     def __repr__(self) -> str:
-        statuses = self.images["status"].tolist()
-        fates = ", ".join(f"{statuses.count(each)} {each}" for each in dict.fromkeys(statuses))
+        statuses = Counter(self.images["status"].tolist())
+        fates = ", ".join(f"{count} {status}" for status, count in statuses.items())
         objects = len(set(self.candidates["object"]))
         return f"Images: {fates}. Candidates: {len(self.candidates)}. Objects: {objects}."
 
 
-def summarise(fates: dict[str, Fate], reference: Exposure) -> SearchResult:
-    """Return the two tables of a search."""
+def summarise(fates: dict[str, Fate], subtractor: Subtractor) -> SearchResult:
+    """Return the tables of a search."""
+    reference = subtractor.reference
+    tables = {name: fate.table for name, fate in fates.items() if fate.table is not None}
+    hours = HOURS_PER_DAY * np.array([table.meta["mjd"] for table in tables.values()])
+    _warn_if_undated(list(tables), hours)
+    stack = _stacked(tables, subtractor)
+    objects = find_objects(stack, hours, _reference_facts(subtractor, list(tables), hours))
+    candidates = _candidates(stack, objects, reference)
+    meta = {"CREATOR": CREATOR, "ZOGYREF": reference.name}
+    return SearchResult(
+        candidates=QTable(candidates, meta=meta),
+        images=QTable(_images(fates, subtractor), meta=meta),
+        objects=QTable(_objects(stack, objects, reference), meta=meta),
+    )
 
+
+def by_interest(objects: Table) -> Array:
+    """Return the order in which to show objects: those seen repeatedly first, defects last."""
+    types = np.asarray(objects["type"])
+    is_single, is_defect = types == ObjectType.SINGLE.value, types == ObjectType.DEFECT.value
+    is_point = np.asarray(objects["kind"]) == "point_source"
+    return np.argsort(is_single * (2 - is_point) + 3 * is_defect, kind="stable")
+
+
+def _warn_if_undated(names: list[str], hours: Array) -> None:
+    remedy = "Add DATE-OBS or MJD-OBS, with the time of day, to the headers."
+    undated = [name for name, hour in zip(names, hours, strict=True) if np.isnan(hour)]
+    if len(names) >= LEAST_DETECTIONS and not can_link(hours):
+        warn(f"The images lack three different times, so no moving object is linked. {remedy}")
+    elif len(names) >= LEAST_DETECTIONS and undated:
+        warn(f"No time is known for {some(undated)}, so no moving object is linked there. {remedy}")
+
+
+def _reference_facts(subtractor: Subtractor, names: list[str], hours: Array) -> ReferenceFacts:
+    reference, time = subtractor.reference, measurements_of(subtractor.reference).image.time
+    times = np.array([np.nan if time is None else HOURS_PER_DAY * time.mjd])
+    if subtractor.members:
+        times = np.append(times, hours[np.isin(names, subtractor.members)])
+    return ReferenceFacts(
+        area=float(np.prod(reference.shape)),
+        is_own=bool(subtractor.members),
+        hours=(np.fmin.reduce(times), np.fmax.reduce(times)),
+        star_fluxes=partial(_star_fluxes, reference),
+    )
+
+
+def _star_fluxes(reference: Exposure, pixels: Array) -> Array:
+    try:
+        return star_fluxes(reference, pixels)
+    except NoStarsError:
+        return np.zeros(len(pixels))
+
+
+def _stacked(tables: dict[str, QTable], subtractor: Subtractor) -> QTable:
+    """Return every image's candidates on the reference's flux scale, strongest first."""
+    parts = []
+    for frame, (name, table) in enumerate(tables.items()):
+        plain = plain_columns(table)
+        for column in plain.colnames:
+            if "flux" in column and plain[column].unit is not None:
+                scaled = plain[column].value / table.meta["scale"]
+                plain[column] = scaled << subtractor.reference.unit
+        noted = {"image": name, "frame": frame, **{k: table.meta[k] for k in ("mjd", "fwhm")}}
+        for column, value in noted.items():
+            plain[column] = np.full(len(plain), value)
+        if "detector_x" not in plain.colnames:  # It was written by version 0.1.0.
+            unknown = 0 if subtractor.options["grid"] == "new" else np.nan
+            plain["detector_x"], plain["detector_y"] = plain["x"] + unknown, plain["y"] + unknown
+        parts.append(plain)
+    stack = vstack(parts)
+    for name in stack.colnames:
+        if hasattr(stack[name], "mask") and stack[name].dtype.kind == "f":
+            stack[name] = stack[name].filled(np.nan)
+    return QTable(stack[np.argsort(-abs(stack["significance"]), kind="stable")])
+
+
+def _candidates(stack: QTable, objects: list[SeriesObject], reference: Exposure) -> QTable:
+    numbers, detections = np.zeros((2, len(stack)), int)
+    for number, each in enumerate(objects, 1):
+        rows = np.append(each.rows, each.echoes)
+        numbers[rows], detections[rows] = number, len(each.rows)
+    columns = {
+        "object": numbers,
+        "detections": detections,
+        "image": stack["image"],
+        "time": as_times(stack["mjd"]),
+    }
+    positions = np.column_stack([stack["reference_x"], stack["reference_y"]])
+    columns |= _on_sky(positions, stack, reference)
+    columns |= {name: stack[name] for name in ("reference_x", "reference_y")}
+    used = {*columns, "mjd", "frame", "fwhm", "ra", "dec", "detector_x", "detector_y"}
+    columns |= {name: stack[name] for name in stack.colnames if name not in used}
+    return QTable(columns)[np.argsort(numbers, kind="stable")]
+
+
+def _objects(stack: QTable, objects: list[SeriesObject], reference: Exposure) -> dict[str, Any]:
+    places = np.column_stack([stack["reference_x"], stack["reference_y"]])
+    mjd, significance, kinds = (np.asarray(stack[name]) for name in ("mjd", "significance", "kind"))
+    peaks = stack[np.array([each.rows[0] for each in objects], int)]
+    first, last = (
+        np.array([extreme.reduce(mjd[each.rows]) for each in objects])
+        for extreme in (np.fmin, np.fmax)
+    )
+    positions, velocities = np.full((2, len(objects), 2), np.nan)
+    for index, each in enumerate(objects):
+        if each.track is not None:
+            positions[index] = each.track.at(HOURS_PER_DAY * first[index])
+            velocities[index] = each.track.velocity
+        else:
+            rows = each.rows[:1] if each.type is ObjectType.DEFECT else each.rows
+            positions[index] = mean_position(places[rows], significance[rows])
+    commonest = [Counter(kinds[each.rows].tolist()).most_common(1)[0][0] for each in objects]
+    return {
+        "object": np.arange(1, len(objects) + 1),
+        "type": np.array([each.type.value for each in objects], f"U{max(map(len, ObjectType))}"),
+        "detections": np.array([len(each.rows) for each in objects], int),
+        "x": positions[:, 0],
+        "y": positions[:, 1],
+        **_on_sky(positions, peaks, reference),
+        **{name: peaks[name] for name in ("significance", "flux", "mag") if name in peaks.colnames},
+        "kind": np.array(commonest, kinds.dtype),
+        "first_time": as_times(first),
+        "last_time": as_times(last),
+        "rate": np.hypot(*velocities.T) << u.pixel / u.hour,
+        "angle": np.degrees(np.arctan2(velocities[:, 1], velocities[:, 0])) % 360 << u.deg,
+    }
+
+
+def _on_sky(positions: Array, rows: QTable, reference: Exposure) -> dict[str, SkyCoord]:
+    """Return the column of sky positions, by the reference's WCS or else by the images' own."""
+    if reference.wcs is not None:
+        return {"sky_coord": reference.wcs.deepcopy().pixel_to_world(*positions.T)}
+    return {"sky_coord": SkyCoord(rows["ra"], rows["dec"])} if "ra" in rows.colnames else {}
+
+
+def _images(fates: dict[str, Fate], subtractor: Subtractor) -> dict[str, Any]:
     def noted(key: str) -> Array:
         return np.array([fate.noted(key) for fate in fates.values()])
 
-    tables = {name: fate.table for name, fate in fates.items() if fate.table is not None}
-    images = {
+    done = {name: fate.table for name, fate in fates.items() if fate.table is not None}
+    limit = noted("limiting_flux") / noted("scale")
+    columns = {
         "status": [fate.status for fate in fates.values()],
         "image": list(fates),
         "time": as_times(noted("mjd")),
-        "candidates": [len(tables.get(name, ())) for name in fates],
+        "candidates": [len(done.get(name, ())) for name in fates],
         "fwhm": noted("fwhm"),
         "flux_scale": noted("scale"),
-        "limiting_flux": noted("limiting_flux") / noted("scale") << reference.unit,
+        "limiting_flux": limit << subtractor.reference.unit,
         "scatter": noted("scatter"),
-        "products": [fates[name].record.products.name if name in tables else "" for name in fates],
+        "products": [fates[name].record.products.name if name in done else "" for name in fates],
         "messages": [" ".join(fate.messages) for fate in fates.values()],
+        "in_reference": np.isin(list(fates), subtractor.members),
     }
-    meta = {"CREATOR": CREATOR, "ZOGYREF": reference.name}
-    return SearchResult(QTable(combined(tables, reference), meta=meta), QTable(images, meta=meta))
-
-
-def write_report(path: str | os.PathLike[str], candidates: QTable, fates: dict[str, Fate]) -> None:
-    """Write the page of a search, from the cutouts that each image's record holds."""
-
-    def picture(row: int) -> Array | None:
-        fate = fates[candidates["image"][row]]
-        return fate.record.picture(fate.table, candidates["x"][row], candidates["y"][row])
-
-    accounts = [
-        Account(f"{name} (failed)", {}, fate.messages)
-        if fate.table is None
-        else Account(name, dict(fate.table.meta["diagnostics"]), fate.messages)
-        for name, fate in fates.items()
-    ]
-    title = f"Search against {candidates.meta['ZOGYREF']}"
-    write_page(path, title, accounts, candidates, picture, overwrite=True, creator=CREATOR)
+    zero_point = noted("zero_point") - 2.5 * np.log10(noted("scale"))
+    if np.isfinite(zero_point).any():
+        columns["zero_point"], columns["zero_point_err"] = zero_point, noted("zero_point_err")
+        columns["limiting_magnitude"] = zero_point - 2.5 * np.log10(limit)
+    return columns

@@ -186,7 +186,8 @@ def test_search_goes_on_past_a_bad_image_and_can_be_repeated(run):
 def test_progress_is_shown_on_a_terminal_and_makes_way_for_warnings(run, monkeypatch):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     err = run("search v1.fits none.fits --reference reference.fits -o out")[2]
-    assert "\rSearching images: 1 of 2" in err
+    assert "\rSearching images:" in err
+    assert "0/2" in err
     assert "\r\x1b[Kastrozogy: warning: Left out none.fits" in err
 
 
