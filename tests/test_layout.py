@@ -13,25 +13,10 @@ import astrozogy
 PACKAGE = Path(astrozogy.__file__).parent
 #: Each subpackage may import only from those before it.
 LAYERS = [
-    *(
-        "_core",
-        "_common",
-        "_read",
-        "_measure",
-        "_register",
-        "_match",
-        "_filter",
-        "_noise",
-        "_detect",
-        "_photometry",
-    ),
-    *("_write", "_calibrate", "_show", "_subtract", "_coadd", "_survey", "plugins", "_cli"),
+    *("_core", "_common", "_read", "_measure", "_register", "_hooks", "_match", "_filter"),
+    *("_noise", "_detect", "_photometry", "_write", "_calibrate", "_show", "_subtract", "_coadd"),
+    *("_survey", "plugins", "_cli"),
 ]
-#: The hooks check what later steps define, and a subtraction has a method that draws it.
-CALLS_UPWARD = {
-    ("_common/hooks.py", "_read"),
-    ("_common/hooks.py", "_register"),
-}
 PUBLIC_MODULES = ["astrozogy", "astrozogy.plugins", "astrozogy.plot"]
 
 
@@ -48,7 +33,7 @@ def imports(node):
 
 
 def imports_of(layer):
-    for path in (PACKAGE / layer).glob("*.py"):
+    for path in (PACKAGE / layer).rglob("*.py"):
         for parts in imports(ast.parse(path.read_text("utf-8"))):
             yield f"{layer}/{path.name}", parts
 
@@ -70,7 +55,7 @@ def test_imports_follow_the_data():
         for file, parts in imports_of(layer)
         if parts[0] == "astrozogy" and parts[1:] and parts[1] in LAYERS[place + 1 :]
     }
-    assert upward <= CALLS_UPWARD
+    assert not upward
 
 
 def test_the_equations_need_only_numpy_and_scipy():

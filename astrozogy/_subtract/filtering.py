@@ -11,7 +11,6 @@ from astrozogy._common.arrays import Array, Shape
 from astrozogy._common.errors import warn
 from astrozogy._common.flags import Flag, bits
 from astrozogy._common.frame import Frame
-from astrozogy._common.hooks import Hooks
 from astrozogy._common.progress import Progress
 from astrozogy._common.psf import fwhm_of
 from astrozogy._common.threads import thread_map
@@ -24,7 +23,8 @@ from astrozogy._filter.maps import Filtered, Maps
 from astrozogy._filter.propagation import Propagation
 from astrozogy._filter.samples import Sampling
 from astrozogy._filter.tile import Scene
-from astrozogy._measure.exposure import Exposure
+from astrozogy._hooks.manager import Hooks
+from astrozogy._measure.exposure import Exposure, measurements_of
 from astrozogy._noise.significance import significance_maps
 from astrozogy._noise.sizing import sized
 from astrozogy._noise.term import Term
@@ -166,7 +166,7 @@ def _noise_terms(
     standard = StandardNoise(scene, stated, ratio_error, options.refine)
     terms = [Term(*named) for named in hooks.noise_terms(*exposures, standard)]
     if any(term.expected_size for term in terms):
-        terms = sized(terms, scene, exposures[options.grid == "reference"]._sources)
+        terms = sized(terms, scene, measurements_of(exposures[options.grid == "reference"]).sources)
 
     sizes = {term.term.name: term.size for term in terms if term.expected_size}
     if stated is not None:
@@ -181,7 +181,7 @@ def _removed_sky(exposures: tuple[Exposure, Exposure], pair: Pair, x: Array, y: 
     skies = []
     for exposure, registration in zip(exposures, pair.registrations, strict=True):
         places = np.nan_to_num(registration(x, y))[::-1] / SKY_STEP
-        sky = exposure._sky.on(np.s_[::SKY_STEP, ::SKY_STEP])
+        sky = measurements_of(exposure).background.on(np.s_[::SKY_STEP, ::SKY_STEP])
         area = np.nanmedian(abs(np.linalg.det(jacobian(registration, x.diagonal(), y.diagonal()))))
         skies.append(area * ndimage.map_coordinates(sky, places, order=1, mode="nearest"))
     return (skies[0] - pair.raw_ratio * skies[1]) / pair.frames[0].scale

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from astrozogy._common.frame import Frame
-from astrozogy._measure.exposure import Exposure, as_exposure
+from astrozogy._measure.exposure import Exposure, as_exposure, measurements_of
 
 ROLES = "the new image", "the reference"
 
@@ -28,7 +28,7 @@ class Inputs:
         """Free the frames of the exposures that no other subtraction can reuse."""
         for image, exposure in zip(self._given, self.exposures, strict=True):
             if not (isinstance(image, Exposure) or _is_coadd(image)):
-                exposure._forget_frames()
+                measurements_of(exposure).forget_frames()
 
 
 def _is_coadd(image: Any) -> bool:

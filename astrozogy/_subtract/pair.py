@@ -9,14 +9,15 @@ from astrozogy._common.arrays import bands
 from astrozogy._common.errors import InputError, NoStarsError, warn
 from astrozogy._common.flags import Flag, bits
 from astrozogy._common.frame import Frame
-from astrozogy._common.hooks import Hooks
 from astrozogy._common.threads import thread_map
 from astrozogy._detect.native import NativeImage
+from astrozogy._hooks.manager import Hooks
 from astrozogy._match.fit import Fit, fit_match, with_noise_colour
 from astrozogy._match.model import SHARPEST_FWHM, BorrowedPSF, Match
-from astrozogy._measure.exposure import Exposure
+from astrozogy._measure.exposure import Exposure, frame_of, measurements_of
 from astrozogy._read.psfs import as_psf
 from astrozogy._register.alignment import align
+from astrozogy._register.celestial import surface_brightness_factor
 from astrozogy._register.registration import Registration, translation
 from astrozogy._subtract.inputs import Inputs
 from astrozogy._subtract.options import Options
@@ -34,6 +35,8 @@ class Pair:
     conversion: float
     #: Each image on its own pixels, where its defects are sharp.
     natives: tuple[NativeImage, ...]
+    #: What keeps a surface brightness true to its unit on the products' grid. It is 1 for a flux.
+    area_factor: float
 
     @property
     def raw_ratio(self) -> float:
@@ -77,8 +80,14 @@ def match_pair(inputs: Inputs, hooks: Hooks, options: Options) -> Pair:
     fit = _fit((frames[0], frames[1]), exposures, conversion, starless, options)
     if options.refine:
         fit = with_noise_colour(fit, *frames)
+    area = surface_brightness_factor(exposures[0].unit, registrations[0], target.shape)
     return Pair(
-        (frames[0], frames[1]), (registrations[0], registrations[1]), fit, conversion or 1, natives
+        frames=(replace(frames[0], scale=frames[0].scale * area), frames[1]),
+        registrations=(registrations[0], registrations[1]),
+        fit=fit,
+        conversion=(conversion or 1) * area,
+        natives=natives,
+        area_factor=area,
     )
 
 
@@ -97,7 +106,7 @@ def _fit(
         stated = new.flux_scale / reference.flux_scale / (conversion or 1)
     if options.refine or stated is None:
         sources, given = (
-            exposures[options.grid == "reference"]._sources,
+            measurements_of(exposures[options.grid == "reference"]).sources,
             stated and stated / beta_unit,
         )
         if fit := fit_match(*frames, sources, flux_ratio=given, refine=options.refine):
@@ -115,7 +124,7 @@ def _frames(
 
     def measure(exposure: Exposure) -> Frame | NoStarsError:
         try:
-            return exposure._frame(hooks, repair=refine)
+            return frame_of(exposure, hooks, repair=refine)
         except NoStarsError as error:
             return error
 
@@ -126,7 +135,7 @@ def _frames(
     frames = [
         result
         if isinstance(result, Frame)
-        else exposure._frame_with(as_psf(SHARPEST_FWHM, name=exposure.name))
+        else measurements_of(exposure).frame_with(as_psf(SHARPEST_FWHM, name=exposure.name))
         for result, exposure in zip(results, exposures, strict=True)
     ]
     return frames, starless
@@ -151,7 +160,7 @@ def _conversion(new: Exposure, reference: Exposure) -> float | None:
 
 def _ratio_without_sources(new: Exposure, reference: Exposure, conversion: float | None) -> float:
     """Return the flux ratio that the headers or the units imply."""
-    zero_points = new._image.zero_point, reference._image.zero_point
+    zero_points = [measurements_of(each).image.zero_point for each in (new, reference)]
     trouble = f"{new.name} and {reference.name} share no source on which to fit their flux ratio"
     if zero_points[0] is not None and zero_points[1] is not None:
         return 10 ** (0.4 * (zero_points[0] - zero_points[1])) / (conversion or 1)

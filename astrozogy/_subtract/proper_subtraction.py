@@ -18,7 +18,6 @@ from astrozogy._calibrate.zero_point import ZeroPoint
 from astrozogy._common.arrays import Array, bands, frame_array
 from astrozogy._common.errors import InputError
 from astrozogy._common.flags import MASKED
-from astrozogy._common.hooks import Hooks
 from astrozogy._common.threads import thread_map, using_workers
 from astrozogy._detect.candidates import find_candidates
 from astrozogy._detect.motion import fit_motion
@@ -26,7 +25,8 @@ from astrozogy._detect.photometry import forced_photometry
 from astrozogy._detect.rows import Kind
 from astrozogy._filter.field import DifferencePSF
 from astrozogy._filter.maps import Maps
-from astrozogy._measure.exposure import Exposure
+from astrozogy._hooks.manager import Hooks
+from astrozogy._measure.exposure import exposure_of, measurements_of
 from astrozogy._measure.psf_plugin import StarPSF
 from astrozogy._read.pixels import by_bands
 from astrozogy._register.plugin import StarRegistration
@@ -382,7 +382,9 @@ class ProperSubtraction:
             "ZOGYNOIS": (self._outcome.noise_scale, "Measured over predicted noise"),
             "ZOGYPLUG": (", ".join(self._hooks.names) or "none", "Plugins"),
         }
-        return provenance(with_zero_point(new._image, self._zero_point), kind, cards)
+        return provenance(
+            with_zero_point(measurements_of(new).image, self._zero_point), kind, cards
+        )
 
     def _calibrated(self, table: "QTable") -> "QTable":
         return calibrated(table, self._outcome, self._unit, self._target.wcs, self._zero_point)
@@ -390,8 +392,8 @@ class ProperSubtraction:
     def _with_new_pixels(self, added: Array) -> "ProperSubtraction":
         """Return the same subtraction with light added to the new image."""
         new, reference = self._exposures
-        changed = Exposure(replace(new._image, data=new.data + added))
-        changed._options = new._options
+        known = measurements_of(new)
+        changed = exposure_of(replace(known.image, data=new.data + added), known.options)
         return ProperSubtraction(changed, reference, **vars(self._options))
 
 
@@ -410,6 +412,6 @@ def view_of(subtraction: ProperSubtraction) -> View:
         maps=outcome.maps,
         unit=str(new.unit),
         wcs=subtraction._target.wcs,
-        sources=subtraction._target._sources,
+        sources=measurements_of(subtraction._target).sources,
         zero_point=subtraction._zero_point,
     )
