@@ -1,14 +1,12 @@
 """Parts of a frame that saw no sky: overscan strips, and regions filled with a constant."""
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy import ndimage
 
-from astrozogy._common.arrays import Array
+from astrozogy._common.arrays import Array, Shape, frame_array
 from astrozogy._measure.mesh import finite_median
 from astrozogy._measure.noise import is_noisy
-from astrozogy._measure.patches import Grid, Patches
+from astrozogy._measure.patches import Patches
 from astrozogy._read.image import Image
 
 #: Noise does not repeat one value this many times in a line.
@@ -27,74 +25,61 @@ STRIP_STEP = 3.0
 STRIP_LINES = 48
 
 
-@dataclass(frozen=True)
-class Borders:
-    """Where an image holds no data."""
-
-    #: The widths of the strips at the first and last rows, and at the first and last columns.
-    strips: tuple[int, ...] = (0, 0, 0, 0)
-    #: The values with which blank regions are filled.
-    fills: tuple[float, ...] = ()
-    #: Live pixels take those values by chance, but never this many in a line.
-    run: int = 3
-
-    def on(self, data: Array, rows: slice) -> Array:
-        """Return which pixels of a band of rows hold no data."""
-        blank = self._in_strips(data.shape, *np.ogrid[rows, : data.shape[1]])
-        start = max(rows.start - self.run, 0)
-        for fill in self.fills:
-            equal = data[start : rows.stop + self.run] == fill
-            if equal.any():
-                runs = _runs(equal, self.run) | _runs(equal.T, self.run).T
-                blank |= runs[rows.start - start : rows.stop - start]
-        return blank
-
-    def in_patches(self, grid: Grid, values: Array) -> Array:
-        """Return which pixels of the patches hold no data."""
-        if self == Borders():
-            return np.zeros((), bool)
-        down, across = (offsets.ravel() for offsets in np.indices(grid.patch))
-        y, x = grid.rows[:, None, None] + down, grid.columns[:, None] + across
-        filled = np.isin(values, self.fills)
-        return self._in_strips(grid.shape, y, x) | filled & (
-            filled.sum(-1, keepdims=True) > 2 * self.run
-        )
-
-    def _in_strips(self, shape: tuple[int, ...], y: Array, x: Array) -> Array:
-        bottom, top, left, right = self.strips
-        return (y < bottom) | (y >= shape[0] - top) | ((x < left) | (x >= shape[1] - right))
-
-
-def find_borders(image: Image, patches: Patches) -> Borders:
-    """Find strips and fills. An image without noise has none, for its flat parts are sky."""
-    flat = patches.powers["coarse"] <= (1e-6 * (patches.means - patches.origin)) ** 2
+def find_blank(image: Image, patches: Patches) -> Array | None:
+    """Return which pixels saw no sky, if any. In an image without noise, flat parts are sky."""
+    data, flat = (
+        image.data,
+        patches.powers["coarse"] <= (1e-6 * (patches.means - patches.origin)) ** 2,
+    )
     live = np.isfinite(patches.means) & ~flat
-    if min(image.data.shape) < 2 * BLANK_RUN or not live.any() or not is_noisy(patches, live):
-        return Borders()
-    few = patches.values[live][:: live.sum() // 512 | 1]
-    sigma = patches.unit * float(np.median(few.std(axis=1)))
-    data = image.data
+    if min(data.shape) < 2 * BLANK_RUN or not live.any() or not is_noisy(patches, live):
+        return None
+    sigma = patches.unit * float(np.median(patches.lit.std(axis=1)))
     views = data, data[::-1], data.T, data.T[::-1]
-    strips = tuple(_strip_width(view, sigma) for view in views)
-    repeats = np.median(np.mean(few[:, 1:] == few[:, :-1], axis=1)) + 1 / few.shape[1]
-    if repeats > MOST_REPEATS:
-        return Borders(strips)
+    strips = [_strip_width(view, sigma) for view in views]
+
     rows, columns = np.nonzero(flat)
     found = [data[patches.grid.rows[rows], patches.grid.columns[columns]]]
-    found += [view[0, 1:][_runs(view[0, 1:] == view[0, :-1])] for view in views]
-    ceiling = np.quantile(patches.means[live], 0.9) + FAR_ABOVE * sigma
+    found += [
+        view[0, 1:][_opened(view[:1, 1:] == view[:1, :-1], (1, BLANK_RUN))[0]] for view in views
+    ]
     values, counts = np.unique(np.concatenate(found), return_counts=True)
-    commonest = values[np.argsort(-counts, kind="stable")]
-    fills = tuple(commonest[commonest < ceiling][:3].tolist())
-    by_chance = any(abs(patches.means[live] - fill).min() < 5 * sigma for fill in fills)
-    run = np.log(CHANCE) / np.log(repeats) if by_chance else 1
-    return Borders(strips, fills, int(np.ceil(run))) if fills else Borders(strips)
+    values = values[np.argsort(-counts, kind="stable")]
+    fills = values[values < np.quantile(patches.means[live], 0.9) + FAR_ABOVE * sigma][:3]
+    if not any(strips) and not len(fills):
+        return None
+
+    blank = frame_array(data.shape, bool)
+    for view, width in zip((blank, blank[::-1], blank.T, blank.T[::-1]), strips, strict=True):
+        view[:width] = True
+    for fill in fills:
+        for window in _windows(patches, patches.means[live] - fill, sigma):
+            blank |= _opened(data == fill, window)
+    return blank if blank.any() else None
 
 
-def _runs(marked: Array, length: int = BLANK_RUN) -> Array:
-    """Keep the marks that are part of a run of this length along the last axis."""
-    starts = ndimage.minimum_filter1d(marked, length | 1, mode="constant")
-    return ndimage.maximum_filter1d(starts, length | 1)
+def _windows(patches: Patches, heights: Array, sigma: float) -> list[Shape]:
+    """Return rectangles that live pixels fill with one value only by `CHANCE`.
+
+    If each takes it with probability p, that is an area of log(CHANCE) / log(p). `heights` are
+    those of the live patches above the value.
+    """
+    if abs(heights).min() > 5 * sigma:
+        return [(1, 1)]
+    lit = patches.lit
+    if patches.photon_starved and np.median(heights) < 5 * sigma:
+        # Resampling spreads each photon over up to four pixels, which are then not independent.
+        side = int(np.sqrt(4 * np.log(CHANCE) / np.log(patches.empty_share)))
+        return [(side, side)]
+    repeats = np.median(np.mean(lit[:, 1:] == lit[:, :-1], axis=1)) + 1 / lit.shape[1]
+    run = int(np.ceil(np.log(CHANCE) / np.log(min(repeats, MOST_REPEATS))))
+    return [(1, run), (run, 1)] if repeats < MOST_REPEATS else []
+
+
+def _opened(marked: Array, window: Shape) -> Array:
+    """Keep the marks that are part of a rectangle full of marks: a morphological opening."""
+    size = window[0] | 1, window[1] | 1
+    return ndimage.maximum_filter(ndimage.minimum_filter(marked, size, mode="constant"), size)
 
 
 def _strip_width(data: Array, sigma: float) -> int:

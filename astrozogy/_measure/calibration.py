@@ -1,17 +1,17 @@
 """Everything that is known of an image before its stars are looked at."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from operator import itemgetter
 
 import numpy as np
 
 from astrozogy._common.arrays import Array, bands
-from astrozogy._common.errors import InputError
-from astrozogy._common.flags import Flag, bits
-from astrozogy._measure.borders import Borders, find_borders
+from astrozogy._common.errors import InputError, warn
+from astrozogy._measure.borders import find_blank
 from astrozogy._measure.mesh import Surface
 from astrozogy._measure.mosaic import Mosaic, find_mosaic
 from astrozogy._measure.options import Options
-from astrozogy._measure.patches import Grid, Patches
+from astrozogy._measure.patches import Patches, bad_pixels
 from astrozogy._measure.saturation import find_saturation
 from astrozogy._measure.sky import measure_sky
 from astrozogy._measure.variance import Variance, as_stated, model_variance
@@ -29,16 +29,25 @@ class Calibration:
     sky: Surface
     variance: Variance
     saturation: float | None
-    borders: Borders
+    #: The pixels that saw no sky, if any, with each row packed into bits.
+    blank: Array | None
     #: Whether to look for faults that nothing declares.
     repair: bool
     #: Whether the sky's offsets from line to line are ours to find.
     banded: bool = False
     mosaic: Mosaic | None = None
 
-    def report(self) -> None:
+    def report(self, name: str) -> None:
         """Warn of whatever was found that the caller would not expect."""
-        self.variance.report()
+        if self.variance.complaint:
+            warn(self.variance.complaint)
+        if self.mosaic and self.mosaic.is_bayer:
+            warn(
+                f"The pixels of {name} show a Bayer pattern, so it is a raw colour frame. Its "
+                "colours were scaled to one broad band: fluxes are in no standard filter, and "
+                "bright stars of unusual colour may not cancel. For photometry, first debayer it "
+                "and keep one colour, or sum each 2 x 2 pixels."
+            )
 
     @property
     def typical_sky(self) -> float:
@@ -64,43 +73,26 @@ def calibrate(image: Image, options: Options, *, repair: bool) -> Calibration:
     saturation = image.saturation if options.saturation is None else options.saturation
     variance = None if repair else as_stated(image, options)
     if variance and options.background:
-        return Calibration(options.background, variance, saturation, Borders(), repair)
+        return Calibration(options.background, variance, saturation, None, repair)
 
-    grid = Grid.over(image.data.shape)
-    patches = _sample(image, grid, Borders())
-    borders = find_borders(image, patches) if image.flags is None else Borders()
-    if borders != Borders():
-        patches = _sample(image, grid, borders)
+    patches = Patches.of(image)
+    blank = find_blank(image, patches) if image.flags is None else None
+    if blank is not None:
+        image = replace(image, mask=blank if image.mask is None else blank | image.mask)
+        patches, blank = Patches.of(image), np.packbits(blank, axis=1)
     raw = repair and image.flags is None and not options.background
-    if mosaic := find_mosaic(patches) if raw else None:
+    if mosaic := find_mosaic(patches, declared="BAYERPAT" in image.header) if raw else None:
         patches = mosaic.removed_from(patches)
     sky = measure_sky(patches)
     if repair and options.saturation is None and image.flags is None:
         saturation = find_saturation(image, patches)
     variance = variance or model_variance(image, options, patches, sky, saturation, repair=repair)
-    return Calibration(sky, variance, saturation, borders, repair, raw, mosaic)
-
-
-def _sample(image: Image, grid: Grid, borders: Borders) -> Patches:
-    """Return the image's patches, without the pixels that are known to be bad."""
-    values = grid.sample(image.data)
-    values = values.astype(np.result_type(values.dtype, np.float32).type, copy=False)
-    values[borders.in_patches(grid, values)] = np.nan
-    if image.mask is not None:
-        values[grid.sample(image.mask)] = np.nan
-    if image.flags is not None:
-        values[grid.sample(image.flags) & bits(Flag.UNUSABLE | Flag.NO_DATA) != 0] = np.nan
-    if image.uncertainty is not None and image.uncertainty_power < 0:
-        values[grid.sample(image.uncertainty) == 0] = np.nan
-    return Patches.of(grid, values)
+    return Calibration(sky, variance, saturation, blank, repair, raw, mosaic)
 
 
 def _require_good_pixels(image: Image) -> None:
     def good(rows: slice) -> Array:
-        usable = np.isfinite(image.data[rows])
-        if image.uncertainty is not None:
-            usable &= image.uncertainty[rows] != (0 if image.uncertainty_power < 0 else np.inf)
-        return usable if image.mask is None else usable & ~image.mask[rows]
+        return np.isfinite(image.data[rows]) & ~bad_pixels(image, itemgetter(rows))
 
     if not any(good(rows).any() for rows in bands(image.data.shape, 2**15)):
         raise InputError(

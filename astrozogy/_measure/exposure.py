@@ -173,7 +173,7 @@ class Exposure:
 
         For correlated noise it is that of the white noise with the same power on the PSF's scale.
         """
-        self._measurements.calibration().report()
+        self._measurements.calibration().report(self.name)
         return self._measurements.read_planes(
             lambda planes: np.sqrt(planes.variance, dtype=float) * planes.scale
         )

@@ -63,6 +63,12 @@ def find_gain(
     if np.sqrt(variance) / QUIETEST < slope.value < WRONG_SIGMAS * slope.error:
         slope = Slope()
     has_sky = level > FAINTEST * np.sqrt(variance)
+    lowest = patches.origin + patches.unit * patches.lit.min(initial=np.inf)
+    if not has_sky and level > 0 and lowest > -0.01 * np.sqrt(variance):
+        # A faint sky without negative pixels is photon counts, whose noise gives the gain, unless
+        # it was merely clipped at zero.
+        clipped = slope.value > WRONG_SIGMAS * slope.error and not slope.allows(variance / level, 3)
+        return 1 / slope.value if clipped else float(level / variance)
     if image.gain and slope.allows(1 / image.gain, WRONG_FACTOR):
         # CMOS cameras write their amplifier's setting as GAIN. Few stars cannot deny that alone.
         absurd = has_sky and image.gain > ABSURD_FACTOR * level / variance

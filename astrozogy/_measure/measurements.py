@@ -209,7 +209,7 @@ class Measurements:
 
     def _new_frame(self, psf: PSF, *, repair: bool) -> Frame:
         calibration, background = self.calibration(repair=repair), self.options.background
-        calibration.report()
+        calibration.report(self.name)
         planes = self._planes if repair else make_planes(self.image, calibration)
         catalogue = self._catalogue if repair else None
         # The planes are repaired in place, which saves a copy of the whole frame.

@@ -21,6 +21,8 @@ PROBES, ROUNDING = 512, 0.01
 BRIGHT = 20
 #: No colour is taken to pass less than this share of the mean.
 LEAST_RESPONSE = 0.25
+#: Pixels whose responses differ from their mean by this share lie under different filters.
+COLOUR = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +33,8 @@ class Mosaic:
     in_sky: dict[Wave, Mesh]
     #: And in the light of sources, as a share of it.
     in_light: dict[Wave, float]
+    #: Whether colour filters cause it.
+    is_bayer: bool
 
     def sky(self, rows: Array, columns: Array) -> Array:
         """Return what it adds to the sky where these rows and columns cross."""
@@ -47,12 +51,14 @@ class Mosaic:
         return replace(patches.minus(self.sky), evened=True)
 
 
-def find_mosaic(patches: Patches) -> Mosaic | None:
-    """Return the mosaic, if nearly all of the patches show one."""
+def find_mosaic(patches: Patches, *, declared: bool) -> Mosaic | None:
+    """Return the pattern, if the header declares one or nearly all of the patches show it."""
     grid = patches.grid
-    if grid.patch != (PATCH, PATCH) or grid.shape[0] * grid.shape[1] < FEWEST_PATCHES * PATCH**2:
+    if grid.patch != (PATCH, PATCH) or not len(patches.lit):
         return None
-    if not any(_is_shown(patches, wave) for wave in WAVES):
+    large = grid.shape[0] * grid.shape[1] >= FEWEST_PATCHES * PATCH**2
+    shown = [wave for wave in WAVES if large and _is_shown(patches, wave)]
+    if not shown and not declared:
         return None
     light = _split(patches, (0, 0))[1]
     in_sky, in_light = {}, {}
@@ -60,7 +66,9 @@ def find_mosaic(patches: Patches) -> Mosaic | None:
         in_sky[wave], rest = _split(patches, wave)
         bright = light > BRIGHT * robust_rms(rest[np.isfinite(rest)])
         in_light[wave] = float(np.median(rest[bright] / light[bright])) if bright.any() else 0.0
-    return Mosaic(in_sky, in_light)
+    # Amplifiers alternate along one axis, and hardly differ in their response to light.
+    is_bayer = len(shown) > 1 or (1, 1) in shown or max(map(abs, in_light.values())) > COLOUR
+    return Mosaic(in_sky, in_light, is_bayer) if shown or is_bayer else None
 
 
 def _is_shown(patches: Patches, wave: Wave) -> bool:

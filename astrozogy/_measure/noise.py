@@ -17,8 +17,11 @@ STEEPEST = 2.5
 BEYOND = 0.75
 #: Hot pixels riddle the patches if their fine power is this many times that of pairs of pixels.
 RIDDLED = 1.3
-#: No resampling makes power fall this steeply: what is there is light, without noise.
-NOISELESS = 3e3
+#: The coarse band misses much of the noise if it has this many times the power of the fine start.
+OVERSAMPLED = 11
+#: The power of noise differs by a factor of 1.6 between typical neighbouring patches. That of
+#: smooth light without noise differs by more than this.
+STATIONARY = 3
 #: The share of pure noise that is clipped, together with hot pixels and stars.
 CLIPPED = 0.01
 #: Patches within so many sigmas of one pixel from the sky hold no source that matters.
@@ -35,13 +38,16 @@ class SkyNoise:
     correlation: float
     #: Which patches hold only sky.
     quiet: Array
+    #: Whether the noise is too smooth for the patches, so that `variance` is only a lower limit.
+    oversampled: bool = False
 
 
-def measure_noise(patches: Patches, sky: Mesh) -> SkyNoise | None:
+def measure_noise(patches: Patches, sky: Mesh, *, resampled: bool = False) -> SkyNoise | None:
     """Return the sky's noise, or None if the pixels show none.
 
     Crowding adds power on the scale of the PSF, so white noise is measured in the finest band.
-    Resampling drains that band, and then only the coarse one tells the truth.
+    Resampling drains that band, and then only the coarse one tells the truth. That is known to
+    be so if `resampled`, and otherwise shows as a fall of the power across the fine band.
     """
     powers = patches.powers
     whole = np.isfinite(powers["fine"])
@@ -55,30 +61,44 @@ def measure_noise(patches: Patches, sky: Mesh) -> SkyNoise | None:
     quiet = abs(light) <= max(QUIET * spread, np.quantile(abs(light[whole]), 0.3))
 
     counts = {band: basis.shape[1] for band, basis in modes(patches.grid.patch).items()}
+    if patches.photon_starved:
+        # The number of photons in a patch scatters too, which lengthens the tail of its power.
+        counts = dict.fromkeys(counts, 0)
     levels = {band: float(_clipped_mean(powers[band][quiet], counts[band])) for band in powers}
     if not min(levels.values()) > 0:
         return None
     of_pairs = _clipped_mean(_steps(patches, every=PATCH**2 // 2)[quiet].ravel(), 1)
-    if levels["fine"] > (RIDDLED + 8 / np.sqrt(quiet.sum())) * of_pairs > 0:
+    riddled = levels["fine"] > (RIDDLED + 8 / np.sqrt(quiet.sum())) * of_pairs > 0
+    if riddled and not patches.photon_starved:
         return _from_neighbours(patches)
     doubt = 1 + 3 * np.sqrt(1 / quiet.sum())
     fall = levels["fine start"] / levels["finest"]
-    correlated = fall > CORRELATED * doubt
-    ceiling = levels["fine"] * (fall**STEEPEST if correlated else 1 / doubt)
+    correlated = resampled or fall > CORRELATED * doubt
+    ceiling = levels["fine"] * (max(fall, 2 * resampled) ** STEEPEST if correlated else 1 / doubt)
     band = "coarse" if levels["coarse"] < ceiling else "fine"
     extended = levels["coarse"] * max(levels["coarse"] / levels["middle"], 1) ** BEYOND
     level = min(extended, ceiling) if correlated else levels[band]
     cells = _cells(patches, np.where(quiet, powers[band], np.nan) / levels[band], counts[band])
     correlation = max(level / levels["finest"], 1.0) if correlated else 1.0
-    return SkyNoise(Mesh(level * cells, patches.grid.shape), correlation, quiet)
+    oversampled = correlated and levels["coarse"] > OVERSAMPLED * levels["fine start"]
+    return SkyNoise(Mesh(level * cells, patches.grid.shape), correlation, quiet, oversampled)
 
 
 def is_noisy(patches: Patches, chosen: Array) -> bool:
-    """Tell noise in the chosen patches from smooth light and the rounding of floating point."""
-    fine, coarse = (np.median(patches.powers[band][chosen]) for band in ("fine", "coarse"))
+    """Tell noise in the chosen patches from smooth light and the rounding of floating point.
+
+    Noise is either about as strong in the fine band as in the coarse, or the same everywhere.
+    """
+    fine, coarse = (patches.powers[band][chosen] for band in ("fine", "coarse"))
     rounding = 1e-7 * np.median(abs(patches.means[chosen] - patches.origin))
-    flat = np.ptp(patches.values[chosen][:: chosen.sum() // 512 | 1], axis=-1) == 0
-    return bool(fine > max(coarse / NOISELESS, rounding**2) and flat.mean() < 0.5)
+    if not np.median(fine) > rounding**2 or not len(patches.lit):
+        return False
+    if np.median(coarse) < OVERSAMPLED**2 * np.median(fine):
+        return True
+    # On a small frame patches overlap, so each is compared with the next but one.
+    ratios = (coarse[2:] + rounding**2) / (coarse[:-2] + np.finfo(float).tiny + rounding**2)
+    spread = np.maximum(ratios, 1 / np.maximum(ratios, 1e-30))
+    return bool(spread.size and np.median(spread) < STATIONARY)
 
 
 def _cells(patches: Patches, power: Array, count: int) -> Array:
@@ -89,13 +109,18 @@ def _cells(patches: Patches, power: Array, count: int) -> Array:
     levels[(used < 0.2 * used.max()) | ~(levels > 0)] = np.nan
     if np.isnan(levels).all():
         return np.ones((1, 1))
-    error = np.sqrt(2 / (count * np.median(used[used > 0])))
+    error = np.sqrt(2 / ((count or 3) * np.median(used[used > 0])))
     # The mean of a logarithm lies below the logarithm of the mean.
     return np.exp(smoothed(np.log(levels), error) + error**2 / 2)
 
 
 def _clipped_mean(power: Array, count: int) -> Array:
-    """Return the expectation of mean squares of so many normal values, along the last axis."""
+    """Return the expectation of mean squares of so many normal values, along the last axis.
+
+    With a count of zero nothing is assumed of their distribution, and nothing is clipped.
+    """
+    if not count:
+        return np.nansum(power, axis=-1) / np.maximum(np.isfinite(power).sum(axis=-1), 1)
     limit = special.chdtri(count, CLIPPED)
     kept = special.chdtr(count + 2, limit) / (1 - CLIPPED)
     level = finite_median(power) * count / special.chdtri(count, 0.5)

@@ -8,7 +8,9 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from astrozogy._common.arrays import Array, Shape
+from astrozogy._common.flags import Flag, bits
 from astrozogy._measure.mesh import finite_median
+from astrozogy._read.image import Image
 
 #: The side of a patch, and of a cell of the sky and noise meshes, in pixels.
 PATCH, CELL = 8, 64
@@ -16,6 +18,8 @@ PATCH, CELL = 8, 64
 MOST_CELLS = 64
 #: Patches tile the frame up to this many, and thin out beyond.
 MOST_PATCHES = 2**15
+#: Poisson noise is far from Gaussian where this share of the pixels is empty: below two photons.
+STARVED_SHARE = 0.14
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,8 +78,14 @@ class Patches:
     evened: bool = False
 
     @classmethod
-    def of(cls, grid: Grid, sample: Array) -> "Patches":
-        """Bring a sample of any magnitude into the range where float32 can square it."""
+    def of(cls, image: Image) -> "Patches":
+        """Sample an image, without the pixels that it declares bad."""
+        grid = Grid.over(image.data.shape)
+        sample = grid.sample(image.data)
+        sample = sample.astype(np.result_type(sample.dtype, np.float32).type, copy=False)
+        sample[bad_pixels(image, grid.sample)] = np.nan
+
+        # Values of any magnitude are brought into the range where float32 can square them.
         flat, step = sample.ravel(), sample.size // 4096 | 1
         few, following = flat[:-1:step], flat[1::step]
         # A value that fills most of the frame says nothing of the scale of the rest.
@@ -115,9 +125,41 @@ class Patches:
         return powers
 
     @cached_property
+    def lit(self) -> Array:
+        """A few hundred patches that are whole and not constant, as rows of `values`."""
+        rows = self.values[self.powers["coarse"] > (1e-6 * (self.means - self.origin)) ** 2]
+        return rows[:: len(rows) // 512 | 1]
+
+    @cached_property
+    def empty_share(self) -> float:
+        """The share of a typical patch's pixels that have its lowest value.
+
+        In an image of photon counts it is exp(-sky): the chance that a pixel caught none.
+        """
+        lowest = self.lit == self.lit.min(axis=1, keepdims=True)
+        return float(np.median(lowest.mean(axis=1))) if len(lowest) else 0.0
+
+    @property
+    def photon_starved(self) -> bool:
+        """Whether the sky is single photons among empty pixels, whose noise has a long tail."""
+        return self.empty_share > STARVED_SHARE and self.grid.patch == (PATCH, PATCH)
+
+    @cached_property
     def medians(self) -> Array:
         """The median of each cell, in the units of `values`."""
         return finite_median(self.grid.by_cell(self.values[..., ::3]))
+
+
+def bad_pixels(image: Image, part: Callable[[Array], Array]) -> Array:
+    """Return which pixels an image declares bad, in the part that a function cuts from an array."""
+    bad = np.zeros((), bool)
+    if image.mask is not None:
+        bad = bad | part(image.mask)
+    if image.flags is not None:
+        bad = bad | (part(image.flags) & bits(Flag.UNUSABLE | Flag.NO_DATA) != 0)
+    if image.uncertainty is not None:
+        bad = bad | (part(image.uncertainty) == (0 if image.uncertainty_power < 0 else np.inf))
+    return bad
 
 
 @cache

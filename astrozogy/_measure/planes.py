@@ -9,7 +9,6 @@ from astrozogy._common.flags import Flag, bits
 from astrozogy._common.threads import thread_map
 from astrozogy._measure.banding import remove_banding
 from astrozogy._measure.bleeding import flag_bleeding
-from astrozogy._measure.borders import Borders
 from astrozogy._measure.calibration import Calibration
 from astrozogy._measure.columns import flag_lines
 from astrozogy._measure.holes import fill_holes
@@ -89,8 +88,9 @@ def _fill_light(
     if calibration.saturation is not None and not data.max() < calibration.saturation:
         saturated = (data >= calibration.saturation) & (light < limit)
         flags[saturated] |= bits(Flag.SATURATED | Flag.UNUSABLE)
-    if calibration.borders != Borders():
-        flags[calibration.borders.on(image.data, rows)] = Flag.NO_DATA | Flag.UNUSABLE
+    if calibration.blank is not None:
+        blank = np.unpackbits(calibration.blank[rows], axis=1, count=flags.shape[1])
+        flags[blank.view(bool)] = Flag.NO_DATA | Flag.UNUSABLE
     if flags.any():
         kept = (flags & bits(Flag.SATURATED) != 0) & (abs(light) < limit)
         light[(flags & bits(Flag.BAD_PIXEL | Flag.NO_DATA | Flag.UNUSABLE) != 0) & ~kept] = 0

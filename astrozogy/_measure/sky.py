@@ -20,11 +20,13 @@ STEEP, STEEP_SHARE, PASSES = 2.0, 0.1, 3
 def measure_sky(patches: Patches) -> Mesh:
     """Return the sky of a frame that has some good pixels."""
     grid, quantum = patches.grid, _quantum(patches)
+    # Among empty pixels the mode is zero, so the window must take in whole photons.
+    photon = float(np.median(np.ptp(patches.lit, axis=1))) if patches.photon_starved else 0.0
     sky = np.zeros((1, 1))
     for _ in range(PASSES):
         level = patches.minus(Mesh(patches.unit * sky, grid.shape).at) if sky.any() else patches
-        sigma = _scatter(level, quantum)
-        levels, count = _levels(level, SKY_WINDOW * sigma + quantum)
+        sigma = _scatter(level, quantum + photon)
+        levels, count = _levels(level, SKY_WINDOW * (photon or sigma) + quantum)
         if np.isnan(levels).all():
             break
         before = _cells(sky)

@@ -1,17 +1,20 @@
 """Each pixel's variance: from a stated uncertainty, from gain and read noise, or as measured."""
 
 from dataclasses import dataclass, replace
+from operator import itemgetter
 from typing import NoReturn
 
 import numpy as np
+from scipy import ndimage
 
 from astrozogy._common.arrays import Array
-from astrozogy._common.errors import InputError, warn
+from astrozogy._common.errors import InputError
 from astrozogy._measure.gain import find_gain
 from astrozogy._measure.mesh import Mesh
 from astrozogy._measure.noise import SkyNoise, measure_noise
 from astrozogy._measure.options import Options
-from astrozogy._measure.patches import Patches
+from astrozogy._measure.patches import PATCH, Patches, bad_pixels
+from astrozogy._measure.sky import measure_sky
 from astrozogy._read.image import Image
 
 #: A stated variance is plainly wrong if it is off by more than this factor.
@@ -26,6 +29,8 @@ RAGGED = 0.25
 LACKING = 0.3
 #: A negative pixel lowers the variance, as it must on average, but to no less than this share.
 FLOOR = 0.25
+#: With a sky quieter than so many photons, one pixel's light says little about its variance.
+FEW_PHOTONS = 10
 #: A mesh whose values span less than this factor dips by too little to matter.
 STEEP = 2
 
@@ -44,11 +49,6 @@ class Variance:
     lacks_sources: bool = False
     #: Why what was stated has been set aside.
     complaint: str = ""
-
-    def report(self) -> None:
-        """Warn if what was stated has been set aside."""
-        if self.complaint:
-            warn(self.complaint)
 
     def on(self, image: Image, rows: slice, light: Array, scale: float) -> Array:
         """Return the variance of a band, given its light; infinite where there is no data."""
@@ -73,7 +73,14 @@ class Variance:
     def _with_sources(self, sky: Array, light: Array, scale: float) -> Array:
         if self.gain is None:
             return sky
-        total = light * np.float32(1 / (self.gain * scale))
+        photon = np.float32(1 / (self.gain * scale))
+        sigma = np.float32(np.sqrt(np.median(self.sky.values)) / scale)
+        if sigma**2 < FEW_PHOTONS * photon**2:
+            # A count of a few photons is a poor estimate of its own mean, so the faint part of
+            # the light is averaged with its neighbours. The sum is kept.
+            faint = np.fmin(np.fmax(light, -2 * FEW_PHOTONS * photon), sigma + photon)
+            light = light - faint + ndimage.uniform_filter(faint, 5)
+        total = light * photon
         total += sky
         return np.maximum(total, FLOOR * sky, out=total)
 
@@ -121,7 +128,7 @@ def model_variance(
         return stated or _of_detector(image, options, sky) or _refuse(image)
 
     believed = options.gain or (None if repair else image.gain)
-    gain = _finite(believed or find_gain(image, patches, sky, noise, saturation))
+    noise, gain = _noise_and_gain(image, patches, sky, noise, saturation, believed)
     measured = Variance(noise.variance, gain)
     if stated:
         return _checked(
@@ -133,6 +140,42 @@ def model_variance(
             return detector
         return _instead(measured, f"that the gain and read noise give for {image.name}", ratio)
     return measured
+
+
+def _noise_and_gain(
+    image: Image,
+    patches: Patches,
+    sky: Mesh,
+    noise: SkyNoise,
+    saturation: float | None,
+    gain: float | None,
+) -> tuple[SkyNoise, float | None]:
+    """Return the sky's noise and the gain, from binned pixels if the noise is oversampled.
+
+    Summing 2 x 2 pixels keeps the gain, and multiplies the variance of white noise by four.
+    """
+    if noise.oversampled and min(image.data.shape) >= 4 * PATCH:
+        binned = _binned(image, saturation)
+        coarser = Patches.of(binned)
+        if np.isfinite(coarser.means).any():
+            level = measure_sky(coarser)
+            if found := measure_noise(coarser, level, resampled=True):
+                found, gain = _noise_and_gain(binned, coarser, level, found, None, gain)
+                variance = Mesh(found.variance.values / 4, sky.shape)
+                rise = np.median(variance.values) / np.median(noise.variance.values)
+                return replace(noise, variance=variance, correlation=noise.correlation * rise), gain
+    return noise, _finite(gain or find_gain(image, patches, sky, noise, saturation))
+
+
+def _binned(image: Image, saturation: float | None) -> Image:
+    """Return the sums of 2 x 2 pixels, with NaN where any is bad or saturated."""
+    height, width = (size // 2 for size in image.data.shape)
+    total = np.zeros((height, width))
+    for row, column in np.ndindex(2, 2):
+        part = itemgetter(np.s_[row : 2 * height : 2, column : 2 * width : 2])
+        bad = bad_pixels(image, part) | (part(image.data) >= (saturation or np.inf))
+        total += np.where(bad, np.nan, part(image.data))
+    return Image(image.name, total, gain=image.gain)
 
 
 @dataclass(frozen=True)

@@ -1,3 +1,5 @@
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 from astropy.nddata import CCDData
@@ -241,12 +243,25 @@ def test_a_mosaic_is_neither_noise_nor_cosmic_rays(clean, response, bias):
     light, _, rng = field()
     response, bias = (np.tile(np.broadcast_to(a, (2, 2)), (200, 240)) for a in (response, bias))
     image = rng.poisson((light + 400) * response) + bias
-    exposure, frame = Exposure(image), frame_of(image)
-    assert np.median(exposure.noise / np.sqrt(SKY / response)) == pytest.approx(1, abs=0.05)
+    exposure = Exposure(image)
+    with pytest.warns(AstrozogyWarning, match="Bayer") if np.ptp(response) else nullcontext():
+        frame, noise = frame_of(image), exposure.noise
+    assert np.median(noise / np.sqrt(SKY / response)) == pytest.approx(1, abs=0.05)
     assert exposure.fwhm == pytest.approx(Exposure(clean).fwhm, rel=0.01)
     assert not flagged(frame, Flag.COSMIC_RAY)[light > 100].any()
     bright = light > 2000
     assert np.std(frame.pixels[bright] / light[bright]) < 0.03
+
+
+def test_a_bayer_pattern_in_the_stars_alone_is_known_by_its_header(clean):
+    light, _, rng = field()
+    response = np.tile([[0.8, 1.3], [1.3, 0.6]], (200, 240))
+    header = {"BAYERPAT": "RGGB"}
+    with pytest.warns(AstrozogyWarning, match="Bayer"):
+        frame = frame_of(CCDData(exposed(light * response, rng), unit="adu", meta=header))
+    assert np.std(frame.pixels[light > 2000] / light[light > 2000]) < 0.04
+    debayered = frame_of(CCDData(clean, unit="adu", meta=header))
+    assert np.array_equal(debayered.pixels, frame_of(clean).pixels)
 
 
 def test_a_galaxy_and_rows_of_stars_are_not_banding():

@@ -2,9 +2,10 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from astropy.nddata import CCDData, InverseVariance, StdDevUncertainty, VarianceUncertainty
+from astropy.stats import mad_std
 from measure_scenes import SHAPE, SKY, exposed, field, flagged, frame_of, starry
 from numpy.linalg import norm
-from scipy import ndimage
+from scipy import ndimage, signal
 
 from astrozogy import AstrozogyWarning, Exposure, Flag
 from astrozogy._common.simulation import Moffat, draw
@@ -67,12 +68,35 @@ def test_coarsely_rounded_noise(sigma):
     assert not exposure.mask.any()
 
 
-def test_sparse_photon_counts():
-    data = np.random.default_rng(0).poisson(0.3, SHAPE)
-    frame = frame_of(data, psf=3)
-    assert frame.variance.mean() == pytest.approx(0.3, rel=0.2)
-    assert abs(frame.pixels.mean()) < 0.05
-    assert np.mean(frame.flags != 0) < 1e-3
+@pytest.mark.parametrize("sky", [0.03, 0.1, 0.5, 1.5, 3])
+@pytest.mark.parametrize("turned", [False, True])
+def test_photon_counts(sky, turned):
+    light, _, rng = field(count=20, faintest=100, brightest=3000)
+    data, exposed = rng.poisson(light + sky).astype(float), np.ones(SHAPE, bool)
+    if turned:
+        data, exposed = (ndimage.rotate(a, 20, order=1) for a in (data, np.ones(SHAPE)))
+    exposure = Exposure(data)
+    assert np.median(exposure.background) == pytest.approx(sky, rel=0.1)
+    # Bilinear interpolation takes a tenth of the power on the scale of the PSF.
+    variance = np.mean(exposure.noise[(exposed > 0.99) & (data < 5 + 3 * sky)] ** 2)
+    assert variance == pytest.approx(sky * (1 - 0.1 * turned), rel=0.25)
+    assert 0.8 < exposure.gain < 1.2 + turned
+    assert exposure.mask[exposed > 0.99].mean() < 0.03
+    assert not turned or exposure.mask[exposed == 0].mean() > 0.9
+    assert exposure.fwhm == pytest.approx(3.6, rel=0.1)
+
+
+@pytest.mark.parametrize("order", [0, 1, 3])
+@pytest.mark.parametrize("zoom", [1.5, 2.5, 4])
+def test_noise_that_was_interpolated_onto_finer_pixels(scene, zoom, order):
+    def finer(image):
+        return ndimage.zoom(image, zoom, order=order)
+
+    # The error of a flux that is fitted with the PSF is what the noise stands for.
+    psf = finer(draw(Moffat(3.5), radius=10))
+    fitted = signal.fftconvolve(finer(scene[1] - scene[0]), psf / norm(psf), "valid")
+    noise = sky_noise(1e-3 * finer(scene[1][:256, :256] - SKY))
+    assert noise == pytest.approx(1e-3 * mad_std(fitted), rel=0.13)
 
 
 def test_noise_under_a_dense_mask(scene):
