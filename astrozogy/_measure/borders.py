@@ -79,7 +79,9 @@ def _windows(patches: Patches, heights: Array, sigma: float) -> list[Shape]:
 def _opened(marked: Array, window: Shape) -> Array:
     """Keep the marks that are part of a rectangle full of marks: a morphological opening."""
     size = window[0] | 1, window[1] | 1
-    return ndimage.maximum_filter(ndimage.minimum_filter(marked, size, mode="constant"), size)
+    # A square may reach beyond the frame, or it would miss the thin ends of blank corners.
+    eroded = ndimage.minimum_filter(marked, size, mode="constant", cval=min(size) > 1)
+    return ndimage.maximum_filter(eroded, size)
 
 
 def _strip_width(data: Array, sigma: float) -> int:

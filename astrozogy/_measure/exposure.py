@@ -22,7 +22,7 @@ from astrozogy._read.supplied import with_supplied
 if TYPE_CHECKING:
     from astropy.table import QTable
 
-    from astrozogy._common.hooks import Hooks
+    from astrozogy._hooks.manager import Hooks
 
 
 class Exposure:

@@ -42,7 +42,7 @@ class Options:
 def _checked(image: Image, option: str, value: Any) -> Any:
     """Return one argument in the form that `Options` keeps."""
     if option == "psf":
-        return as_psf(value, name=image.name)
+        return as_psf(value, name=image.name, detector=image.detector)
     if option == "background":
         return _background(image, value)
     unit = {"gain": u.electron / image.unit, "read_noise": u.electron, "flux_scale": u.one}

@@ -137,8 +137,10 @@ class PSFEx:
     @hookimpl
     def astrozogy_estimate_psf(self, exposure: Exposure) -> PSF | None:
         """Return the model in the exposure's file."""
+        name, detector = exposure.name, measurements_of(exposure).image.detector
         if isinstance(self.files, Mapping):
-            path = {Path(name).name: path for name, path in self.files.items()}.get(exposure.name)
-            return None if path is None else read_psfex(path)
-        stem = re.sub(r"\.(fits?|fts)(\.\w+)?(\[.*\])?$", "", exposure.name, flags=re.IGNORECASE)
-        return read_psfex(Path(self.files, f"{stem}.psf"))
+            paths = {Path(key).name: path for key, path in self.files.items()}
+            path = paths.get(name, paths.get(name.partition("[")[0]))
+            return None if path is None else read_psfex(path, detector)
+        stem = re.sub(r"\.(fits?|fts)(\.\w+)?(\[.*\])?$", "", name, flags=re.IGNORECASE)
+        return read_psfex(Path(self.files, f"{stem}.psf"), detector)

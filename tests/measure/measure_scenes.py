@@ -4,9 +4,9 @@ import numpy as np
 from scipy import ndimage
 
 from astrozogy import Exposure
-from astrozogy._common.hooks import Hooks
 from astrozogy._common.simulation import Moffat, draw, render, scatter_stars
 from astrozogy._core.fourier import resized
+from astrozogy._hooks.manager import Hooks
 from astrozogy._measure.psf_plugin import StarPSF
 
 SKY = 400.0

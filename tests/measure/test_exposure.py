@@ -11,9 +11,9 @@ from measure_scenes import SHAPE, SKY, exposed, field, flagged, frame_of, misfit
 from scipy.spatial import KDTree
 
 from astrozogy import AstrozogyError, AstrozogyWarning, Exposure, Flag, hookimpl
-from astrozogy._common.hooks import Hooks
 from astrozogy._common.simulation import Moffat, draw
 from astrozogy._common.threads import using_workers
+from astrozogy._hooks.manager import Hooks
 from astrozogy._measure import measurements as module
 from astrozogy._measure.psf_plugin import StarPSF
 

@@ -78,8 +78,9 @@ def test_photon_counts(sky, turned):
     exposure = Exposure(data)
     assert np.median(exposure.background) == pytest.approx(sky, rel=0.1)
     # Bilinear interpolation takes a tenth of the power on the scale of the PSF.
-    variance = np.mean(exposure.noise[(exposed > 0.99) & (data < 5 + 3 * sky)] ** 2)
-    assert variance == pytest.approx(sky * (1 - 0.1 * turned), rel=0.25)
+    faint = (exposed > 0.99) & (data < 5 + 3 * sky)
+    ratio = np.mean(exposure.noise[faint] ** 2) / data[faint].mean()
+    assert ratio == pytest.approx(1 - 0.1 * turned, rel=0.25)
     assert 0.8 < exposure.gain < 1.2 + turned
     assert exposure.mask[exposed > 0.99].mean() < 0.03
     assert not turned or exposure.mask[exposed == 0].mean() > 0.9
@@ -94,7 +95,8 @@ def test_noise_that_was_interpolated_onto_finer_pixels(scene, zoom, order):
 
     # The error of a flux that is fitted with the PSF is what the noise stands for.
     psf = finer(draw(Moffat(3.5), radius=10))
-    fitted = signal.fftconvolve(finer(scene[1] - scene[0]), psf / norm(psf), "valid")
+    blank = np.random.default_rng(0).normal(0, SKY**0.5, (256, 256))
+    fitted = signal.fftconvolve(finer(blank), psf / norm(psf), "valid")
     noise = sky_noise(1e-3 * finer(scene[1][:256, :256] - SKY))
     assert noise == pytest.approx(1e-3 * mad_std(fitted), rel=0.13)
 
