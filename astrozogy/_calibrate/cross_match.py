@@ -57,10 +57,14 @@ def cross_match(
     # The catalogue may resolve what the image does not, and the image may show what it omits.
     listed = _contamination(predicted[stars], 10 ** (-0.4 * catalog.magnitude[stars]), pairs, fwhm)
     seen = _contamination(detected, sources.flux, source, fwhm)
-    stellar = np.median(sources.fwhm[sources.is_star]) if sources.is_star.any() else np.inf
-    extended = ~sources.is_star[source] & (sources.fwhm[source] > EXTENDED * stellar)
-    contamination = np.where(extended, np.inf, np.maximum(listed, seen))
+    contamination = np.where(is_extended(sources)[source], np.inf, np.maximum(listed, seen))
     return CrossMatch(len(stars), stars[pairs], source, contamination)
+
+
+def is_extended(sources: Sources) -> Array:
+    """Return which sources are clearly wider than the image's stars."""
+    stellar = np.median(sources.fwhm[sources.is_star]) if sources.is_star.any() else np.inf
+    return ~sources.is_star & (sources.fwhm > EXTENDED * stellar)
 
 
 def _common_shift(predicted: Array, detected: Array, shape: Shape, fwhm: float) -> Array | None:

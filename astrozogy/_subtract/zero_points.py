@@ -14,7 +14,7 @@ from astrozogy._calibrate.zero_point import (
 )
 from astrozogy._common.arrays import Array
 from astrozogy._common.errors import warn
-from astrozogy._measure.exposure import Exposure
+from astrozogy._measure.exposure import Exposure, measurements_of
 from astrozogy._read.image import Image
 from astrozogy._register import celestial
 from astrozogy._register.geometry import on_frame, overlap, to_target
@@ -39,7 +39,7 @@ def zero_point_of(outcome: Outcome, exposures: Exposures, catalog: Catalog | Non
     """
     if catalog is not None:
         return _from_catalog(outcome, exposures, catalog)
-    new, reference = (exposure._image for exposure in exposures)
+    new, reference = (measurements_of(exposure).image for exposure in exposures)
     ratio = None if reference.zero_point is None else _typical_ratio(outcome, exposures)
     if new.zero_point is not None:
         value, source, band = new.zero_point, new.zero_point_source, new.magnitude_system
@@ -72,7 +72,7 @@ def _from_catalog(outcome: Outcome, exposures: Exposures, catalog: Catalog) -> Z
     from astropy.table import QTable
 
     new, shape = exposures[0], outcome.maps.flags.shape
-    match, sources = _best_match(outcome, exposures, catalog), new._sources
+    match, sources = _best_match(outcome, exposures, catalog), measurements_of(new).sources
     saturated = sources.saturated[match.source]
     blended = ~saturated & (match.contamination > BLENDED_SHARE)
     chosen = np.flatnonzero(~saturated & ~blended)[:MOST_STARS]
@@ -131,7 +131,10 @@ def _best_match(outcome: Outcome, exposures: Exposures, catalog: Catalog) -> Cro
     check_wcs(exposures, catalog)
     new, shape = exposures[0], outcome.maps.flags.shape
     to_new, to_reference = outcome.pair.registrations
-    directions, sources = catalog.directions_at(new._image.time), new._sources
+    directions, sources = (
+        catalog.directions_at(measurements_of(new).image.time),
+        measurements_of(new).sources,
+    )
     stars = sources.fwhm[sources.is_star]
     fwhm = float(np.median(stars)) if len(stars) else outcome.maps.fwhm
     matches = []

@@ -1,0 +1,115 @@
+"""Where the targets of a light curve truly are, from all epochs together.
+
+With a free flux in each epoch, twice the log likelihood of a point source at a position is the sum
+over epochs of S^2, the squared significance there. It is tabulated on a fine grid about each
+target. A constant star leaves no trace in it, and has its position from the reference.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from astrozogy._calibrate.cross_match import is_extended
+from astrozogy._common.arrays import Array, stamps
+from astrozogy._common.flags import MASKED
+from astrozogy._common.frame import Sources
+from astrozogy._common.psf import FWHM_TO_SIGMA
+from astrozogy._detect.sampling import vertex
+from astrozogy._filter.maps import Maps
+
+#: A target is sought within this many FWHM, on a grid of so many steps to either side.
+SEARCH_RADIUS, STEPS = 1.5, 12
+#: Each epoch counts by its S^2 above this, so that many empty epochs do not add up to a source.
+NOISE_CHI2 = 3.0**2
+#: What one epoch of 5 sigma then adds. It takes as much to find a source or to rule a place out.
+DETECTION_CHI2 = 5.0**2 - NOISE_CHI2
+#: A position is worth a warning if it loses this share of the flux.
+WORST_LOSS = 0.03
+
+
+@dataclass(frozen=True, eq=False)
+class Centering:
+    """The targets as they were given, and the grids about them."""
+
+    #: Rows of x and y, on the reference.
+    pixels: Array
+    #: The reference's, in pixels.
+    fwhm: float
+
+    @property
+    def _offsets(self) -> Array:
+        return np.linspace(-1, 1, 2 * STEPS + 1) * SEARCH_RADIUS * self.fwhm
+
+    @property
+    def _centres(self) -> Array:
+        # Grids on whole pixels all interpolate by the same matrix. Unplaced targets are off frame.
+        return np.rint(np.nan_to_num(self.pixels, nan=-1e3).clip(-1e3, 1e6))
+
+    def evidence(self, maps: Maps) -> Array:
+        """Return one epoch's term of the likelihood, by target, row and column of the grid."""
+        from scipy.interpolate import make_interp_spline
+
+        # The spline needs three pixels beyond the grid to be accurate at its edge.
+        radius = int(self._offsets[-1]) + 4
+        side = np.arange(-radius, radius + 1)
+        interpolation = make_interp_spline(side, np.eye(len(side)), k=5)(self._offsets)
+        x, y = self._centres.T
+        flux = interpolation @ stamps(maps.flux, x, y, radius) @ interpolation.T
+        # A source's own noise would flatten its peak, so one error serves for the whole grid.
+        core = max(1, round(self.fwhm))
+        error = stamps(maps.flux_error, x, y, core).max(axis=(1, 2))
+        error[(stamps(maps.flags, x, y, core, int(MASKED)) & MASKED).any(axis=(1, 2))] = np.inf
+        return np.maximum((flux / error[:, None, None]) ** 2 - NOISE_CHI2, 0).astype(np.float32)
+
+    def fit(self, evidence: Array, sources: Sources) -> tuple[Array, Array]:
+        """Return each target's best position, and the share of its flux that the given one loses.
+
+        That is a star of the reference, unless the changes lie elsewhere. Then it is the peak of
+        the changes. A target that is neither stays where it is. A loss within the noise is zero.
+        """
+        peaks, height = self._peaks(evidence)
+        stars, star_error = self._nearest_stars(sources)
+        changed = height > DETECTION_CHI2
+        on_star = np.isfinite(star_error)
+        on_star &= ~changed | (self._at(evidence, stars) > height - DETECTION_CHI2)
+        best = np.where(on_star[:, None], stars, np.where(changed[:, None], peaks, self.pixels))
+        distance = np.hypot(*(best - self.pixels).T)
+        certain = np.where(
+            on_star,
+            distance**2 > DETECTION_CHI2 * star_error**2,
+            self._at(evidence, self.pixels) < height - DETECTION_CHI2,
+        )
+        # The flux falls as the PSF's autocorrelation, which has twice the PSF's variance.
+        loss = -np.expm1(-((distance / (2 * FWHM_TO_SIGMA * self.fwhm)) ** 2))
+        return best, np.where(certain, loss, 0)
+
+    def _peaks(self, evidence: Array) -> tuple[Array, Array]:
+        """Return the position and height of each grid's peak. One on the edge is a neighbour's."""
+        targets, flat = np.arange(len(evidence)), evidence.reshape(len(evidence), -1)
+        highest = np.array(np.unravel_index(flat.argmax(axis=1), evidence.shape[1:]))
+        row, column = highest.clip(1, 2 * STEPS - 1)
+        dx, rise_x = vertex(*(evidence[targets, row, column + k] for k in (-1, 0, 1)))
+        dy, rise_y = vertex(*(evidence[targets, row + k, column] for k in (-1, 0, 1)))
+        offsets = (np.column_stack([column + dx, row + dy]) / STEPS - 1) * self._offsets[-1]
+        inside = (highest == [row, column]).all(axis=0)
+        return self._centres + offsets, np.where(inside, flat.max(axis=1) + rise_x + rise_y, 0)
+
+    def _at(self, evidence: Array, positions: Array) -> Array:
+        """Return each target's evidence at one position."""
+        from scipy.ndimage import map_coordinates
+
+        places = (np.nan_to_num(positions - self._centres) / self._offsets[-1] + 1) * STEPS
+        pairs = zip(evidence, places[:, ::-1, None], strict=True)
+        return np.array([map_coordinates(grid, place)[0] for grid, place in pairs])
+
+    def _nearest_stars(self, sources: Sources) -> tuple[Array, Array]:
+        """Return the point source within a FWHM of each target and its error, or else infinity."""
+        from scipy.spatial import KDTree
+
+        points = np.flatnonzero(~is_extended(sources) & ~sources.saturated)
+        positions = np.column_stack([sources.x, sources.y])[points]
+        given = np.nan_to_num(self.pixels, nan=-1e3)
+        _, found = KDTree(positions).query(given, distance_upper_bound=self.fwhm)
+        # A PSF fit's position is good to about 0.6 FWHM / SNR. The added row stands for no star.
+        errors = np.append(0.6 * self.fwhm / sources.snr[points], np.inf)
+        return np.vstack([positions, [np.nan, np.nan]])[found], errors[found]
