@@ -1,9 +1,11 @@
 import numpy as np
 import pytest
 from astropy import units as u
+from astropy.coordinates import EarthLocation
 from astropy.timeseries import TimeSeries
 from ccdproc import ImageFileCollection
 from survey_scenes import (
+    BLANK,
     REFERENCE,
     TRANSIENT,
     VARIABLE,
@@ -13,7 +15,8 @@ from survey_scenes import (
     write_image,
 )
 
-from astrozogy import AstrozogyError, AstrozogyWarning, Flag, ProperCoadd, lightcurve
+from astrozogy import AstrozogyError, AstrozogyWarning, Exposure, Flag, ProperCoadd, lightcurve
+from astrozogy._common.simulation import Moffat, observe, render, scatter_stars
 
 
 def rows_of(table, target):
@@ -86,3 +89,54 @@ def test_targets_that_cannot_be_placed_are_refused(night, tmp_path):
         lightcurve(images, reference, sky.directional_offset_by(0, 180 * u.deg))
     with pytest.raises(AstrozogyError, match="grid"):
         lightcurve(images, reference, sky, grid="new")
+
+
+def test_barycentric_dates_agree_with_astropy(curves):
+    centre = EarthLocation(0 * u.m, 0 * u.m, 0 * u.m)
+    delay = curves["time"].light_travel_time(curves["sky_coord"], location=centre)
+    assert abs(curves["bjd"] - (curves["time"].tdb + delay).jd).max() * 86400 < 1e-3
+
+
+def test_without_a_sky_position_there_is_no_barycentric_date(night, tmp_path):
+    bare = write_image(tmp_path / "bare.fits", REFERENCE, wcs=False)
+    assert lightcurve(night[0][1], bare, TRANSIENT)["bjd"].mask.tolist() == [True]
+
+
+def test_targets_that_are_off_are_reported_or_recentred(night, curves):
+    star = tuple(Exposure(night[1]).stars[3]["x", "y"])
+    truths = {"transient": TRANSIENT, "variable": VARIABLE, "star": star, "blank": BLANK}
+    typed = {name: np.add(position, (0.9, -1.1)) for name, position in truths.items()}
+    with pytest.warns(AstrozogyWarning, match="(.* by 1.[345] pixels){3}, which.*recenter=True"):
+        lightcurve(*night, typed)
+    table = lightcurve(*night, typed, recenter=True)
+    for name, position in (truths | {"blank": typed["blank"]}).items():
+        assert tuple(rows_of(table, name)[0]["x", "y"]) == pytest.approx(position, abs=0.1)
+    for name in ("transient", "variable"):
+        found, expected = rows_of(table, name), rows_of(curves, name)
+        assert np.all(abs(found["total_flux"] - expected["total_flux"]) < 0.5 * found["flux_err"])
+
+
+def test_a_star_does_not_pull_a_transient_beside_it():
+    rng = np.random.default_rng(0)
+    stars = [*scatter_stars((128, 128), 20, rng, 1e4, 1e5), (64, 64, 2e4)]
+    new, reference = (
+        observe(render((128, 128), [*stars, (66.2, 64.5, flux)], Moffat(3)), rng)
+        for flux in (2e4, 0)
+    )
+    new.meta["MJD-AVG"] = 60_000.0
+    (row,) = lightcurve([new], reference, (65.4, 64), recenter=True)
+    assert (row["x"], row["y"]) == pytest.approx((66.2, 64.5), abs=0.15)
+
+
+def test_without_a_reference_no_image_is_subtracted_from_itself(night):
+    images = [night[1], *night[0]]
+    table = lightcurve(images, None, {"transient": TRANSIENT, "variable": VARIABLE})
+    cases = ("transient", "transient", 0), ("variable", "variation", VARIABLE_FLUX)
+    for name, change, beneath in cases:
+        rows = rows_of(table, name)
+        truth = np.array([getattr(visit, change) for visit in (REFERENCE, *VISITS)])
+        tolerance = 4 * rows["flux_err"].value
+        assert np.all(abs(rows["flux"].value - (truth - np.median(truth))) < tolerance)
+        assert np.all(
+            abs(rows["total_flux"].value - (truth + beneath)) < tolerance + 0.02 * beneath
+        )
