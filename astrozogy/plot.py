@@ -5,8 +5,6 @@ it, and ``show`` opens a window.
 """
 
 from astrozogy._show.curves import lightcurves
-from astrozogy._show.figures import cutouts, overview
-from astrozogy._show.psfs import psfs
-from astrozogy._show.report import write_report
+from astrozogy._subtract.plotting import cutouts, overview, psfs, write_report, zero_point
 
-__all__ = ["cutouts", "lightcurves", "overview", "psfs", "write_report"]
+__all__ = ["cutouts", "lightcurves", "overview", "psfs", "write_report", "zero_point"]

@@ -5,6 +5,7 @@ import re
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+import erfa
 import numpy as np
 from astropy import units as u
 
@@ -14,7 +15,7 @@ from astrozogy._common.arrays import Array
 from astrozogy._common.errors import InputError, InputTypeError
 
 if TYPE_CHECKING:
-    from astropy.time import Time
+    from astropy.coordinates import SkyCoord
 
 #: With fewer stars, a wrong one could not be told from the right ones.
 FEWEST_STARS = 3
@@ -48,11 +49,12 @@ class Catalog:
     #: Its two headings, as "g - r".
     color_name: str = ""
 
-    def directions_at(self, time: "Time | None") -> Array:
-        """Return unit vectors, as three rows, at a time if one is known."""
-        years = 0 * self.epoch if time is None else time.jyear - self.epoch
-        moved = self.directions + years[:, None] * self.motions
-        return moved.T / np.linalg.norm(moved, axis=1)
+    def positions_at(self, mjd: float | None) -> "SkyCoord":
+        """Return where the stars are at a date, if one is known."""
+        from astropy.coordinates import SkyCoord
+
+        years = 0 * self.epoch if mjd is None else erfa.epj(erfa.DJM0, mjd) - self.epoch
+        return SkyCoord(*erfa.c2s(self.directions + years[:, None] * self.motions), unit="rad")
 
 
 def as_catalog(catalog: Any, band: str | None = None, color: Any = None) -> Catalog | None:
@@ -164,6 +166,6 @@ def _epoch(listing: Listing) -> Array:
     if not {"epoch", "pm_ra"} <= set(listing.roles):
         return np.full(len(listing), usual)
     stated = listing.numbers(listing.roles["epoch"], lambda text: number(text.lstrip("Jj")))
-    days = np.where(stated > 2.4e6, stated - 2400000.5, stated)
-    years = np.where(stated > 1e4, 2000 + (days - 51544.5) / 365.25, stated)
+    days = np.where(stated > erfa.DJM0, stated - erfa.DJM0, stated)
+    years = np.where(stated > 1e4, erfa.epj(erfa.DJM0, np.nan_to_num(days)), stated)
     return np.where(years > 1800, years, usual)

@@ -63,12 +63,6 @@ class ZeroPoint:
             return np.full(np.shape(flux_ratio), self.value)
         return self.value + 2.5 * np.log10(flux_ratio / self.flux_ratio)
 
-    def __str__(self) -> str:
-        if not self.known:
-            return "unknown"
-        error = f" +- {self.error:.3f}" if np.isfinite(self.error) else ""
-        return f"{self.value:.3f}{error} {self.band or 'mag'}, from {self.source}"
-
 
 def magnitudes(
     flux: Array, error: Array, zero_point: Array | float, zero_point_error: Array | float

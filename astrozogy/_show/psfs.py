@@ -7,11 +7,10 @@ import numpy as np
 from astrozogy._common.arrays import Array, box_around, cut
 from astrozogy._common.flags import MASKED, Flag
 from astrozogy._common.frame import Frame
+from astrozogy._show.view import View
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-    from astrozogy._subtract.proper_subtraction import ProperSubtraction
 
 #: The residuals come from so many of the brightest stars, but none this many times fainter than
 #: the third, which would only add noise.
@@ -20,39 +19,28 @@ MOST_STARS, FAINTEST = 50, 10
 REACH = 3.5
 
 
-def psfs(subtraction: "ProperSubtraction") -> "Figure":
-    """Show the PSF of each image and of the difference, and what the stars leave behind.
-
-    Beneath each image's PSF is the median of its stars minus that PSF. Beneath P_D is the median of
-    the difference at the same stars. All are on the products' grid.
-
-    Parameters
-    ----------
-    subtraction : ProperSubtraction
-        What to show.
-
-    Returns
-    -------
-    matplotlib.figure.Figure
-    """
+def psfs(view: View) -> "Figure":
+    """Draw the three PSFs, and beneath each the median residual of the bright stars."""
     from astrozogy._show.canvas import AsinhNorm, Canvas, add_scale
 
-    maps, frames = subtraction._maps, subtraction._pair.frames
+    maps, frames = view.maps, view.frames
     radius = round(REACH * max(maps.fwhm, *(frame.fwhm for frame in frames)))
-    stars = _clean_stars(subtraction, radius)
+    stars = _clean_stars(view, radius)
     fitted = [[_star_minus_psf(frame, x, y, radius) for x, y in stars] for frame in frames]
-    left = [
+    differences = [
         (cut(maps.difference, box_around(x, y, radius)), flux)
         for (x, y), (_, flux) in zip(stars, fitted[0], strict=True)
     ]
     centre = [(size - 1) / 2 for size in maps.flags.shape[::-1]]
-    models = [*(frame.psf.at(*centre) for frame in frames), subtraction.psf_at(*centre)]
+    models = [*(frame.psf.at(*centre) for frame in frames), maps.responses.at(*centre).psf]
     widths = [*(frame.fwhm for frame in frames), maps.fwhm]
 
     figure = Canvas(figsize=(12, 6.6), layout="constrained")
     style: dict[str, Any] = {"origin": "lower", "extent": [-radius - 0.5, radius + 0.5] * 2}
-    panels = zip(("New", "Reference", "Difference"), models, widths, [*fitted, left], strict=True)
-    for (above, below), (name, model, fwhm, leftovers) in zip(
+    panels = zip(
+        ("New", "Reference", "Difference"), models, widths, [*fitted, differences], strict=True
+    )
+    for (above, below), (name, model, fwhm, residuals) in zip(
         figure.subplots(2, 3).T, panels, strict=True
     ):
         percent = 100 / model.max()
@@ -64,16 +52,16 @@ def psfs(subtraction: "ProperSubtraction") -> "Figure":
         if not stars:
             below.set_axis_off()
             continue
-        residual = percent * np.median([stamp / flux for stamp, flux in leftovers], axis=0)
+        residual = percent * np.median([stamp / flux for stamp, flux in residuals], axis=0)
         limit = max(abs(residual).max(), 1.0)
         shown = below.imshow(residual, "RdBu_r", vmin=-limit, vmax=limit, **style)
         add_scale(shown, "% of peak")
     return figure
 
 
-def _clean_stars(subtraction: "ProperSubtraction", radius: int) -> list[tuple[float, float]]:
+def _clean_stars(view: View, radius: int) -> list[tuple[float, float]]:
     """Return the stars whose whole stamps are usable in both images."""
-    sources, flags = subtraction._target._sources, subtraction._maps.flags
+    sources, flags = view.sources, view.maps.flags
     third = sources.flux[sources.is_star][:3].min(initial=np.inf)
     bright = sources.is_star & (sources.flux > third / FAINTEST)
     stars = zip(sources.x[bright], sources.y[bright], strict=True)

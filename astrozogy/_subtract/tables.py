@@ -1,13 +1,12 @@
 """Positions on the way in, and units, sky coordinates and magnitudes on the way out."""
 
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from astropy import units as u
 from astropy.wcs import WCS
 
-from astrozogy._calibrate.zero_point import MAGNITUDES_PER_FRACTION, ZeroPoint, magnitudes
+from astrozogy._calibrate.zero_point import ZeroPoint, magnitudes
 from astrozogy._common.arrays import Array
 from astrozogy._common.errors import InputError
 from astrozogy._register import celestial
@@ -18,76 +17,15 @@ if TYPE_CHECKING:
     from astropy.table import QTable
 
 
-@dataclass(frozen=True)
-class Calibration:
-    """What gives the products' pixels and values a meaning."""
-
-    #: The image whose grid the products are on.
-    name: str
-    wcs: WCS | None
-    unit: u.UnitBase
-    #: The unit's worth of one unit of the maps.
-    scale: float
-    zero_point: float | None
-
-    def pixels(self, positions: Any) -> tuple[Array, Array]:
-        """Return x and y of positions given as pixels or on the sky."""
-        if hasattr(positions, "transform_to"):
-            return self._from_sky(positions)
-        try:
-            values: Array = np.ma.filled(
-                np.ma.asarray(u.Quantity(positions, u.pixel).value, float), np.nan
-            )
-        except (TypeError, ValueError):
-            values = np.zeros(1)
-        if values.size and (values.ndim not in (1, 2) or values.shape[-1] != 2):
-            raise InputError(
-                "The positions cannot be understood. Pass rows of (x, y) in pixels, or a SkyCoord."
-            )
-        x, y = values.reshape(-1, 2).T
-        return x, y
-
-    def _from_sky(self, positions: Any) -> tuple[Array, Array]:
-        if self.wcs is None:
-            raise InputError(
-                f"Sky positions cannot be placed, since {self.name} has no usable WCS. "
-                "Pass pixel positions."
-            )
-        wcs, places = self.wcs.deepcopy(), positions.reshape(-1).icrs
-        directions = places.represent_as("unitspherical").to_cartesian().xyz.value
-        x, y = celestial.pixels(wcs, celestial.rotation_to_icrs(wcs).T @ directions)
-        return x, y
-
-    def dressed(self, table: "QTable") -> "QTable":
-        """Give a table of plain numbers its units, sky coordinates and magnitudes."""
-        for name in table.colnames:
-            if "flux" in name:
-                table[name] = np.asarray(table[name], float) * self.scale << self.unit
-        if self.wcs is not None:
-            sky = self.wcs.deepcopy().pixel_to_world(np.asarray(table["x"]), np.asarray(table["y"]))
-            table.add_column(sky, name="sky_coord", index=table.colnames.index("y") + 1)
-        if self.zero_point is not None:
-            flux = abs(table["flux"].value)
-            flux = np.where(flux > 0, flux, np.nan)
-            after = table.colnames.index("flux_err") + 1
-            magnitudes = self.zero_point - 2.5 * np.log10(flux)
-            errors = MAGNITUDES_PER_FRACTION * table["flux_err"].value / flux
-            table.add_columns([magnitudes, errors], [after, after], ["mag", "mag_err"])
-        return table
-
-
 def pixel_positions(positions: Any, wcs: WCS | None, name: str) -> tuple[Array, Array]:
     """Return x and y of positions given as pixels or on the sky, on the image of that name."""
     if hasattr(positions, "transform_to"):
-        if wcs is None:
+        if (pixels := celestial.pixel_positions(wcs, positions)) is None:
             raise InputError(
                 f"Sky positions cannot be placed, since {name} has no usable WCS. "
                 "Pass pixel positions."
             )
-        wcs, places = wcs.deepcopy(), positions.reshape(-1).icrs
-        directions = places.represent_as("unitspherical").to_cartesian().xyz.value
-        x, y = celestial.pixels(wcs, celestial.rotation_to_icrs(wcs).T @ directions)
-        return x, y
+        return pixels[0], pixels[1]
     try:
         values: Array = np.ma.filled(
             np.ma.asarray(u.Quantity(positions, u.pixel).value, float), np.nan
@@ -110,8 +48,7 @@ def calibrated(
     for name in table.colnames:
         if "flux" in name:
             table[name] = np.asarray(table[name], float) * scale << unit
-    if wcs is not None:
-        sky = wcs.deepcopy().pixel_to_world(x, y)
+    if (sky := celestial.sky_coordinates(wcs, x, y)) is not None:
         table.add_column(sky, name="sky_coord", index=table.colnames.index("y") + 1)
     if zero_point.known:
         flux, error = abs(table["flux"].value), table["flux_err"].value

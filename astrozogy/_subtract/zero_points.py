@@ -53,7 +53,9 @@ def zero_point_of(outcome: Outcome, exposures: Exposures, catalog: Catalog | Non
 
 def check_wcs(exposures: Exposures, catalog: Catalog | None) -> None:
     """Refuse a catalogue that cannot be placed on the images."""
-    if catalog is not None and all(exposure.wcs is None for exposure in exposures):
+    if catalog is not None and all(
+        celestial.sky_coordinates(exposure.wcs, 0, 0) is None for exposure in exposures
+    ):
         raise CalibrationError(
             f"Neither {exposures[0].name} nor {exposures[1].name} has a usable WCS, so the stars "
             f"of {catalog.name} cannot be found. Solve one's astrometry, or leave out catalog=."
@@ -131,22 +133,23 @@ def _best_match(outcome: Outcome, exposures: Exposures, catalog: Catalog) -> Cro
     check_wcs(exposures, catalog)
     new, shape = exposures[0], outcome.maps.flags.shape
     to_new, to_reference = outcome.pair.registrations
-    directions, sources = (
-        catalog.directions_at(measurements_of(new).image.time),
-        measurements_of(new).sources,
-    )
-    stars = sources.fwhm[sources.is_star]
-    fwhm = float(np.median(stars)) if len(stars) else outcome.maps.fwhm
-    matches = []
-    for side, exposure in enumerate(exposures):
-        if exposure.wcs is not None:
-            wcs = exposure.wcs.deepcopy()
-            x, y = celestial.pixels(wcs, celestial.rotation_to_icrs(wcs).T @ directions)
-            if side:
-                seen = on_frame(x, y, exposure.shape)
-                x[~seen] = np.nan
-                x[seen], y[seen] = to_new(*to_target(to_reference, x[seen], y[seen], shape))
-            matches.append(cross_match(catalog, np.column_stack([x, y]), sources, new.shape, fwhm))
+    measured = measurements_of(new)
+    sky, sources = catalog.positions_at(measured.image.mjd), measured.sources
+    widths = sources.fwhm[sources.is_star]
+    fwhm = float(np.median(widths)) if len(widths) else outcome.maps.fwhm
+    own, borrowed = (celestial.pixel_positions(exposure.wcs, sky) for exposure in exposures)
+    if borrowed is not None:
+        seen = on_frame(borrowed[0], borrowed[1], exposures[1].shape)
+        x, y = borrowed[:, seen]
+        borrowed[:, seen], borrowed[:, ~seen] = (
+            to_new(*to_target(to_reference, x, y, shape)),
+            np.nan,
+        )
+    matches = [
+        cross_match(catalog, pixels.T, sources, new.shape, fwhm)
+        for pixels in (own, borrowed)
+        if pixels is not None
+    ]
     best = max(matches, key=lambda match: (len(match.star), match.on_frame))
     if not len(best.star):
         trouble = (

@@ -15,6 +15,7 @@ from astrozogy._common.errors import InputError, NoStarsError, kept_warnings, wa
 from astrozogy._common.executors import as_executor
 from astrozogy._common.progress import Progress
 from astrozogy._measure.exposure import Exposure, measurements_of
+from astrozogy._register.celestial import sky_coordinates
 from astrozogy._register.geometry import on_frame
 from astrozogy._subtract.options import positive
 from astrozogy._subtract.proper_subtraction import outcome_of
@@ -261,9 +262,8 @@ def _table(
     table["image"] = rows(list(series.measured))
     table["x"], table["y"] = rows(series.pixels[:, :1]), rows(series.pixels[:, 1:])
     sky = np.array([target.sky or (np.nan, np.nan) for target in targets])
-    if reference.wcs is not None:
-        table["sky_coord"] = reference.wcs.deepcopy().pixel_to_world(table["x"], table["y"])
-        icrs = table["sky_coord"][:: len(mjd)].icrs
+    if (places := sky_coordinates(reference.wcs, table["x"], table["y"])) is not None:
+        table["sky_coord"], icrs = places, places[:: len(mjd)].icrs
         sky = np.column_stack([icrs.ra.deg, icrs.dec.deg])
     table["flux"], table["flux_err"] = rows(flux) << unit, rows(error) << unit
     table["significance"], table["detected"] = rows(flux / error), rows(detected)

@@ -48,15 +48,15 @@ def parse_target(where: str, cells: Mapping[str, str]) -> Target:
 def on_pixels(targets: list[Target], wcs: WCS | None, reference: str) -> Array:
     """Return rows of x and y on the reference, from the sky position where there is a choice."""
     pixels = np.array([target.pixel or (np.nan, np.nan) for target in targets])
-    if wcs is None and (lost := [target.name for target in targets if not target.pixel]):
-        raise InputError(
-            f"The target {lost[0]} is given on the sky, but {reference} has no WCS. "
-            "Give its position in pixels."
-        )
-    if wcs is not None and (on_sky := [i for i, target in enumerate(targets) if target.sky]):
+    if on_sky := [index for index, target in enumerate(targets) if target.sky]:
         sky = SkyCoord([targets[index].sky for index in on_sky], unit="deg")
-        wcs, directions = wcs.deepcopy(), sky.cartesian.xyz.value
-        pixels[on_sky] = celestial.pixels(wcs, celestial.rotation_to_icrs(wcs).T @ directions).T
+        if (placed := celestial.pixel_positions(wcs, sky)) is not None:
+            pixels[on_sky] = placed.T
+        elif lost := [target.name for target in targets if not target.pixel]:
+            raise InputError(
+                f"The target {lost[0]} is given on the sky, but {reference} has no WCS. "
+                "Give its position in pixels."
+            )
     return pixels
 
 

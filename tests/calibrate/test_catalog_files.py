@@ -43,10 +43,6 @@ EXPORTS = {
 }
 
 
-def positions(catalog, time=None):
-    return SkyCoord(*catalog.directions_at(time), representation_type="cartesian")
-
-
 def read(tmp_path, text, *arguments):
     (tmp_path / "stars.txt").write_text(text)
     return as_catalog(tmp_path / "stars.txt", *arguments)
@@ -59,7 +55,7 @@ def test_an_export_is_read_as_it_comes(tmp_path, archive):
     catalog = read(tmp_path, "\n".join([header, *rows, rows[0], ""]), band)
     assert catalog.magnitude.tolist() == [15.25, 16.5, 17.75]
     assert catalog.error.tolist() == [error] * 3
-    assert SKY.separation(positions(catalog, Time("J2030"))).arcsec.max() < 1e-6
+    assert SKY.separation(catalog.positions_at(62_000)).arcsec.max() < 1e-6
 
 
 @pytest.mark.parametrize("form", ["fits", "votable", "ascii.ecsv", "ascii.csv"])
@@ -92,7 +88,7 @@ def test_proper_motions_agree_with_astropy(headings, extra, year):
     else:
         table["sky_coord"] = stars
     then = Time("J2024")
-    found = positions(as_catalog(table, "V"), then)
+    found = as_catalog(table, "V").positions_at(then.mjd)
     assert stars.apply_space_motion(then).separation(found).arcsec.max() < 0.01
 
 
