@@ -16,6 +16,7 @@ _FORMATS = {
     "target": "s",
     "image": "s",
     "mjd": ".4f",
+    "first_mjd": ".4f",
     "bjd": ".5f",
     "x": ".1f",
     "y": ".1f",

@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 SIGNIFICANCE_RANGE = 8.0
 
 
-def overview(view: View, table: "Table") -> "Figure":
+def draw_overview(view: View, table: "Table") -> "Figure":
     """Draw the new image, the reference, D and S_corr, with the candidates marked."""
     from astrozogy._show.canvas import Canvas, add_scale
 
@@ -53,6 +53,13 @@ def overview(view: View, table: "Table") -> "Figure":
         handles, kinds = panels[1].get_legend_handles_labels()
         figure.legend(handles, kinds, loc="outside lower center", ncols=6, facecolor="0.7")
     return figure
+
+
+def overview(subtraction: Any) -> "Figure":
+    """Draw the overview for `ProperSubtraction.plot`, until that calls `draw_overview`."""
+    from astrozogy import plot
+
+    return plot.overview(subtraction)
 
 
 def _panels(view: View) -> list[tuple[str, Array, Any, str]]:
@@ -115,7 +122,7 @@ def _mark(panels: list[Any], table: "Table") -> None:
         panels[2].annotate(row, (x[row], y[row]), (8, -8), **style)
 
 
-def cutouts(view: View, candidates: "Table", count: int) -> "Figure":
+def draw_cutouts(view: View, candidates: "Table", count: int) -> "Figure":
     """Draw the new image, the reference and the difference about at most so many candidates."""
     from astropy.table import Table
 
@@ -139,7 +146,7 @@ def cutouts(view: View, candidates: "Table", count: int) -> "Figure":
     return figure
 
 
-def zero_point(view: View) -> "Figure":
+def draw_zero_point(view: View) -> "Figure":
     """Draw the residuals of a catalogue's stars against their magnitudes, and their colours."""
     from astrozogy._show.canvas import Canvas
 

@@ -19,7 +19,7 @@ MOST_STARS, FAINTEST = 50, 10
 REACH = 3.5
 
 
-def psfs(view: View) -> "Figure":
+def draw_psfs(view: View) -> "Figure":
     """Draw the three PSFs, and beneath each the median residual of the bright stars."""
     from astrozogy._show.canvas import AsinhNorm, Canvas, add_scale
 

@@ -178,6 +178,8 @@ class _Series:
         positions = np.array([[row["x"], row["y"]]])
         if row["type"] == "moving":
             seen = self.candidates[self.detections(number)]
+            # The others are where the reference holds it.
+            seen = seen[np.sign(seen["significance"]) == np.sign(row["significance"])]
             track = np.column_stack([seen["reference_x"], seen["reference_y"]])
             positions = track[seen["time"].argsort()]
         return charts.Mark(number, colour_of(row["type"]), positions)

@@ -4,8 +4,8 @@ import os
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from astrozogy._show import figures
-from astrozogy._show.psfs import psfs as draw_psfs
+from astrozogy._show.figures import draw_cutouts, draw_overview, draw_zero_point
+from astrozogy._show.psfs import draw_psfs
 from astrozogy._show.report import write_pair_report
 from astrozogy._subtract.diagnostics import described
 from astrozogy._subtract.proper_subtraction import ProperSubtraction, view_of
@@ -32,7 +32,7 @@ def overview(subtraction: ProperSubtraction, candidates: "Table | None" = None) 
     -------
     matplotlib.figure.Figure
     """
-    return figures.overview(view_of(subtraction), _rows(subtraction, candidates))
+    return draw_overview(view_of(subtraction), _rows(subtraction, candidates))
 
 
 def cutouts(
@@ -53,7 +53,7 @@ def cutouts(
     -------
     matplotlib.figure.Figure
     """
-    return figures.cutouts(view_of(subtraction), _rows(subtraction, candidates), count)
+    return draw_cutouts(view_of(subtraction), _rows(subtraction, candidates), count)
 
 
 def psfs(subtraction: ProperSubtraction) -> "Figure":
@@ -88,7 +88,7 @@ def zero_point(subtraction: ProperSubtraction) -> "Figure":
     -------
     matplotlib.figure.Figure
     """
-    return figures.zero_point(view_of(subtraction))
+    return draw_zero_point(view_of(subtraction))
 
 
 def write_report(

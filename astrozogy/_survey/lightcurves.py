@@ -32,6 +32,7 @@ from astrozogy._survey.series import (
     check_some_left,
     leave_out,
     mjd_of,
+    some,
 )
 from astrozogy._survey.targets import Target, as_targets, on_pixels
 
@@ -129,7 +130,8 @@ def lightcurve(
     threshold, executor = positive("threshold", threshold), as_executor(executor)
     if options.setdefault("grid", "reference") != "reference":
         raise InputError("Light curves are measured on the reference's pixels. Leave out grid=.")
-    epochs, listed, stars = as_epochs(images), as_targets(targets), as_catalog(catalog, band, color)
+    epochs = as_epochs(images, besides=[reference, catalog, *(exposure or {}).values()])
+    listed, stars = as_targets(targets), as_catalog(catalog, band, color)
     subtractor = Subtractor(
         reference, exposure, options, executor, epochs=epochs, progress=progress
     )
@@ -151,7 +153,7 @@ def lightcurve(
             again = measure(usable, replace(centering, pixels=best))
         series = replace(again, failures=series.failures | again.failures)
     if undated := [name for name, each in series.measured.items() if np.isnan(each.mjd)]:
-        warn(f"No time is known for {_some(undated)}. Add DATE-OBS or MJD-OBS to the header.")
+        warn(f"No time is known for {some(undated)}. Add DATE-OBS or MJD-OBS to the header.")
 
     table = _table(listed, series, common, threshold, from_median=reference is None)
     table.meta = {"ZOGYREF": common.name, "NSIGMA": threshold, "failed": series.failures}
@@ -159,13 +161,9 @@ def lightcurve(
     return table
 
 
-def _some(names: list[str]) -> str:
-    return ", ".join(names[:3]) + (f" and {len(names) - 3} more" if len(names) > 3 else "")
-
-
 def _check_on_reference(names: list[str], pixels: Array, reference: Exposure) -> None:
     inside = on_frame(pixels[:, 0], pixels[:, 1], reference.shape)
-    outside = _some([name for name, is_on in zip(names, inside, strict=True) if not is_on])
+    outside = some([name for name, is_on in zip(names, inside, strict=True) if not is_on])
     advice = "Check the positions, and that they are pixels or degrees as meant."
     if not inside.any():
         raise InputError(f"No target ({outside}) lies on {reference.name}. {advice}")
@@ -188,7 +186,7 @@ def _warn_if_off_centre(names: list[str], pixels: Array, best: Array, loss: Arra
     ]
     if poor:
         warn(
-            f"The position misses the source for {_some(poor)}, which loses up to "
+            f"The position misses the source for {some(poor)}, which loses up to "
             f"{loss.max():.0%} of the flux. Correct it, or pass recenter=True."
         )
 
@@ -340,7 +338,7 @@ def _from_catalog(series: Series) -> tuple[Any, Any, str]:
     if len(failed) == len(fits):
         raise fits[failed[0]]
     if failed:
-        warn(f"The zero point of {_some(failed)} comes from the other images. {fits[failed[0]]}")
+        warn(f"The zero point of {some(failed)} comes from the other images. {fits[failed[0]]}")
     own = series.column("zero_point")
     errors = np.array([[np.nan if name in failed else fit.error for name, fit in fits.items()]])
     band = next(fit.band for name, fit in fits.items() if name not in failed)

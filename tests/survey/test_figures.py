@@ -5,7 +5,7 @@ import pytest
 from survey_scenes import SHAPE
 
 from astrozogy import AstrozogyError, Exposure, ProperSubtraction, plot
-from astrozogy._show import figures
+from astrozogy._show import pictures
 
 matplotlib = pytest.importorskip("matplotlib")
 
@@ -30,7 +30,7 @@ def test_the_overview_marks_the_candidates_on_the_sky_and_shows_in_a_notebook(su
 
 
 def test_binning_a_large_frame_keeps_its_peaks_in_place(subtraction, monkeypatch):
-    monkeypatch.setattr(figures, "LARGEST_SIDE", 50)
+    monkeypatch.setattr(pictures, "LARGEST_SIDE", 50)
     figure = plot.overview(subtraction)
     (image,) = next(axes for axes in figure.axes if "S_corr" in axes.get_title()).images
     full = np.where(subtraction.significance.mask, 0, subtraction.significance.data)
@@ -66,13 +66,32 @@ def test_an_empty_field_can_be_drawn(blank, draw):
 def test_each_light_curve_has_a_panel(curves):
     table = curves.copy()
     table["target"][table["target"] == "blank"] = r"$\x{$"
-    figure = plot.lightcurves(table)
+    figure = plot.lightcurves(table, magnitudes=False)
     assert [axes.get_title("left") for axes in figure.axes] == ["transient", "variable", r"$\x{$"]
     detections = figure.axes[0].containers[0].lines[0]
     assert detections.get_ydata().tolist() == curves["flux"].value[1:3].tolist()
     assert figure._repr_png_()
     with pytest.raises(AstrozogyError, match="no light curve"):
         plot.lightcurves(table[:0])
+
+
+def test_light_curves_are_in_magnitudes_with_limits(curves):
+    transient, variable, blank = plot.lightcurves(curves).axes
+    assert transient.yaxis_inverted()
+    assert transient.containers[0].lines[0].get_ydata().tolist() == curves["mag"][1:3].tolist()
+    assert blank.lines[-1].get_ydata().tolist() == curves["mag_limit"][6:].tolist()
+    assert variable.containers[0].lines[0].get_ydata().tolist() == curves["total_mag"][3:6].tolist()
+    assert "total" in variable.get_ylabel()
+
+
+def test_hundreds_of_candidates_do_not_bury_the_overview(subtraction):
+    table = subtraction.find_candidates()[np.zeros(600, int)]
+    table["kind"][5:] = "cosmic_ray"
+    figure = plot.overview(subtraction, table)
+    panels = [axes for axes in figure.axes if axes.get_title()]
+    assert [sum(len(each.get_offsets()) for each in axes.collections) for axes in panels] == [5] * 4
+    assert [sum(len(line.get_xdata()) for line in axes.lines) for axes in panels] == [0, 595, 0, 0]
+    assert figure.legends[0].texts[1].get_text() == "cosmic_ray (595)"
 
 
 def test_pyplot_learns_of_a_figure_only_when_it_is_shown(curves, monkeypatch):

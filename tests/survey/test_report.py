@@ -12,7 +12,7 @@ from survey_scenes import VISITS, write_image
 from astrozogy import ProperSubtraction, plot
 
 #: A page that works the report as a reader would, and writes down what it sees.
-DRIVER = """<iframe src="report.html"></iframe><pre></pre><script>
+DRIVER = """<iframe width="1200" src="report.html"></iframe><pre></pre><script>
 onload = () => {
   const page = frames[0].document;
   const all = (selector) => [...page.querySelectorAll(selector)];
@@ -20,6 +20,7 @@ onload = () => {
   const visible = () => all("#candidates tbody tr").filter((row) => row.offsetHeight);
   const column = () => visible().map((row) => Number(row.cells[heading.cellIndex].textContent));
   const seen = { pictures: all("img").filter((image) => image.naturalWidth).length };
+  seen.fits = page.documentElement.scrollWidth <= page.documentElement.clientWidth;
   seen.first = column();
   heading.querySelector("button").click();
   seen.ascending = column();
@@ -45,7 +46,7 @@ def test_names_stay_text_and_nothing_is_fetched(night, tmp_path):
     assert "a&amp;b&#x27;.fits minus" in page
     assert "a&b" not in page
     assert "<b>" not in page
-    assert not re.search(r'https?:|(src|href)="(?!data:)', page)
+    assert not re.search(r'https?:|(src|href)="(?!data:|#)', page)
 
 
 def test_thousands_of_candidates_give_a_small_page_that_keeps_the_point_sources(
@@ -56,15 +57,23 @@ def test_thousands_of_candidates_give_a_small_page_that_keeps_the_point_sources(
     plot.write_report(subtraction, tmp_path / "r.html", table)
     page = (tmp_path / "r.html").read_text()
     assert len(page) < 5e6
-    assert page.count('<tr data-kind="point_source"><td><img') == 3
+    assert page.count('data-kind="point_source"><td><img') == 3
     assert "Of 5000 candidates" in page
 
 
-def test_the_report_of_a_search_has_every_image_and_cutout(searched):
+def test_the_report_of_a_search_shows_each_object_in_every_frame(searched):
     result, folder = searched
     page = (folder / "report.html").read_text()
-    assert page.count("<details>") == len(VISITS)
-    assert len(set(re.findall("<img.*?>", page))) == len(result.candidates)
+    assert page.index('class="field"') < page.index("<h2>Objects") < page.index("<h2>Frames")
+    cards = re.findall('<section class="card".*?</section>', page)
+    assert len(cards) == len(result.objects) == 2
+    for card, row in zip(sorted(cards), result.objects, strict=True):
+        assert f"{row['object']}: {row['type']}" in card
+        assert f'href="#object-{row["object"]}"' in page
+        assert re.findall('<figure title="(.*?)"', card) == result.images["image"].tolist()
+        assert card.count('class="detected"') == row["detections"]
+        assert card.count("<circle") + card.count('class="limit"') == len(VISITS)
+    assert page.count("<summary>Diagnostics") == len(VISITS)
 
 
 @pytest.mark.skipif(not shutil.which("chromium"), reason="needs chromium on the PATH")
@@ -86,6 +95,7 @@ def test_a_browser_sorts_and_filters(subtraction, tmp_path):
     dump = subprocess.run(command, capture_output=True, text=True, timeout=300, check=True).stdout
     assert json.loads(html.unescape(re.search("<pre>(.*?)</pre>", dump)[1])) == {
         "pictures": 4,
+        "fits": True,
         "first": [100, -9, 7, -30],
         "ascending": [-30, -9, 7, 100],
         "descending": [100, 7, -9, -30],
