@@ -99,6 +99,11 @@ def triplet_image(triplet: Array | None) -> str:
     return f'<img class="triplet" alt="{", ".join(PANELS)}" src="{png_uri(strip)}">'
 
 
+def headings(names: Iterable[str]) -> str:
+    """Return headings that sort their table. They have spaces, so that they can wrap."""
+    return "".join(f"<th><button>{escape(name.replace('_', ' '))}</button></th>" for name in names)
+
+
 def table_of_cutouts(
     columns: Mapping[str, list[str]],
     numbers: Sequence[int],
@@ -106,7 +111,6 @@ def table_of_cutouts(
     triplets: Sequence[Array | None],
 ) -> str:
     """Return a table that can be sorted and filtered. The first rows have the `triplets`."""
-    headings = "".join(f"<th><button>{escape(heading)}</button></th>" for heading in columns)
     rows = "\n".join(
         f'<tr id="object-{number}" data-kind="{escape(kind)}">'
         f"<td>{triplet_image(triplets[row] if row < len(triplets) else None)}</td>"
@@ -115,6 +119,6 @@ def table_of_cutouts(
         for row, (number, kind) in enumerate(zip(numbers, kinds, strict=True))
     )
     return (
-        f'<table id="candidates" class="rows"><thead><tr><th>{" | ".join(PANELS)}</th>{headings}'
-        f"</tr></thead><tbody>{rows}</tbody></table>"
+        f'<table id="candidates" class="rows"><thead><tr><th>{" | ".join(PANELS)}</th>'
+        f"{headings(columns)}</tr></thead><tbody>{rows}</tbody></table>"
     )

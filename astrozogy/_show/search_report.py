@@ -273,7 +273,7 @@ def _frames(images: Table, frames: Mapping[str, FrameNotes]) -> str:
     }
     columns = {"image": names} | {name: cells for name, cells in columns.items() if any(cells)}
     in_full = set(sorted(names, key=lambda name: not frames[name].warnings)[:MOST_DIAGNOSTICS])
-    headings = "".join(f"<th><button>{name.replace('_', ' ')}</button></th>" for name in columns)
+    headings = page.headings(columns)
     rows = "\n".join(
         "<tr>"
         + "".join(f"<td>{escape(cells[row])}</td>" for cells in columns.values())

@@ -108,7 +108,7 @@ def test_three_stars_and_either_wcs_will_do(own, references):
 def test_saturated_and_blended_stars_are_left_out():
     stars = STARS.copy()
     stars[0, 2] = 3e6
-    companions = stars[1:3] * (1, 1, 0.4) + [(1.5, 0, 0), (0, 6, 0)]
+    companions = stars[1:3] * [(1, 1, 0.4), (1, 1, 0.9)] + [(1.5, 0, 0), (0, 6, 0)]
     pair = [image([*stars, *companions], fwhm) for fwhm in (3.2, 2.8)]
     pair[0].data = pair[0].data.clip(max=6e4)
     catalog = vstack([catalog_of(stars), catalog_of(companions[:1])])
@@ -151,7 +151,7 @@ def test_a_catalogue_that_does_not_fit_is_refused_or_doubted(new, reference):
     unrelated["ra"], unrelated["dec"] = wcs().wcs_pix2world(*RNG.uniform(0, 200, (2, 49)), 0)
     for catalog, message in ((elsewhere, "No star of the catalog lies"), (unrelated, "match none")):
         with pytest.raises(AstrozogyError, match=message):
-            lightcurve([new], reference, (50, 50), catalog=catalog, band="r")
+            lightcurve([new], reference, TRANSIENTS[0, :2], catalog=catalog, band="r")
     with pytest.raises(AstrozogyError, match="usable WCS"):
         ProperSubtraction(new.data, reference.data, catalog=elsewhere, band="r")
     with pytest.warns(AstrozogyWarning, match="color="):
