@@ -10,7 +10,7 @@ from astrozogy._cli import options, outputs
 from astrozogy._cli.demonstration import demo
 from astrozogy._cli.terminal import aligned
 from astrozogy._common.errors import InputError
-from astrozogy._common.hooks import installed_plugins
+from astrozogy._common.plugin_loading import installed_plugins
 from astrozogy._read.sources import read_image
 from astrozogy._show.columns import cell
 from astrozogy._survey.outputs import check_outputs, make_folder

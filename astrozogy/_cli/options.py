@@ -84,7 +84,7 @@ def subtraction_of(arguments: Namespace) -> Any:
 
 @contextmanager
 def cluster(address: str | None) -> Iterator[Any]:
-    """Give the executor of the Dask scheduler at an address, or None without an address."""
+    """Give a client of the Dask scheduler at an address, or None without an address."""
     if address is None:
         yield None
         return
@@ -104,6 +104,6 @@ def cluster(address: str | None) -> Iterator[Any]:
     try:
         if not client.nthreads():
             warn(f"The scheduler at {address} has no workers yet. Waiting for one.")
-        yield client.get_executor()
+        yield client
     finally:
         client.close()

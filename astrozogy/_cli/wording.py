@@ -16,7 +16,7 @@ _COLLECTION = re.compile(
 )
 #: Remedies that have no counterpart as an option.
 _PHRASES = {
-    r"overwrite=True \(--overwrite on the command line\)": "overwrite=True",
+    r" \(--overwrite on the command line\)": "",
     r" or Exposure\([^()]*hdu=[^()]*\)": "",
     r"\bhdu=(?=\W)": "FILE[HDU]",
     r",? or None\b": "",

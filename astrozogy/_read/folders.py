@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import erfa
 import numpy as np
 from astropy.io import fits
 
@@ -284,6 +285,6 @@ def _disc(header: fits.Header) -> tuple[Array, float] | None:
     with quietly():
         if (wcs := read_wcs(header, (rows, columns), None)) is None:
             return None
-        places = wcs.pixel_to_world([columns / 2, 0], [rows / 2, 0]).icrs
-    centre, corner = places.represent_as("unitspherical").to_cartesian().xyz.value.T
+        places = wcs.wcs_pix2world([[columns / 2, rows / 2], [0, 0]], 0)
+    centre, corner = erfa.s2c(*np.radians(places[:, [wcs.wcs.lng, wcs.wcs.lat]].T))
     return centre, float(np.linalg.norm(centre - corner))

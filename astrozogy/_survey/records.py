@@ -13,8 +13,9 @@ from astropy.table import QTable
 
 from astrozogy._common.arrays import Array
 from astrozogy._common.errors import kept_warnings, warn
-from astrozogy._show.cutouts import pictures, worth_showing
-from astrozogy._subtract.proper_subtraction import ProperSubtraction
+from astrozogy._show.pictures import triplets, worth_showing
+from astrozogy._subtract.diagnostics import described
+from astrozogy._subtract.proper_subtraction import ProperSubtraction, outcome_of, view_of
 from astrozogy._survey.fingerprints import file_state, fingerprint
 from astrozogy._survey.placement import Placement
 from astrozogy._survey.series import Epoch, Subtractor, mjd_of
@@ -78,7 +79,8 @@ class Record:
             subtraction.write(self.products, overwrite=True)
             table.meta |= _facts(subtraction) | {"warnings": list(dict.fromkeys(notes))}
         with whole_file(self.cutouts, overwrite=True) as partial:
-            np.save(partial, pictures(subtraction, table[worth_showing(table, CUTOUTS_PER_IMAGE)]))
+            shown = table[worth_showing(table, CUTOUTS_PER_IMAGE)]
+            np.save(partial, triplets(view_of(subtraction), shown))
         table.meta["resume"] = noted | {"sizes": self._sizes(), "rows": len(table)}
         write_table(table, self.candidates, overwrite=True)
         for note in notes:
@@ -109,13 +111,13 @@ def content_of(epoch: Epoch) -> str:
 
 def placement_of(subtraction: ProperSubtraction) -> Placement:
     """Return where the reference's pixels lie on a subtraction's products."""
-    pair = subtraction._pair
+    pair = outcome_of(subtraction)[0].pair
     return Placement.fit(pair.registrations[1], pair.frames[0].shape)
 
 
 def _with_positions(subtraction: ProperSubtraction, table: QTable) -> QTable:
     """Add where each candidate lies on the reference, which all epochs share, and on the image."""
-    on_image, on_reference = subtraction._pair.registrations
+    on_image, on_reference = outcome_of(subtraction)[0].pair.registrations
     table["reference_x"], table["reference_y"] = on_reference(table["x"], table["y"])
     table["detector_x"], table["detector_y"] = on_image(table["x"], table["y"])
     return table
@@ -123,7 +125,7 @@ def _with_positions(subtraction: ProperSubtraction, table: QTable) -> QTable:
 
 def _facts(subtraction: ProperSubtraction) -> dict[str, Any]:
     """Return what is noted of an image. Folders of version 0.1.0 end at ``diagnostics``."""
-    diagnostics, pair = subtraction.diagnostics, subtraction._pair
+    diagnostics, pair = subtraction.diagnostics, outcome_of(subtraction)[0].pair
     rows, columns = pair.frames[0].shape
     x, y = pair.registrations[1]([columns / 2, columns / 2 + 1], rows / 2)
     stretch = np.nan_to_num(np.hypot(*np.diff([x, y]).ravel()), nan=1.0)
@@ -133,13 +135,13 @@ def _facts(subtraction: ProperSubtraction) -> dict[str, Any]:
         "fwhm": float(diagnostics.fwhm_difference * stretch),
         "scatter": float(diagnostics.scatter),
         "limiting_flux": float(diagnostics.limiting_flux.value),
-        "diagnostics": [list(line) for line in diagnostics._lines().items()],
-        "zero_point": float(getattr(diagnostics, "zero_point", np.nan)),
-        "zero_point_err": float(getattr(diagnostics, "zero_point_err", np.nan)),
-        "band": getattr(diagnostics, "band", ""),
+        "diagnostics": [list(line) for line in described(diagnostics).items()],
+        "zero_point": float(diagnostics.zero_point),
+        "zero_point_err": float(diagnostics.zero_point_err),
+        "band": diagnostics.band,
         "placement": placement_of(subtraction).as_lists(),
     }
-    if (stars := getattr(diagnostics, "catalog_stars", None)) is not None:
+    if (stars := diagnostics.catalog_stars) is not None:
         kept = [stars[name][:KEPT_RESIDUALS] for name in ("catalog_mag", "residual", "used")]
         facts["residuals"] = np.array(kept, float).round(4).tolist()
     return facts

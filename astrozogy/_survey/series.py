@@ -22,6 +22,7 @@ from astrozogy._common.errors import (
     AstrozogyError,
     InputError,
     InputTypeError,
+    MissingFileError,
     NoStarsError,
     kept_warnings,
     warn,
@@ -30,10 +31,11 @@ from astrozogy._common.executors import outcomes
 from astrozogy._common.progress import Progress
 from astrozogy._common.threads import using_workers
 from astrozogy._measure.exposure import Exposure, frame_of, measurements_of
+from astrozogy._read.files import split_extension
 from astrozogy._read.folders import with_folders_opened
 from astrozogy._read.psfs import as_psf
 from astrozogy._read.reduction import with_masters
-from astrozogy._subtract.proper_subtraction import ProperSubtraction
+from astrozogy._subtract.proper_subtraction import ProperSubtraction, outcome_of
 from astrozogy._survey.reference_light import flux_excess, psf_fluxes
 
 Result = TypeVar("Result")
@@ -108,13 +110,13 @@ class Subtractor:
         check_options(exposure, options)
         #: The arguments of each new image's `Exposure`.
         self.exposure = with_masters(exposure or {})
-        if self.exposure.get("psf") is not None:
-            self.exposure["psf"] = as_psf(self.exposure["psf"], name="the new images")
+        # A file is left to each image, which takes from it the PSF of its own detector.
+        if (psf := self.exposure.get("psf")) is not None and not is_path(psf):
+            self.exposure["psf"] = as_psf(psf, name="the new images")
         # The catalogue is read once, and before a reference is made in vain.
         options = dict(options)
         columns = options.pop("band", None), options.pop("color", None)
-        if catalog := as_catalog(options.pop("catalog", None), *columns):
-            options["catalog"] = catalog
+        options["catalog"] = as_catalog(options.get("catalog"), *columns)
 
         self._own: SeriesReferences | None = None
         if reference is None:
@@ -204,6 +206,9 @@ def check_options(exposure: Mapping[str, Any] | None, options: Mapping[str, Any]
     """Refuse unknown names, and the values that would be wrong for any image."""
     _check_names(Exposure, exposure or {})
     _check_names(ProperSubtraction, options)
+    for name, value in (exposure or {}).items():
+        if name != "hdu" and is_path(value) and not split_extension(value)[0].exists():
+            raise MissingFileError(f"{value} does not exist. Check the path of {name}=.")
     general = {name: value for name, value in options.items() if name not in _OPTIONS_OF_A_FIELD}
     blank = np.zeros((16, 16))
     ProperSubtraction(blank, blank, **general)
@@ -262,8 +267,8 @@ def some(names: list[str]) -> str:
 
 def mjd_of(subtraction: ProperSubtraction) -> float:
     """Return the middle of the new image's exposure, or NaN."""
-    time = measurements_of(subtraction._exposures[0]).image.time
-    return np.nan if time is None else float(time.mjd)
+    mjd = measurements_of(outcome_of(subtraction)[1][0]).image.mjd
+    return np.nan if mjd is None else mjd
 
 
 def as_times(mjd: Any) -> Time:

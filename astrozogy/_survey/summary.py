@@ -13,6 +13,8 @@ from astropy.table import QTable, Table, vstack
 from astrozogy._common.arrays import Array
 from astrozogy._common.errors import NoStarsError, warn
 from astrozogy._measure.exposure import Exposure, measurements_of
+from astrozogy._register.celestial import sky_coordinates
+from astrozogy._show.pictures import worth_showing
 from astrozogy._survey.linking import LEAST_DETECTIONS
 from astrozogy._survey.objects import (
     ObjectType,
@@ -82,7 +84,7 @@ def summarise(fates: dict[str, Fate], subtractor: Subtractor) -> SearchResult:
     return SearchResult(
         candidates=QTable(candidates, meta=meta),
         images=QTable(_images(fates, subtractor), meta=meta),
-        objects=QTable(_objects(stack, objects, reference), meta=meta),
+        objects=QTable(_objects(stack, objects, subtractor), meta=meta),
     )
 
 
@@ -90,8 +92,9 @@ def by_interest(objects: Table) -> Array:
     """Return the order in which to show objects: those seen repeatedly first, defects last."""
     types = np.asarray(objects["type"])
     is_single, is_defect = types == ObjectType.SINGLE.value, types == ObjectType.DEFECT.value
-    is_point = np.asarray(objects["kind"]) == "point_source"
-    return np.argsort(is_single * (2 - is_point) + 3 * is_defect, kind="stable")
+    order = worth_showing(objects, len(objects))
+    order = np.append(np.flatnonzero(~is_single), order[is_single[order]])
+    return order[np.argsort(is_defect[order], kind="stable")]
 
 
 def _warn_if_undated(names: list[str], hours: Array) -> None:
@@ -104,8 +107,8 @@ def _warn_if_undated(names: list[str], hours: Array) -> None:
 
 
 def _reference_facts(subtractor: Subtractor, names: list[str], hours: Array) -> ReferenceFacts:
-    reference, time = subtractor.reference, measurements_of(subtractor.reference).image.time
-    times = np.array([np.nan if time is None else HOURS_PER_DAY * time.mjd])
+    reference = subtractor.reference
+    times = HOURS_PER_DAY * np.array([measurements_of(reference).image.mjd], float)
     if subtractor.members:
         times = np.append(times, hours[np.isin(names, subtractor.members)])
     return ReferenceFacts(
@@ -165,7 +168,7 @@ def _candidates(stack: QTable, objects: list[SeriesObject], reference: Exposure)
     return QTable(columns)[np.argsort(numbers, kind="stable")]
 
 
-def _objects(stack: QTable, objects: list[SeriesObject], reference: Exposure) -> dict[str, Any]:
+def _objects(stack: QTable, objects: list[SeriesObject], subtractor: Subtractor) -> dict[str, Any]:
     places = np.column_stack([stack["reference_x"], stack["reference_y"]])
     mjd, significance, kinds = (np.asarray(stack[name]) for name in ("mjd", "significance", "kind"))
     peaks = stack[np.array([each.rows[0] for each in objects], int)]
@@ -188,8 +191,10 @@ def _objects(stack: QTable, objects: list[SeriesObject], reference: Exposure) ->
         "detections": np.array([len(each.rows) for each in objects], int),
         "x": positions[:, 0],
         "y": positions[:, 1],
-        **_on_sky(positions, peaks, reference),
-        **{name: peaks[name] for name in ("significance", "flux", "mag") if name in peaks.colnames},
+        **_on_sky(positions, peaks, subtractor.reference),
+        "significance": peaks["significance"],
+        "flux": peaks["flux"],
+        **({"mag": _brightest(stack, objects, subtractor)} if "mag" in stack.colnames else {}),
         "kind": np.array(commonest, kinds.dtype),
         "first_time": as_times(first),
         "last_time": as_times(last),
@@ -198,10 +203,25 @@ def _objects(stack: QTable, objects: list[SeriesObject], reference: Exposure) ->
     }
 
 
+def _brightest(stack: QTable, objects: list[SeriesObject], subtractor: Subtractor) -> Array:
+    """Return each object's magnitude at its brightest detection.
+
+    The light beneath counts where it is the object's own: under a variable star, and under a
+    transient that is part of the series' own reference.
+    """
+    flux, beneath, mag = (np.asarray(stack[name]) for name in ("flux", "reference_flux", "mag"))
+    whole = {ObjectType.VARIABLE, *([ObjectType.TRANSIENT] if subtractor.members else [])}
+    with np.errstate(invalid="ignore", divide="ignore"):
+        of_whole = mag - 2.5 * np.log10((flux + beneath) / abs(flux))
+    return np.array(
+        [np.fmin.reduce((of_whole if o.type in whole else mag)[o.rows]) for o in objects]
+    )
+
+
 def _on_sky(positions: Array, rows: QTable, reference: Exposure) -> dict[str, SkyCoord]:
     """Return the column of sky positions, by the reference's WCS or else by the images' own."""
-    if reference.wcs is not None:
-        return {"sky_coord": reference.wcs.deepcopy().pixel_to_world(*positions.T)}
+    if (places := sky_coordinates(reference.wcs, *positions.T)) is not None:
+        return {"sky_coord": places}
     return {"sky_coord": SkyCoord(rows["ra"], rows["dec"])} if "ra" in rows.colnames else {}
 
 

@@ -56,7 +56,7 @@ def test_a_cluster_receives_the_job_once_for_each_worker(client, tmp_path):
     job = partial(lambda held, item: os.getpid(), witness)
     # Dask's memory manager frees the copy of a worker that is idle, which then needs it again.
     client.amm.stop()
-    workers = {outcome() for outcome in outcomes(job, range(20), client.get_executor())}
+    workers = {outcome() for outcome in outcomes(job, range(20), client)}
     receivers = Counter(witness.processes("received"))
     assert workers <= set(receivers)
     assert set(receivers.values()) == {1}
