@@ -18,9 +18,9 @@ from scipy import ndimage
 from astrozogy import Exposure
 from astrozogy._common.simulation import Moffat, draw, render, scatter_stars
 from astrozogy._core.fourier import resized
-from astrozogy._measure.psf_fit import measure_psf
-from astrozogy._measure.sharp import flag_sharp
-from astrozogy._measure.sources import find_sources
+from astrozogy._measure.defects.sharp import flag_sharp
+from astrozogy._measure.psf.fit import measure_psf
+from astrozogy._measure.stars.catalogue import find_sources
 
 SKY, PROFILE = 400.0, Moffat(3.5)
 

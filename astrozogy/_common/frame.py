@@ -37,6 +37,16 @@ class Frame:
 
 
 @dataclass(frozen=True, eq=False)
+class Planes:
+    """The arrays of a `Frame`, while they are still being repaired."""
+
+    pixels: Array
+    variance: Array
+    flags: Array
+    scale: float
+
+
+@dataclass(frozen=True, eq=False)
 class Sources:
     """Stars and galaxies of one image, brightest first, without cosmic rays or hot pixels."""
 

@@ -7,14 +7,14 @@ import numpy as np
 
 from astrozogy._common.arrays import Array, bands
 from astrozogy._common.errors import InputError, warn
-from astrozogy._measure.borders import find_blank
-from astrozogy._measure.mesh import Surface
-from astrozogy._measure.mosaic import Mosaic, find_mosaic
+from astrozogy._measure.background.mesh import Surface
+from astrozogy._measure.background.patches import PatchSample, bad_pixels
+from astrozogy._measure.background.sky import measure_sky
+from astrozogy._measure.background.variance import Variance, as_stated, model_variance
+from astrozogy._measure.defects.bayer import BayerPattern, find_bayer_pattern
+from astrozogy._measure.defects.borders import find_blank
+from astrozogy._measure.defects.saturation import find_saturation
 from astrozogy._measure.options import Options
-from astrozogy._measure.patches import Patches, bad_pixels
-from astrozogy._measure.saturation import find_saturation
-from astrozogy._measure.sky import measure_sky
-from astrozogy._measure.variance import Variance, as_stated, model_variance
 from astrozogy._read.image import Image
 
 #: Noise within this factor of one can be squared, and squared again, in float32.
@@ -35,13 +35,13 @@ class Calibration:
     repair: bool
     #: Whether the sky's offsets from line to line are ours to find.
     banded: bool = False
-    mosaic: Mosaic | None = None
+    pattern: BayerPattern | None = None
 
     def report(self, name: str) -> None:
         """Warn of whatever was found that the caller would not expect."""
         if self.variance.complaint:
             warn(self.variance.complaint)
-        if self.mosaic and self.mosaic.is_bayer:
+        if self.pattern and self.pattern.is_bayer:
             warn(
                 f"The pixels of {name} show a Bayer pattern, so it is a raw colour frame. Its "
                 "colours were scaled to one broad band: fluxes are in no standard filter, and "
@@ -75,19 +75,19 @@ def calibrate(image: Image, options: Options, *, repair: bool) -> Calibration:
     if variance and options.background:
         return Calibration(options.background, variance, saturation, None, repair)
 
-    patches = Patches.of(image)
+    patches = PatchSample.of(image)
     blank = find_blank(image, patches) if image.flags is None else None
     if blank is not None:
         image = replace(image, mask=blank if image.mask is None else blank | image.mask)
-        patches, blank = Patches.of(image), np.packbits(blank, axis=1)
+        patches, blank = PatchSample.of(image), np.packbits(blank, axis=1)
     raw = repair and image.flags is None and not options.background
-    if mosaic := find_mosaic(patches, declared="BAYERPAT" in image.header) if raw else None:
-        patches = mosaic.removed_from(patches)
+    if pattern := find_bayer_pattern(patches, declared="BAYERPAT" in image.header) if raw else None:
+        patches = pattern.removed_from(patches)
     sky = measure_sky(patches)
     if repair and options.saturation is None and image.flags is None:
         saturation = find_saturation(image, patches)
     variance = variance or model_variance(image, options, patches, sky, saturation, repair=repair)
-    return Calibration(sky, variance, saturation, blank, repair, raw, mosaic)
+    return Calibration(sky, variance, saturation, blank, repair, raw, pattern)
 
 
 def _require_good_pixels(image: Image) -> None:

@@ -9,15 +9,15 @@ import numpy as np
 
 from astrozogy._common.arrays import Array, Shape
 from astrozogy._common.errors import warn
-from astrozogy._common.frame import Frame, Sources
+from astrozogy._common.frame import Frame, Planes, Sources
 from astrozogy._common.psf import PSF, ConstantPSF, flux_response, fwhm_of
+from astrozogy._measure.background.mesh import Surface
 from astrozogy._measure.calibration import Calibration, calibrate
-from astrozogy._measure.mesh import Surface
 from astrozogy._measure.options import Options
-from astrozogy._measure.planes import Planes, make_planes
-from astrozogy._measure.psf_fit import check_stars, measure_psf
+from astrozogy._measure.planes import make_planes
+from astrozogy._measure.psf.fit import check_stars, measure_psf
 from astrozogy._measure.repair import exchange_sky, repair_planes
-from astrozogy._measure.sources import Catalogue, find_sources
+from astrozogy._measure.stars.catalogue import Catalogue, find_sources
 from astrozogy._read.image import Image
 from astrozogy._read.psfs import as_psf
 from astrozogy._read.sources import NAMELESS

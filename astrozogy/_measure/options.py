@@ -10,7 +10,7 @@ from astropy import units as u
 from astrozogy._common.arrays import Array, real_numbers
 from astrozogy._common.errors import InputError, InputTypeError
 from astrozogy._common.psf import PSF
-from astrozogy._measure.mesh import Mesh, PixelMap, Surface
+from astrozogy._measure.background.mesh import PixelMap, SmoothMap, Surface
 from astrozogy._read.image import Image
 from astrozogy._read.psfs import as_psf
 
@@ -73,7 +73,7 @@ def _background(image: Image, value: Any) -> Surface:
             f"The background of {image.name} is not finite everywhere. "
             "Fill its gaps, or pass None to have it measured."
         )
-    return PixelMap(values) if values.ndim else Mesh.constant(float(values), shape)
+    return PixelMap(values) if values.ndim else SmoothMap.constant(float(values), shape)
 
 
 def _numbers(image: Image, option: str, value: Any, unit: u.UnitBase) -> Array:

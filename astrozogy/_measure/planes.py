@@ -1,33 +1,22 @@
 """The whole-frame arrays of an image: light, variance and flags."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from astrozogy._common.arrays import Array, bands, frame_array
 from astrozogy._common.flags import Flag, bits
+from astrozogy._common.frame import Planes
 from astrozogy._common.threads import thread_map
-from astrozogy._measure.banding import remove_banding
-from astrozogy._measure.bleeding import flag_bleeding
 from astrozogy._measure.calibration import Calibration
-from astrozogy._measure.columns import flag_lines
-from astrozogy._measure.holes import fill_holes
+from astrozogy._measure.defects.banding import remove_banding
+from astrozogy._measure.defects.columns import flag_lines
+from astrozogy._measure.defects.inpainting import fill_holes
+from astrozogy._measure.defects.saturation import flag_bleeding
 from astrozogy._read.image import Image
 
 #: A value this many times the noise is a marker of missing data, and its square would overflow.
 ABSURD = 1e12
 #: Bands of this many pixels keep every temporary in the cache.
 BAND = 2**17
-
-
-@dataclass(frozen=True, eq=False)
-class Planes:
-    """The arrays of a `Frame`, while they are still being repaired."""
-
-    pixels: Array
-    variance: Array
-    flags: Array
-    scale: float
 
 
 def make_planes(image: Image, calibration: Calibration) -> Planes:
@@ -42,8 +31,8 @@ def make_planes(image: Image, calibration: Calibration) -> Planes:
         with np.errstate(over="ignore", invalid="ignore"):
             _fill_light(planes, image, calibration, rows, ABSURD * noise)
             _fill_variance(planes, image, calibration, rows, noise)
-        if calibration.mosaic:
-            response = calibration.mosaic.response(*_indices(rows, planes))
+        if calibration.pattern:
+            response = calibration.pattern.response(*_indices(rows, planes))
             planes.pixels[rows] /= response
             # The dimmer pixels had less of the sky's noise too.
             planes.variance[rows] /= response
@@ -69,8 +58,8 @@ def _fill_light(
     data, light, flags = image.data[rows], planes.pixels[rows], planes.flags[rows]
     precision = np.result_type(data.dtype, np.float32).type if planes.scale == 1 else np.float64
     sky = calibration.sky.on((rows, slice(None)), precision)
-    if calibration.mosaic:
-        sky = sky + calibration.mosaic.sky(*_indices(rows, planes))
+    if calibration.pattern:
+        sky = sky + calibration.pattern.sky(*_indices(rows, planes))
     if planes.scale == 1:
         np.subtract(data, sky, out=light, casting="same_kind")
     else:

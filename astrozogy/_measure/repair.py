@@ -4,13 +4,14 @@ import numpy as np
 
 from astrozogy._common.arrays import bands
 from astrozogy._common.flags import Flag, bits
+from astrozogy._common.frame import Planes
 from astrozogy._common.psf import PSF
 from astrozogy._common.threads import thread_map
-from astrozogy._measure.holes import fill_holes
-from astrozogy._measure.mesh import Surface
-from astrozogy._measure.planes import BAND, Planes
-from astrozogy._measure.sharp import flag_sharp
-from astrozogy._measure.sources import Catalogue
+from astrozogy._measure.background.mesh import Surface
+from astrozogy._measure.defects.inpainting import fill_holes
+from astrozogy._measure.defects.sharp import flag_sharp
+from astrozogy._measure.planes import BAND
+from astrozogy._measure.stars.catalogue import Catalogue
 
 
 def repair_planes(planes: Planes, psf: PSF, catalogue: Catalogue | None) -> None:

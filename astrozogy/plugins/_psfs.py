@@ -17,7 +17,7 @@ from astrozogy._common.flags import MASKED
 from astrozogy._common.hooks import hookimpl
 from astrozogy._common.psf import PSF, ConstantPSF
 from astrozogy._measure.exposure import Exposure, measurements_of
-from astrozogy._measure.moffat import fit_moffat
+from astrozogy._measure.psf.profile import fit_moffat
 from astrozogy._read.headers import quietly
 from astrozogy._read.psfex import read_psfex
 from astrozogy._read.psfs import as_psf

@@ -5,7 +5,7 @@ from scipy import ndimage, spatial
 
 from astrozogy import AstrozogyError, AstrozogyWarning, Exposure
 from astrozogy._common.simulation import Gaussian, Moffat, draw, render, scatter_stars
-from astrozogy._measure.moffat import fit_moffat
+from astrozogy._measure.psf.profile import fit_moffat
 
 
 def ring(dx, dy):

@@ -6,13 +6,12 @@ import numpy as np
 
 from astrozogy._common.arrays import Array
 from astrozogy._common.flags import Flag
-from astrozogy._common.frame import Sources
+from astrozogy._common.frame import Planes, Sources
 from astrozogy._common.psf import PSF, SIGMA_TO_FWHM, fwhm_of
 from astrozogy._core.fourier import resized
-from astrozogy._measure.locus import find_locus
-from astrozogy._measure.moments import Moments, measure_moments
-from astrozogy._measure.peaks import find_peaks, without_spikes
-from astrozogy._measure.planes import Planes
+from astrozogy._measure.stars.locus import find_locus
+from astrozogy._measure.stars.moments import Moments, measure_moments
+from astrozogy._measure.stars.peaks import find_peaks, without_spikes
 
 #: Registration and matching gain nothing from more sources than this.
 MOST_SOURCES = 3000

@@ -23,14 +23,14 @@ MARGIN = 2
 
 
 @dataclass(frozen=True, eq=False)
-class Mesh:
+class SmoothMap:
     """Values at the centres of equal cells, and of `MARGIN` more on each side, joined by cubics."""
 
     values: Array
     shape: Shape
 
     @classmethod
-    def constant(cls, value: float, shape: Shape) -> "Mesh":
+    def constant(cls, value: float, shape: Shape) -> "SmoothMap":
         """Return a map with one value everywhere."""
         return cls(np.full((1, 1), float(value)), shape)
 
@@ -67,7 +67,7 @@ class PixelMap:
         return np.asarray(self.values[box], dtype)
 
 
-Surface = Mesh | PixelMap
+Surface = SmoothMap | PixelMap
 
 
 @lru_cache(maxsize=4)
@@ -86,7 +86,7 @@ def _weights(pixels: int, cells: int) -> Array:
 
 
 def smoothed(cells: Array, error: float) -> Array:
-    """Return the values of a `Mesh`: no gaps, no outliers, nor scatter that the error explains.
+    """Return the values of a `SmoothMap`: no gaps, no outliers, nor scatter that the error explains.
 
     A polynomial carries the trend, since a median filter alone flattens slopes at the edges.
     """

@@ -5,8 +5,8 @@ import numpy as np
 from astrozogy._common.arrays import Array
 from astrozogy._common.statistics import MAD_TO_SIGMA
 from astrozogy._common.threads import compiled
-from astrozogy._measure.mesh import MARGIN, Mesh, finite_median, smoothed
-from astrozogy._measure.patches import Patches
+from astrozogy._measure.background.mesh import MARGIN, SmoothMap, finite_median, smoothed
+from astrozogy._measure.background.patches import PatchSample
 
 #: Pixels within so many sigmas of a cell's level are sky.
 SKY_WINDOW = 2.5
@@ -17,14 +17,16 @@ LEAST_GOOD_SHARE = 0.2
 STEEP, STEEP_SHARE, PASSES = 2.0, 0.1, 3
 
 
-def measure_sky(patches: Patches) -> Mesh:
+def measure_sky(patches: PatchSample) -> SmoothMap:
     """Return the sky of a frame that has some good pixels."""
     grid, quantum = patches.grid, _quantum(patches)
     # Among empty pixels the mode is zero, so the window must take in whole photons.
     photon = float(np.median(np.ptp(patches.lit, axis=1))) if patches.photon_starved else 0.0
     sky = np.zeros((1, 1))
     for _ in range(PASSES):
-        level = patches.minus(Mesh(patches.unit * sky, grid.shape).at) if sky.any() else patches
+        level = (
+            patches.minus(SmoothMap(patches.unit * sky, grid.shape).at) if sky.any() else patches
+        )
         sigma = _scatter(level, quantum + photon)
         levels, count = _levels(level, SKY_WINDOW * (photon or sigma) + quantum)
         if np.isnan(levels).all():
@@ -35,14 +37,14 @@ def measure_sky(patches: Patches) -> Mesh:
         steps = np.concatenate([abs(np.diff(change, axis=axis)).ravel() for axis in (0, 1)])
         if np.sum(steps > STEEP * sigma) <= STEEP_SHARE * len(steps):
             break
-    return Mesh(patches.origin + patches.unit * sky, grid.shape)
+    return SmoothMap(patches.origin + patches.unit * sky, grid.shape)
 
 
 def _cells(values: Array) -> Array:
     return values if values.size == 1 else values[MARGIN:-MARGIN, MARGIN:-MARGIN]
 
 
-def _levels(patches: Patches, window: float) -> tuple[Array, float]:
+def _levels(patches: PatchSample, window: float) -> tuple[Array, float]:
     """Return the commonest value of each cell, or NaN, and the most good pixels that one has."""
     cells, levels = patches.grid.by_cell(patches.values), patches.medians.astype(np.float32)
     counts = np.zeros(levels.shape, np.float32)
@@ -51,7 +53,7 @@ def _levels(patches: Patches, window: float) -> tuple[Array, float]:
     return levels.astype(float), float(counts.max())
 
 
-def _scatter(patches: Patches, quantum: float) -> float:
+def _scatter(patches: PatchSample, quantum: float) -> float:
     """Return the typical scatter within a patch."""
     few = patches.values.reshape(-1, patches.values.shape[-1])
     few = few[:: len(few) // 1024 | 1]
@@ -62,7 +64,7 @@ def _scatter(patches: Patches, quantum: float) -> float:
     return float(np.median(np.minimum(robust, np.nanstd(few, axis=1)))) if len(few) else 0.0
 
 
-def _quantum(patches: Patches) -> float:
+def _quantum(patches: PatchSample) -> float:
     """Return the step to which values are rounded, or one too small to matter."""
     few = patches.values.ravel()[:: patches.values.size // 4096 | 1]
     steps = np.diff(np.unique(few[np.isfinite(few)]))

@@ -19,7 +19,7 @@ RING_STEP = 0.3
 
 
 @dataclass(frozen=True, eq=False)
-class Noise:
+class ModelNoise:
     """What is known of the noise in the images of a PSF."""
 
     #: That of white noise, for each image.
@@ -30,7 +30,7 @@ class Noise:
     clutter: float
 
 
-def denoised(images: Array, noise: Noise, fwhm: float) -> Array:
+def denoised(images: Array, noise: ModelNoise, fwhm: float) -> Array:
     """Shrink each scale of each part of each image by its signal-to-noise ratio."""
     shape = images.shape[1:]
     f_x, f_y = frequencies(shape)

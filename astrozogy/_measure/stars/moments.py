@@ -6,9 +6,9 @@ import numpy as np
 
 from astrozogy._common.arrays import Array
 from astrozogy._common.flags import Flag
+from astrozogy._common.frame import Planes
 from astrozogy._common.psf import SIGMA_TO_FWHM
 from astrozogy._common.threads import compiled, thread_map
-from astrozogy._measure.planes import Planes
 
 #: Added to the window's variance, in square pixels, so that pixel phase does not bias centroids.
 WINDOW_FLOOR = 1.0

@@ -4,9 +4,9 @@ import numpy as np
 from scipy import ndimage
 
 from astrozogy._common.arrays import Array, Shape, frame_array
-from astrozogy._measure.mesh import finite_median
-from astrozogy._measure.noise import is_noisy
-from astrozogy._measure.patches import Patches
+from astrozogy._measure.background.mesh import finite_median
+from astrozogy._measure.background.noise import is_noisy
+from astrozogy._measure.background.patches import PatchSample
 from astrozogy._read.image import Image
 
 #: Noise does not repeat one value this many times in a line.
@@ -25,7 +25,7 @@ STRIP_STEP = 3.0
 STRIP_LINES = 48
 
 
-def find_blank(image: Image, patches: Patches) -> Array | None:
+def find_blank(image: Image, patches: PatchSample) -> Array | None:
     """Return which pixels saw no sky, if any. In an image without noise, flat parts are sky."""
     data, flat = (
         image.data,
@@ -58,7 +58,7 @@ def find_blank(image: Image, patches: Patches) -> Array | None:
     return blank if blank.any() else None
 
 
-def _windows(patches: Patches, heights: Array, sigma: float) -> list[Shape]:
+def _windows(patches: PatchSample, heights: Array, sigma: float) -> list[Shape]:
     """Return rectangles that live pixels fill with one value only by `CHANCE`.
 
     If each takes it with probability p, that is an area of log(CHANCE) / log(p). `heights` are

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from astrozogy._common.arrays import Array, bands, frame_array
+from astrozogy._common.frame import Planes
 from astrozogy._common.threads import compiled, thread_map
-from astrozogy._measure.holes import DIRECTIONS
-from astrozogy._measure.planes import Planes
+from astrozogy._measure.defects.inpainting import DIRECTIONS
 
 #: A peak's pixel must reach so many sigmas, and the sum of its 3 x 3 pixels so many.
 PIXEL_SIGMAS, PEAK_SIGMAS = 2.5, 5.0

@@ -7,7 +7,7 @@ from astrozogy._common.arrays import Array
 from astrozogy._common.flags import Flag, bits
 from astrozogy._common.statistics import robust_rms
 from astrozogy._common.threads import compiled, thread_map
-from astrozogy._measure.mesh import finite_median
+from astrozogy._measure.background.mesh import finite_median
 
 #: Lines are averaged in stretches of this many pixels. A fault must last for two.
 STRETCH = 32

@@ -8,7 +8,7 @@ from astrozogy._common.arrays import Array, Shape
 from astrozogy._common.flags import Flag
 from astrozogy._common.polynomials import field_terms, term_count
 from astrozogy._common.statistics import MAD_TO_SIGMA
-from astrozogy._measure.moments import Moments
+from astrozogy._measure.stars.moments import Moments
 
 #: Below this signal-to-noise ratio a star cannot be told from a galaxy.
 LEAST_SNR = 12

@@ -7,16 +7,16 @@ from scipy import ndimage
 
 from astrozogy._common.arrays import Array
 from astrozogy._common.errors import NoStarsError, warn
+from astrozogy._common.frame import Planes
 from astrozogy._common.polynomials import term_count
 from astrozogy._common.psf import PSF
-from astrozogy._measure.locus import FEWEST
-from astrozogy._measure.moffat import TOLERANCE, Moffat, fit_moffat
-from astrozogy._measure.moments import Moments
-from astrozogy._measure.planes import Planes
-from astrozogy._measure.psf_denoise import Noise, denoised
-from astrozogy._measure.psf_model import FADE, Basis, MeasuredPSF
-from astrozogy._measure.psf_stars import Misfit, Stars
-from astrozogy._measure.sources import Catalogue, spread_out
+from astrozogy._measure.psf.denoise import ModelNoise, denoised
+from astrozogy._measure.psf.model import FADE, Basis, MeasuredPSF
+from astrozogy._measure.psf.profile import TOLERANCE, Moffat, fit_moffat
+from astrozogy._measure.psf.stamps import Misfit, StarStamps
+from astrozogy._measure.stars.catalogue import Catalogue, spread_out
+from astrozogy._measure.stars.locus import FEWEST
+from astrozogy._measure.stars.moments import Moments
 
 #: Stars are cut out to so many FWHM, within these radii in pixels.
 REACH, RADII = 5.5, (13, 70)
@@ -69,7 +69,7 @@ def measure_psf(planes: Planes, catalogue: Catalogue) -> PSF:
     widest = int(min(max(_room(moments, catalogue.moments), 2 * major + 2), RADII[1]))
     usual = min(int(max(REACH * minor + 2 * (major - minor), RADII[0])), widest)
     for radius in (usual, min(2 * usual, widest)):
-        stars = Stars(planes, moments, radius, fineness)
+        stars = StarStamps(planes, moments, radius, fineness)
         model = _fit(stars, terms, minor * fineness, major * fineness)
         faintest = EDGE_SIGMAS * np.sqrt(np.median(stars.variance[0])) * moments.flux[0] / brightest
         if radius == widest or not _runs_off(model, faintest):
@@ -119,7 +119,7 @@ def _room(stars: Moments, sources: Moments) -> float:
     return float(np.median(nearest)) / 2 if even else np.inf
 
 
-def _fit(stars: Stars, terms: Array, minor: float, major: float) -> _Model:
+def _fit(stars: StarStamps, terms: Array, minor: float, major: float) -> _Model:
     """Regress the stars on the terms, given their axes in points of the model."""
     model = _first_guess(stars, terms.shape[1], major)
     stars.measure_clutter(model.images[0])
@@ -129,7 +129,7 @@ def _fit(stars: Stars, terms: Array, minor: float, major: float) -> _Model:
     return _cleaned(model, _noise(model, stars, misfit), np.sqrt(minor * major))
 
 
-def _first_guess(stars: Stars, count: int, major: float) -> _Model:
+def _first_guess(stars: StarStamps, count: int, major: float) -> _Model:
     """Return the median of the brightest stars, with the wings of a profile fitted to it."""
     median, variance = stars.median(np.argsort(-stars.flux.ravel(), kind="stable")[:STARS_OF_GUESS])
     profile, radius = fit_moffat(median, variance), len(median) // 2
@@ -158,7 +158,7 @@ def _improved(model: _Model, misfit: Misfit, terms: Array) -> _Model:
     return _Model(images, model.profile, np.einsum("pii->ip", covariance).reshape(images.shape))
 
 
-def _noise(model: _Model, stars: Stars, misfit: Misfit) -> Noise:
+def _noise(model: _Model, stars: StarStamps, misfit: Misfit) -> ModelNoise:
     """Return the model's noise. Residuals with random signs show it without any assumption."""
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (DRAWS, len(misfit.pulls)))
     draws = np.tensordot(signs.astype(np.float32), misfit.pulls, 1) * model.variances[0]
@@ -166,10 +166,10 @@ def _noise(model: _Model, stars: Stars, misfit: Misfit) -> Noise:
     shares /= shares.sum()
     # A star's residual lacks that part of its surroundings which the model has taken up.
     clutter = float(shares**3 @ stars.clutter.ravel())
-    return Noise(model.variances * stars.points_per_sample, draws, clutter)
+    return ModelNoise(model.variances * stars.points_per_sample, draws, clutter)
 
 
-def _cleaned(model: _Model, noise: Noise, fwhm: float) -> _Model:
+def _cleaned(model: _Model, noise: ModelNoise, fwhm: float) -> _Model:
     """Remove the pedestal, and keep only the real departures from a profile."""
     scatter = ndimage.uniform_filter(np.mean(noise.draws**2, axis=0), 5) + noise.clutter
     profile = fit_moffat(model.images[0], noise.variances[0] + scatter, model.profile)

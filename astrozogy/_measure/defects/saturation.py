@@ -2,15 +2,17 @@
 
 A converter clips at one value, at which pixels pile up. A full well, or a flat field applied after
 clipping, leaves plateaus: tops that are flat in every direction and wider than those of stars.
+Where the converter clips above the full well, bleed trails lie below the level.
 """
 
 import numpy as np
 from scipy import special
 
-from astrozogy._common.arrays import Array, bands, stamps
+from astrozogy._common.arrays import Array, bands
+from astrozogy._common.flags import Flag, bits
 from astrozogy._common.threads import thread_map
-from astrozogy._measure.mesh import finite_median
-from astrozogy._measure.patches import Patches
+from astrozogy._measure.background.mesh import finite_median
+from astrozogy._measure.background.patches import PatchSample, image_stamps
 from astrozogy._read.image import Image
 
 #: The brightest pixel of each square of this side is a candidate, and so many are examined.
@@ -33,9 +35,13 @@ PLATEAU_ELONGATION = 3
 WIDENING = 1.4
 #: A flat field raises no plateau by more than this factor above another.
 FLAT_FIELD_RANGE = 1.3
+#: A bleed trail holds this share of the saturation level for at least so many pixels.
+TRAIL_LEVEL, TRAIL_LENGTH = 0.5, 6
+
+_SATURATED = bits(Flag.SATURATED)
 
 
-def find_saturation(image: Image, patches: Patches) -> float | None:
+def find_saturation(image: Image, patches: PatchSample) -> float | None:
     """Return the lowest saturated value: that of the header, or a lower one of the pixels."""
     levels = [image.saturation]
     noisy = np.isfinite(patches.powers["fine"])
@@ -73,13 +79,6 @@ def _peaks(image: Image, floor: float) -> Array:
     peaks, bad = image_stamps(image, x[best], y[best], RADIUS)
     peaks[bad] = -np.inf
     return peaks[peaks.max(axis=(1, 2)) <= top[best]]
-
-
-def image_stamps(image: Image, x: Array, y: Array, radius: int) -> tuple[Array, Array]:
-    """Return stamps of an image as it was given, and which of their pixels are bad or beyond it."""
-    values = stamps(image.data, x, y, radius).astype(float)
-    mask = np.broadcast_to(False, image.data.shape) if image.mask is None else image.mask
-    return values, stamps(mask, x, y, radius, fill=True) | ~np.isfinite(values)
 
 
 def _pile_up(peaks: Array, sky: float, dtype: np.dtype) -> float | None:
@@ -150,3 +149,32 @@ def _exceeded(peaks: Array, level: float, ceiling: float) -> bool:
     return bool(
         np.any((core.min(axis=(1, 2)) > 0.3 * level) & (np.sum(core > ceiling, axis=(1, 2)) > 2))
     )
+
+
+def flag_bleeding(light: Array, flags: Array) -> None:
+    """Flag, in place, the trails that run on from saturated pixels and end abruptly."""
+    places = [
+        np.flatnonzero(flags[rows] & _SATURATED != 0) + rows.start * flags.shape[1]
+        for rows in bands(flags.shape)
+        if flags[rows].any()
+    ]
+    if places:
+        y, x = np.divmod(np.concatenate(places), flags.shape[1])
+        for step in (1, -1):
+            _follow_columns(light, flags, y, x, step)
+            _follow_columns(light.T, flags.T, x, y, step)
+
+
+def _follow_columns(light: Array, flags: Array, y: Array, x: Array, step: int) -> None:
+    """Flag trails that leave these saturated pixels in one direction along their columns."""
+    ahead = y[:, None] + step * np.arange(1, TRAIL_LENGTH + 1)
+    last = (ahead[:, -1] >= 0) & (ahead[:, -1] < len(light))
+    last[last] = flags[ahead[last, 0], x[last]] & _SATURATED == 0
+    y, x, ahead = y[last], x[last], ahead[last]
+    bright = light[ahead, x[:, None]].min(axis=1) > TRAIL_LEVEL * light[y, x]
+    for row, column in zip(y[bright], x[bright], strict=True):
+        line = np.append(light[row::step, column], [0, 0])
+        length = int(np.argmin(line > TRAIL_LEVEL * line[0]))
+        # Its last pixel is only partly filled. The light of a star would fade gently.
+        if line[length + 1] < TRAIL_LEVEL * line[length - 1] / 2:
+            flags[row::step, column][: length + 1] = Flag.SATURATED | Flag.UNUSABLE

@@ -6,10 +6,9 @@ import numpy as np
 from scipy import ndimage, special
 
 from astrozogy._common.arrays import Array
-from astrozogy._measure.mesh import Mesh
-from astrozogy._measure.noise import SkyNoise
-from astrozogy._measure.patches import Patches
-from astrozogy._measure.saturation import image_stamps
+from astrozogy._measure.background.mesh import SmoothMap
+from astrozogy._measure.background.noise import SkyNoise
+from astrozogy._measure.background.patches import PatchSample, image_stamps
 from astrozogy._read.image import Image
 
 #: Differences of this order along both axes leave a star's noise, and hardly any of its light.
@@ -54,7 +53,7 @@ class Slope:
 
 
 def find_gain(
-    image: Image, patches: Patches, sky: Mesh, noise: SkyNoise, saturation: float | None
+    image: Image, patches: PatchSample, sky: SmoothMap, noise: SkyNoise, saturation: float | None
 ) -> float | None:
     """Return the header's gain unless the pixels deny it, or None if sources add no noise."""
     # A mosaic passes the filter as if it were noise.
@@ -84,7 +83,7 @@ def find_gain(
 
 
 def _photon_transfer(
-    image: Image, patches: Patches, sky: Mesh, noise: SkyNoise, saturation: float | None
+    image: Image, patches: PatchSample, sky: SmoothMap, noise: SkyNoise, saturation: float | None
 ) -> Slope:
     """Fit the power of a checkerboard filter against the light beneath it."""
     rows, columns = patches.grid.middles

@@ -8,7 +8,7 @@ from scipy import ndimage
 from astrozogy._common.arrays import Array, bands
 from astrozogy._common.flags import MASKED
 from astrozogy._common.statistics import robust_rms
-from astrozogy._measure.mesh import finite_median
+from astrozogy._measure.background.mesh import finite_median
 
 #: Shorter lines than this cannot show their offsets.
 SHORTEST = 96

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import special
 
 from astrozogy._common.arrays import Array
-from astrozogy._measure.mesh import Mesh, finite_median, smoothed
-from astrozogy._measure.patches import PATCH, Patches, modes
+from astrozogy._measure.background.mesh import SmoothMap, finite_median, smoothed
+from astrozogy._measure.background.patches import PATCH, PatchSample, modes
 
 #: Noise is correlated if its power falls by more than this factor across the fine band.
 CORRELATED = 1.08
@@ -33,7 +33,7 @@ class SkyNoise:
     """What blank sky shows of an image's noise, in the image's units squared."""
 
     #: That of the white noise with the same power on the scale of a PSF.
-    variance: Mesh
+    variance: SmoothMap
     #: The typical value of `variance` over the power in the finest band: 1 for white noise.
     correlation: float
     #: Which patches hold only sky.
@@ -42,7 +42,9 @@ class SkyNoise:
     oversampled: bool = False
 
 
-def measure_noise(patches: Patches, sky: Mesh, *, resampled: bool = False) -> SkyNoise | None:
+def measure_noise(
+    patches: PatchSample, sky: SmoothMap, *, resampled: bool = False
+) -> SkyNoise | None:
     """Return the sky's noise, or None if the pixels show none.
 
     Crowding adds power on the scale of the PSF, so white noise is measured in the finest band.
@@ -81,10 +83,10 @@ def measure_noise(patches: Patches, sky: Mesh, *, resampled: bool = False) -> Sk
     cells = _cells(patches, np.where(quiet, powers[band], np.nan) / levels[band], counts[band])
     correlation = max(level / levels["finest"], 1.0) if correlated else 1.0
     oversampled = correlated and levels["coarse"] > OVERSAMPLED * levels["fine start"]
-    return SkyNoise(Mesh(level * cells, patches.grid.shape), correlation, quiet, oversampled)
+    return SkyNoise(SmoothMap(level * cells, patches.grid.shape), correlation, quiet, oversampled)
 
 
-def is_noisy(patches: Patches, chosen: Array) -> bool:
+def is_noisy(patches: PatchSample, chosen: Array) -> bool:
     """Tell noise in the chosen patches from smooth light and the rounding of floating point.
 
     Noise is either about as strong in the fine band as in the coarse, or the same everywhere.
@@ -101,7 +103,7 @@ def is_noisy(patches: Patches, chosen: Array) -> bool:
     return bool(spread.size and np.median(spread) < STATIONARY)
 
 
-def _cells(patches: Patches, power: Array, count: int) -> Array:
+def _cells(patches: PatchSample, power: Array, count: int) -> Array:
     """Return the smoothed level in each cell of a power that is typically one."""
     grouped = patches.grid.by_cell(power)
     used = np.isfinite(grouped).sum(axis=-1)
@@ -130,17 +132,17 @@ def _clipped_mean(power: Array, count: int) -> Array:
     return np.asarray(level)
 
 
-def _steps(patches: Patches, every: int) -> Array:
+def _steps(patches: PatchSample, every: int) -> Array:
     """Return half the squared differences of some neighbours in each patch."""
     pairs = patches.values[..., 1::every], patches.values[..., :-1:every]
     return np.subtract(*pairs, dtype=float) ** 2 * (patches.unit**2 / 2)
 
 
-def _from_neighbours(patches: Patches) -> SkyNoise | None:
+def _from_neighbours(patches: PatchSample) -> SkyNoise | None:
     """Fall back on pairs of pixels, where masks or hot pixels leave hardly a patch clean."""
     steps = _steps(patches, every=2)
     level = float(_clipped_mean(steps.ravel(), 1)) if steps.size else 0.0
     if not level > 0:
         return None
-    variance = Mesh(level * _cells(patches, steps / level, 1), patches.grid.shape)
+    variance = SmoothMap(level * _cells(patches, steps / level, 1), patches.grid.shape)
     return SkyNoise(variance, 1.0, np.ones(patches.means.shape, bool))

@@ -7,8 +7,8 @@ import numpy as np
 
 from astrozogy._common.arrays import Array
 from astrozogy._common.statistics import robust_rms
-from astrozogy._measure.mesh import Mesh, finite_median, smoothed
-from astrozogy._measure.patches import PATCH, Grid, Patches
+from astrozogy._measure.background.mesh import SmoothMap, finite_median, smoothed
+from astrozogy._measure.background.patches import PATCH, PatchGrid, PatchSample
 
 #: Whether a wave alternates from row to row, and whether from column to column.
 Wave = tuple[int, int]
@@ -26,11 +26,11 @@ COLOUR = 0.05
 
 
 @dataclass(frozen=True, eq=False)
-class Mosaic:
+class BayerPattern:
     """How the four pixels of a square differ."""
 
     #: The amplitude of each wave in the sky, in the image's units.
-    in_sky: dict[Wave, Mesh]
+    in_sky: dict[Wave, SmoothMap]
     #: And in the light of sources, as a share of it.
     in_light: dict[Wave, float]
     #: Whether colour filters cause it.
@@ -46,12 +46,12 @@ class Mosaic:
         waves = [share * _signs(wave, rows, columns) for wave, share in self.in_light.items()]
         return np.maximum(1 + np.sum(waves, axis=0), LEAST_RESPONSE)
 
-    def removed_from(self, patches: Patches) -> Patches:
+    def removed_from(self, patches: PatchSample) -> PatchSample:
         """Return patches with an even sky."""
         return replace(patches.minus(self.sky), evened=True)
 
 
-def find_mosaic(patches: Patches, *, declared: bool) -> Mosaic | None:
+def find_bayer_pattern(patches: PatchSample, *, declared: bool) -> BayerPattern | None:
     """Return the pattern, if the header declares one or nearly all of the patches show it."""
     grid = patches.grid
     if grid.patch != (PATCH, PATCH) or not len(patches.lit):
@@ -68,10 +68,10 @@ def find_mosaic(patches: Patches, *, declared: bool) -> Mosaic | None:
         in_light[wave] = float(np.median(rest[bright] / light[bright])) if bright.any() else 0.0
     # Amplifiers alternate along one axis, and hardly differ in their response to light.
     is_bayer = len(shown) > 1 or (1, 1) in shown or max(map(abs, in_light.values())) > COLOUR
-    return Mosaic(in_sky, in_light, is_bayer) if shown or is_bayer else None
+    return BayerPattern(in_sky, in_light, is_bayer) if shown or is_bayer else None
 
 
-def _is_shown(patches: Patches, wave: Wave) -> bool:
+def _is_shown(patches: PatchSample, wave: Wave) -> bool:
     grid = patches.grid
     every = len(grid.rows) * len(grid.columns) // PROBES | 1
     few = patches.values.reshape(-1, PATCH**2)[::every] @ _filter(wave)
@@ -80,11 +80,11 @@ def _is_shown(patches: Patches, wave: Wave) -> bool:
     return bool(agreeing > AGREEMENT * max(len(few), FEWEST_PATCHES))
 
 
-def _split(patches: Patches, wave: Wave) -> tuple[Mesh, Array]:
+def _split(patches: PatchSample, wave: Wave) -> tuple[SmoothMap, Array]:
     """Return a wave's smooth amplitude over the frame, and what each patch has beyond that."""
     grid = patches.grid
     amplitudes = patches.unit * (patches.values @ _filter(wave) * _patch_signs(wave, grid))
-    mesh = Mesh(smoothed(finite_median(grid.by_cell(amplitudes)), 0.0), grid.shape)
+    mesh = SmoothMap(smoothed(finite_median(grid.by_cell(amplitudes)), 0.0), grid.shape)
     return mesh, amplitudes - mesh.at(*grid.middles)
 
 
@@ -92,7 +92,7 @@ def _signs(wave: Wave, rows: Array, columns: Array) -> Array:
     return np.outer((-1.0) ** (wave[0] * rows), (-1.0) ** (wave[1] * columns))
 
 
-def _patch_signs(wave: Wave, grid: Grid) -> Array:
+def _patch_signs(wave: Wave, grid: PatchGrid) -> Array:
     return _signs(wave, grid.rows, grid.columns)
 
 

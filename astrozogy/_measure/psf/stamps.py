@@ -6,11 +6,11 @@ import numpy as np
 
 from astrozogy._common.arrays import Array, stamps
 from astrozogy._common.flags import MASKED
+from astrozogy._common.frame import Planes
 from astrozogy._common.statistics import MAD_TO_SIGMA
-from astrozogy._measure.mesh import finite_median
-from astrozogy._measure.moments import Moments
-from astrozogy._measure.planes import Planes
-from astrozogy._measure.psf_model import distances, sinc
+from astrozogy._measure.background.mesh import finite_median
+from astrozogy._measure.psf.model import distances, sinc
+from astrozogy._measure.stars.moments import Moments
 
 #: A pixel or a patch that misses the model by so many sigmas has half its weight.
 OUTLIER = 4.0
@@ -27,7 +27,7 @@ class Misfit:
     pulls: Array
 
 
-class Stars:
+class StarStamps:
     """Stamps about the pixels nearest to some stars, in units of each one's rough flux."""
 
     def __init__(self, planes: Planes, moments: Moments, radius: int, fineness: int) -> None:

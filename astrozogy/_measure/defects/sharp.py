@@ -8,10 +8,10 @@ import numpy as np
 
 from astrozogy._common.arrays import Array, bands
 from astrozogy._common.flags import Flag, bits
+from astrozogy._common.frame import Planes
 from astrozogy._common.psf import PSF, fwhm_of
 from astrozogy._common.threads import compiled, thread_map
-from astrozogy._measure.holes import DIRECTIONS
-from astrozogy._measure.planes import Planes
+from astrozogy._measure.defects.inpainting import DIRECTIONS
 
 #: Sources down to this fraction of the PSF's width are left alone.
 MARGIN = 0.72

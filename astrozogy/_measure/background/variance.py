@@ -9,12 +9,12 @@ from scipy import ndimage
 
 from astrozogy._common.arrays import Array
 from astrozogy._common.errors import InputError
-from astrozogy._measure.gain import find_gain
-from astrozogy._measure.mesh import Mesh
-from astrozogy._measure.noise import SkyNoise, measure_noise
+from astrozogy._measure.background.gain import find_gain
+from astrozogy._measure.background.mesh import SmoothMap
+from astrozogy._measure.background.noise import SkyNoise, measure_noise
+from astrozogy._measure.background.patches import PATCH, PatchSample, bad_pixels
+from astrozogy._measure.background.sky import measure_sky
 from astrozogy._measure.options import Options
-from astrozogy._measure.patches import PATCH, Patches, bad_pixels
-from astrozogy._measure.sky import measure_sky
 from astrozogy._read.image import Image
 
 #: A stated variance is plainly wrong if it is off by more than this factor.
@@ -40,7 +40,7 @@ class Variance:
     """A recipe for the variance of any pixel, in the image's units squared."""
 
     #: That of blank sky. With a stated uncertainty it only stands in for invalid values.
-    sky: Mesh
+    sky: SmoothMap
     #: None if sources add no noise.
     gain: float | None
     #: What the stated variance is multiplied by, or None if it is not used.
@@ -104,7 +104,7 @@ def as_stated(image: Image, options: Options) -> Variance | None:
         values = stated_variance(image, image.uncertainty[::step, ::step].astype(float))
         values = values[(values > 0) & (values < np.inf)]
         if values.size:
-            sky = Mesh.constant(float(np.median(values)), image.data.shape)
+            sky = SmoothMap.constant(float(np.median(values)), image.data.shape)
             return Variance(sky, _finite(options.gain or image.gain), stated=1.0)
     return None
 
@@ -112,8 +112,8 @@ def as_stated(image: Image, options: Options) -> Variance | None:
 def model_variance(
     image: Image,
     options: Options,
-    patches: Patches,
-    sky: Mesh,
+    patches: PatchSample,
+    sky: SmoothMap,
     saturation: float | None,
     *,
     repair: bool,
@@ -144,8 +144,8 @@ def model_variance(
 
 def _noise_and_gain(
     image: Image,
-    patches: Patches,
-    sky: Mesh,
+    patches: PatchSample,
+    sky: SmoothMap,
     noise: SkyNoise,
     saturation: float | None,
     gain: float | None,
@@ -156,12 +156,12 @@ def _noise_and_gain(
     """
     if noise.oversampled and min(image.data.shape) >= 4 * PATCH:
         binned = _binned(image, saturation)
-        coarser = Patches.of(binned)
+        coarser = PatchSample.of(binned)
         if np.isfinite(coarser.means).any():
             level = measure_sky(coarser)
             if found := measure_noise(coarser, level, resampled=True):
                 found, gain = _noise_and_gain(binned, coarser, level, found, None, gain)
-                variance = Mesh(found.variance.values / 4, sky.shape)
+                variance = SmoothMap(found.variance.values / 4, sky.shape)
                 rise = np.median(variance.values) / np.median(noise.variance.values)
                 return replace(noise, variance=variance, correlation=noise.correlation * rise), gain
     return noise, _finite(gain or find_gain(image, patches, sky, noise, saturation))
@@ -194,7 +194,9 @@ class _StatedSample:
         return self.raggedness == 0 if self.slope is None else self.slope * gain < LACKING
 
     @classmethod
-    def of(cls, image: Image, patches: Patches, sky: Mesh, noise: SkyNoise) -> "_StatedSample":
+    def of(
+        cls, image: Image, patches: PatchSample, sky: SmoothMap, noise: SkyNoise
+    ) -> "_StatedSample":
         assert image.uncertainty is not None
         middles = patches.grid.middles
         measured = noise.variance.at(*middles)
@@ -236,11 +238,11 @@ def _checked(
     factor = sample.ratio if image.uncertainty_is_weight or noise.correlation > 1 else 1.0
     if not np.isfinite(factor):
         return measured
-    level, gain = Mesh(stated.sky.values * factor, stated.sky.shape), measured.gain
+    level, gain = SmoothMap(stated.sky.values * factor, stated.sky.shape), measured.gain
     return Variance(level, gain, factor, bool(gain and sample.lacks(gain * factor)))
 
 
-def _of_detector(image: Image, options: Options, sky: Mesh) -> Variance | None:
+def _of_detector(image: Image, options: Options, sky: SmoothMap) -> Variance | None:
     """Return the variance that the gain and the read noise give, if they give one."""
     gain = options.gain or image.gain
     read_noise = image.read_noise if options.read_noise is None else options.read_noise
@@ -249,7 +251,7 @@ def _of_detector(image: Image, options: Options, sky: Mesh) -> Variance | None:
     ):
         return None
     variance = np.maximum(sky.values, 0) / gain + ((read_noise or 0) / gain) ** 2
-    return Variance(Mesh(variance, sky.shape), gain) if variance.min() > 0 else None
+    return Variance(SmoothMap(variance, sky.shape), gain) if variance.min() > 0 else None
 
 
 def _refuse(image: Image) -> NoReturn:

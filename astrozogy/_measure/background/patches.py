@@ -7,9 +7,9 @@ from functools import cache, cached_property
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from astrozogy._common.arrays import Array, Shape
+from astrozogy._common.arrays import Array, Shape, stamps
 from astrozogy._common.flags import Flag, bits
-from astrozogy._measure.mesh import finite_median
+from astrozogy._measure.background.mesh import finite_median
 from astrozogy._read.image import Image
 
 #: The side of a patch, and of a cell of the sky and noise meshes, in pixels.
@@ -23,7 +23,7 @@ STARVED_SHARE = 0.14
 
 
 @dataclass(frozen=True, eq=False)
-class Grid:
+class PatchGrid:
     """Where the patches of a frame lie: a whole number of them in each cell of a mesh."""
 
     shape: Shape
@@ -33,7 +33,7 @@ class Grid:
     columns: Array
 
     @classmethod
-    def over(cls, shape: Shape) -> "Grid":
+    def over(cls, shape: Shape) -> "PatchGrid":
         """Lay patches evenly over a frame. On a small one they overlap."""
         size = max(CELL, (shape[0] * shape[1]) ** 0.5 / MOST_CELLS)
         cells = max(1, round(shape[0] / size)), max(1, round(shape[1] / size))
@@ -66,10 +66,10 @@ class Grid:
 
 
 @dataclass(frozen=True, eq=False)
-class Patches:
+class PatchSample:
     """The pixels of the patches, and their power at several scales."""
 
-    grid: Grid
+    grid: PatchGrid
     #: Float32, NaN where bad. The image's values are ``origin + unit * values``.
     values: Array
     origin: float
@@ -78,9 +78,9 @@ class Patches:
     evened: bool = False
 
     @classmethod
-    def of(cls, image: Image) -> "Patches":
+    def of(cls, image: Image) -> "PatchSample":
         """Sample an image, without the pixels that it declares bad."""
-        grid = Grid.over(image.data.shape)
+        grid = PatchGrid.over(image.data.shape)
         sample = grid.sample(image.data)
         sample = sample.astype(np.result_type(sample.dtype, np.float32).type, copy=False)
         sample[bad_pixels(image, grid.sample)] = np.nan
@@ -99,7 +99,7 @@ class Patches:
         values[abs(values) > 1e15] = np.nan
         return cls(grid, values, origin, unit)
 
-    def minus(self, model: Callable[[Array, Array], Array]) -> "Patches":
+    def minus(self, model: Callable[[Array, Array], Array]) -> "PatchSample":
         """Return the patches less a model, which gives values where rows and columns cross."""
         grid, (height, width) = self.grid, self.grid.patch
         rows, columns = grid.rows[:, None] + range(height), grid.columns[:, None] + range(width)
@@ -160,6 +160,13 @@ def bad_pixels(image: Image, part: Callable[[Array], Array]) -> Array:
     if image.uncertainty is not None:
         bad = bad | (part(image.uncertainty) == (0 if image.uncertainty_power < 0 else np.inf))
     return bad
+
+
+def image_stamps(image: Image, x: Array, y: Array, radius: int) -> tuple[Array, Array]:
+    """Return stamps of an image as it was given, and which of their pixels are bad or beyond it."""
+    values = stamps(image.data, x, y, radius).astype(float)
+    mask = np.broadcast_to(False, image.data.shape) if image.mask is None else image.mask
+    return values, stamps(mask, x, y, radius, fill=True) | ~np.isfinite(values)
 
 
 @cache

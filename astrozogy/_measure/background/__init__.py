@@ -1,0 +1,1 @@
+"""The sky and the noise of an image, from a sample of its pixels."""

@@ -1,0 +1,1 @@
+"""Defects of the detector: how each is found, flagged and repaired."""

@@ -1,0 +1,1 @@
+"""The PSF that the stars of an image show."""

@@ -1,0 +1,1 @@
+"""The sources of an image, and which of them are stars."""
