@@ -57,9 +57,9 @@ class Date:
     keyword: str
     #: On the header's time scale.
     mjd: float
-    #: The cards of a two-digit year, or of a time of day kept apart, are the first to be wrong.
-    is_complete: bool = True
     has_time_of_day: bool = True
+    #: A two-digit year may be of the wrong century, and a whole number of days may be truncated.
+    is_reliable: bool = True
 
 
 def exposure_time(header: Header) -> float | None:
@@ -177,7 +177,7 @@ def stated_dates(header: Header, names: tuple[str, ...]) -> list[Date]:
     """Return the dates that these cards hold, the most reliable first."""
     dates = [_date(header, keyword) for keyword in names if keyword in header]
     known = [date for date in dates if date and _EARLIEST < date.mjd < _LATEST]
-    return sorted(known, key=lambda date: (not date.has_time_of_day, not date.is_complete))
+    return sorted(known, key=lambda date: (not date.has_time_of_day, not date.is_reliable))
 
 
 def _date(header: Header, keyword: str) -> Date | None:
@@ -186,19 +186,22 @@ def _date(header: Header, keyword: str) -> Date | None:
         if not (number := as_number(value)):
             return None
         mjd = number - erfa.DJM0 if number > erfa.DJM0 else number
-        return Date(keyword, mjd, has_time_of_day=not (number.is_integer() and number == mjd))
+        is_whole = number.is_integer() or mjd.is_integer()
+        # These two cards often only name the night.
+        return Date(keyword, mjd, not (is_whole and keyword in ("MJD", "JD")), not is_whole)
     year, month, day = map(int, match.group(1, 2, 3) if match[1] else match.group(6, 5, 4))
     try:
         # The standard puts every two-digit year in the twentieth century.
         midnight = (datetime(year + 1900 * (year < 100), month, day) - _MJD_ZERO).days
     except ValueError:
         return None
-    if (time := _time_of_day(value, midnight, header)) is not None:
-        return Date(keyword, midnight + time, is_complete=year >= 100)
+    if not _EARLIEST < midnight < _LATEST:
+        return None
     clocks = START_CLOCK if keyword in START else END_CLOCK if keyword in END else ()
-    times = (_time_of_day(text(header, clock), midnight, header) for clock in clocks)
+    texts = (value, *(text(header, clock) for clock in clocks))
+    times = (_time_of_day(each, midnight, header) for each in texts)
     time = next((each for each in times if each is not None), None)
-    return Date(keyword, midnight + (time or 0), False, has_time_of_day=time is not None)
+    return Date(keyword, midnight + (time or 0), time is not None, is_reliable=year >= 100)
 
 
 def _time_of_day(value: str, mjd: float, header: Header) -> float | None:

@@ -8,7 +8,7 @@ from astropy.io.fits import Card, HDUList, Header
 from astropy.wcs import WCS
 
 from astrozogy._read.dates import iso_date
-from astrozogy._read.headers import STRUCTURAL, as_number, text, value_of, writable
+from astrozogy._read.headers import STRUCTURAL, as_number, legal_card, text, value_of, writable
 
 _NUMERIC = r"(CRVAL|CRPIX|CDELT|CROTA)\d|(CD|PC|PV)\d+_\d+|(PC|CD)\d{6}|LONPOLE|LATPOLE|EQUINOX"
 _TEXTUAL = r"(CTYPE|CUNIT|CNAME|CRDER|CSYER)\d|PS\d_\d+|WCSAXES|WCSNAME|RADESYS|RADECSYS"
@@ -90,9 +90,10 @@ def _mended_cards(header: Header) -> list[Card]:
         elif keyword in ("CTYPE1", "CTYPE2") and has_sip:
             card = Card(keyword, f"{str(card.value)[:8]}-SIP")
         cards.setdefault(keyword, writable(card))
-    # wcslib names a plate solution after this card, and after stray bytes if there is none.
-    if not text(header, "PLATEID") and "PLTDECSN" in header:
-        cards["PLATEID"] = Card("PLATEID", "none")
+    if "PLTDECSN" in header:
+        # wcslib names a plate solution after this card, which must lead, or else after stray bytes.
+        cards.pop("PLATEID", None)
+        return [legal_card("PLATEID", text(header, "PLATEID") or "none"), *cards.values()]
     return list(cards.values())
 
 

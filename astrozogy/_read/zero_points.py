@@ -38,7 +38,7 @@ _SYSTEMS = {"AB": r"(?<![A-Z])(ZP)?AB(MAG|MAGZP)?(?![A-Z])", "Vega": "VEGA"}
 
 
 @dataclass(frozen=True)
-class ZeroPoint:
+class StatedZeroPoint:
     """The three zero-point fields of an `Image`."""
 
     value: float | None = None
@@ -46,16 +46,20 @@ class ZeroPoint:
     system: str = ""
 
 
-def zero_point(header: Header, unit: u.UnitBase, wcs: WCS | None, hdus: Any = ()) -> ZeroPoint:
+def zero_point(
+    header: Header, unit: u.UnitBase, wcs: WCS | None, hdus: Any = ()
+) -> StatedZeroPoint:
     """Return the zero point of an image: from its unit, else its file's tables, else its cards."""
     source = text(header, "ZOGYZP") if is_product(header) else ""
     # A product may have been calibrated against stars, which overrules its unit.
     if source in ("", "BUNIT") and (value := _of_unit(header, unit, wcs)) is not None:
-        return ZeroPoint(value, "BUNIT", "AB")
+        return StatedZeroPoint(value, "BUNIT", "AB")
     if source and (value := as_number(value_of(header, "MAGZP"))) is not None:
-        return ZeroPoint(value, source, text(header, "MAGSYS"))
+        return StatedZeroPoint(value, source, text(header, "MAGSYS"))
     if nanojanskys := _photo_calib(hdus):
-        return ZeroPoint(_AB_JANSKY - 2.5 * math.log10(nanojanskys * 1e-9), "PhotoCalib", "AB")
+        return StatedZeroPoint(
+            _AB_JANSKY - 2.5 * math.log10(nanojanskys * 1e-9), "PhotoCalib", "AB"
+        )
     return _of_cards(header, unit)
 
 
@@ -102,22 +106,24 @@ def _photo_calib(hdus: Any) -> float | None:
     return float(values[0]) if len(values) == 1 and 0 < values[0] < math.inf else None
 
 
-def _of_cards(header: Header, unit: u.UnitBase) -> ZeroPoint:
+def _of_cards(header: Header, unit: u.UnitBase) -> StatedZeroPoint:
     """Return the zero point in the cards. That of a rate gains 2.5 log10 of the exposure time."""
     if card := first_positive(header, OF_PIXELS, below=_GREATEST):
-        return ZeroPoint(card[1], card[0], _system(header, card[0]))
+        return StatedZeroPoint(card[1], card[0], _system(header, card[0]))
     if card := first_positive(header, AS_A_FLUX):
-        return ZeroPoint(2.5 * math.log10(card[1]), card[0], _system(header, card[0]))
+        return StatedZeroPoint(2.5 * math.log10(card[1]), card[0], _system(header, card[0]))
     counting = counting_of(unit)
     if not counting or not (seconds := 1.0 if counting.per_second else exposure_time(header)):
-        return ZeroPoint()
+        return StatedZeroPoint()
     if card := first_positive(header, OF_A_RATE, below=_GREATEST):
-        return ZeroPoint(card[1] + 2.5 * math.log10(seconds), card[0], _system(header, card[0]))
+        return StatedZeroPoint(
+            card[1] + 2.5 * math.log10(seconds), card[0], _system(header, card[0])
+        )
     if (density := positive(header, ["PHOTFLAM"])) and (pivot := positive(header, ["PHOTPLAM"])):
-        return ZeroPoint(
+        return StatedZeroPoint(
             _AB_FLAM - 2.5 * math.log10(density * pivot**2 / seconds), "PHOTFLAM", "AB"
         )
-    return ZeroPoint()
+    return StatedZeroPoint()
 
 
 def _system(header: Header, keyword: str) -> str:

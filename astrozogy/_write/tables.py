@@ -41,6 +41,8 @@ COLOURS = {
     "cosmic_ray": "red",
     "artifact": "yellow",
 }
+#: The same for each type of object in a search. A single detection has the colour of its kind.
+_TYPE_COLOURS = {"transient": "green", "variable": "blue", "moving": "cyan", "defect": "red"}
 
 
 def write_table(table: Table, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
@@ -83,7 +85,9 @@ def plain_columns(table: Table) -> Table:
             plain["dec"] = Column(column.icrs.dec.deg, unit=u.deg)
         elif isinstance(column, Time):
             plain[name] = np.where(column.mask, "", np.asarray(column.unmasked.isot, str))
-            plain["mjd"] = np.where(column.mask, np.nan, column.unmasked.mjd)
+            plain[f"{name.removesuffix('time')}mjd"] = np.where(
+                column.mask, np.nan, column.unmasked.mjd
+            )
         else:
             plain[name] = column
     return plain
@@ -183,8 +187,9 @@ def _write_regions(table: Table, path: Path) -> None:
         else:
             # DS9 counts pixels from 1.
             position = ",".join(f"{row[name] + 1:.3f}" for name in pixels)
-        label = row.get("target") or f"{row.get('object', number)} {row.get('kind', '')}"
-        colour = COLOURS.get(row.get("kind", ""), "green")
+        kind = row.get("kind", "")
+        label = row.get("target") or f"{row.get('object', number)} {row.get('type', kind)}"
+        colour = _TYPE_COLOURS.get(row.get("type", "")) or COLOURS.get(kind, "green")
         if "nan" not in position:
             lines.append(
                 f"point({position}) # point=circle {2 * REGION_RADIUS} color={colour} "
