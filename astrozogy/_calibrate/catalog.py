@@ -10,7 +10,7 @@ import numpy as np
 from astropy import units as u
 
 from astrozogy._calibrate.coordinates import number
-from astrozogy._calibrate.table_files import Listing, heading_key, read_listing
+from astrozogy._calibrate.table_files import Listing, read_listing
 from astrozogy._common.arrays import Array
 from astrozogy._common.errors import InputError, InputTypeError
 
@@ -128,8 +128,9 @@ def _magnitude_column(listing: Listing, option: str, name: Any) -> int:
     elif name in headings:
         found = [headings.index(name)]
     else:
-        plain = [re.sub(r"[\W_]", "", str(each)) for each in (name, *headings)]
-        found = [place for place, heading in enumerate(plain[1:]) if heading == plain[0]]
+        # A long heading that is all in capitals, as RMAG is, has lost its letter case.
+        spellings = {_letters(name), _letters(name).upper() if len(str(name)) > 3 else None}
+        found = [place for place, heading in enumerate(headings) if _letters(heading) in spellings]
     if len(found) == 1:
         return found[0]
     choices = ", ".join(repr(headings[place]) for place in likely)
@@ -138,13 +139,23 @@ def _magnitude_column(listing: Listing, option: str, name: Any) -> int:
     raise InputError(f"There is {trouble} in {listing.name}. {remedy}")
 
 
+def _letters(heading: Any) -> str:
+    return re.sub(r"[\W_]", "", str(heading))
+
+
 def _errors(listing: Listing, column: int) -> Array:
-    """Return the errors of a column of magnitudes, which archives put in the next column."""
-    band, following = (heading_key(each) for each in [*listing.headings, ""][column : column + 2])
-    stem = re.fullmatch(r"(?:e|err|error)(.+)|(.*?)(?:err|error)", following)
-    if not stem or (stem[1] or stem[2]) not in band:
-        return np.zeros(len(listing))
-    errors = listing.numbers(column + 1)
+    """Return the errors of a column of magnitudes, or zeros.
+
+    They are under the same heading with "e" or "err" added or, as APASS has ``Verr`` after
+    ``Johnson_V``, in the next column under a part of it.
+    """
+    band, found = _letters(listing.headings[column]), []
+    for place, heading in enumerate(listing.headings):
+        if parts := re.fullmatch(r"(?i:e|err|error)_(.+)|(.*?)\W*(?i:err|error)", heading):
+            stem = _letters(parts[1] or parts[2])
+            if stem == band or (place == column + 1 and stem.lower() in band.lower()):
+                found.append(place)
+    errors = listing.numbers(found[0]) if found else np.zeros(len(listing))
     return np.where((errors > 0) & (errors < 1), errors, 0)
 
 

@@ -139,7 +139,7 @@ class Listing:
         return np.column_stack([self.numbers(column) for column in columns])
 
 
-def heading_key(heading: str) -> str:
+def _key(heading: str) -> str:
     """Return a heading in lower case, without spaces or punctuation."""
     return re.sub(r"[\W_]", "", heading.lower().replace("°", "deg"))
 
@@ -311,7 +311,7 @@ def _split(lines: list[str], separator: str, name: str) -> Iterator[tuple[int, l
 
 def _roles(headings: list[str]) -> dict[str, int]:
     """Return the index of each known column, or nothing unless they give a position."""
-    keys = [heading_key(heading) for heading in headings]
+    keys = [_key(heading) for heading in headings]
     roles = {}
     for role, spellings in _HEADINGS.items():
         matches = [i for each in spellings for i, key in enumerate(keys) if re.fullmatch(each, key)]
@@ -326,7 +326,7 @@ def _has_sky(roles: dict[str, int]) -> bool:
 
 def _angle_unit(text: str) -> str:
     """Return "h" or "d" if a heading or a unit says that it is hours or degrees."""
-    unit = re.search(r"(h|hours?|hrs?|deg|degrees?|d)(j?2000|icrs)?$", heading_key(text))
+    unit = re.search(r"(h|hours?|hrs?|deg|degrees?|d)(j?2000|icrs)?$", _key(text))
     return unit[1][0] if unit else ""
 
 

@@ -40,6 +40,7 @@ def zero_point_of(outcome: Outcome, exposures: Exposures, catalog: Catalog | Non
     if catalog is not None:
         return _from_catalog(outcome, exposures, catalog)
     new, reference = (measurements_of(exposure).image for exposure in exposures)
+    new = new.with_zero_point_for(outcome.pair.area_factor)
     ratio = None if reference.zero_point is None else _typical_ratio(outcome, exposures)
     if new.zero_point is not None:
         value, source, band = new.zero_point, new.zero_point_source, new.magnitude_system

@@ -39,6 +39,7 @@ EXPORTS = {
         "{},0.3,{},0.1,{},0.06,4",
         *("NA", "Johnson_V (V)", 0.06),
     ),
+    "capitals": ("E_RMAG;RA;DEC;RMAG", "0,02;{};{};{}", "", "rmag", 0.02),
     "typed": ("name ra dec B", "star {} {} {}", "99.99", None, 0),
 }
 
