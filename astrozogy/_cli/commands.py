@@ -111,7 +111,8 @@ def lightcurve(arguments: Namespace) -> int:
     if arguments.plot:
         outputs.write_figure(lightcurves(table), arguments.plot, arguments.overwrite)
     shown = ["time", "target", "image", "significance", "flux", "flux_err", "upper_limit"]
-    shown += ["mag", "mag_err", "mag_limit"]
+    # In its own reference a source has no meaningful change, only a total.
+    shown += ["mag", "mag_err", "mag_limit"] if reference else ["total_mag", "total_mag_err"]
     rows = table[[name for name in (*shown, "flags") if name in table.colnames]]
     outputs.print_rows(rows[: arguments.rows], len(table))
     outputs.print_written([arguments.output, arguments.plot])

@@ -83,7 +83,8 @@ def reduced(image: Image, bias: Any, dark: Any, flat: Any, saturation: Any = Non
     data = np.asarray(frame.data, np.float32)
     if (level := _raw_saturation(image, saturation)) is not None:
         # Saturation is a fact of the raw counts, and those pixels must stay at or above the level.
-        np.maximum(data, np.nextafter(np.float32(level), np.inf), data, where=image.data >= level)
+        floor = np.nextafter(np.float32(level), np.float32(np.inf))
+        np.maximum(data, floor, out=data, where=image.data >= level)
     header = image.header.copy()
     header.update({_DONE[step][0]: True for step in given if step not in repeated})
     header.remove("BLANK", ignore_missing=True)

@@ -109,15 +109,11 @@ def content_of(epoch: Epoch) -> str:
     return fingerprint(epoch.origin if isinstance(epoch.source, str) else epoch)
 
 
-def placement_of(subtraction: ProperSubtraction) -> Placement:
-    """Return where the reference's pixels lie on a subtraction's products."""
-    pair = outcome_of(subtraction)[0].pair
-    return Placement.fit(pair.registrations[1], pair.frames[0].shape)
-
-
 def _with_positions(subtraction: ProperSubtraction, table: QTable) -> QTable:
-    """Add where each candidate lies on the reference, which all epochs share, and on the image."""
-    on_image, on_reference = outcome_of(subtraction)[0].pair.registrations
+    """Add the flux ratio at each candidate, and where it lies on the reference and the image."""
+    outcome = outcome_of(subtraction)[0]
+    on_image, on_reference = outcome.pair.registrations
+    table["scale"] = outcome.flux_ratio_at(np.asarray(table["x"]), np.asarray(table["y"]))
     table["reference_x"], table["reference_y"] = on_reference(table["x"], table["y"])
     table["detector_x"], table["detector_y"] = on_image(table["x"], table["y"])
     return table
@@ -139,7 +135,7 @@ def _facts(subtraction: ProperSubtraction) -> dict[str, Any]:
         "zero_point": float(diagnostics.zero_point),
         "zero_point_err": float(diagnostics.zero_point_err),
         "band": diagnostics.band,
-        "placement": placement_of(subtraction).as_lists(),
+        "placement": Placement.of(outcome_of(subtraction)[0]).as_lists(),
     }
     if (stars := diagnostics.catalog_stars) is not None:
         kept = [stars[name][:KEPT_RESIDUALS] for name in ("catalog_mag", "residual", "used")]

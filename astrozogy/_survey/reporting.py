@@ -12,9 +12,9 @@ from astrozogy._detect.sampling import BLIND, band_limited, linear, nearest
 from astrozogy._register.geometry import on_frame
 from astrozogy._show.pictures import cutout_radius, thumbnail
 from astrozogy._show.search_report import FrameNotes, Samples, write_search_report
+from astrozogy._subtract.proper_subtraction import outcome_of
 from astrozogy._survey.objects import FLAWS, ObjectType
 from astrozogy._survey.placement import Placement
-from astrozogy._survey.records import placement_of
 from astrozogy._survey.series import Epoch, Subtractor
 from astrozogy._survey.summary import CREATOR, HOURS_PER_DAY, Fate, SearchResult, by_interest
 
@@ -94,12 +94,13 @@ def _samples(
     if noted := fate.table.meta.get("placement"):
         placement = Placement.from_lists(noted)
     else:  # Version 0.1.0 did not note it.
-        placement = placement_of(subtractor(epoch))
+        placement = Placement.of(outcome_of(subtractor(epoch))[0])
     positions = _positions(objects, fate.noted("mjd"))
+    pixels, scale = np.hsplit(placement(positions), [2])
     flux, error = np.full((2, len(objects)), np.nan)
     cutouts = np.full((len(objects), 2 * radius + 1, 2 * radius + 1), np.nan, np.float32)
     with fits.open(fate.record.products) as hdus:
-        flags, pixels = hdus["FLAGS"].data, placement(positions)
+        flags = hdus["FLAGS"].data
         rows = np.flatnonzero(on_frame(*pixels.T, flags.shape))
         x, y = pixels[rows].T
         absent = stamps(flags, x, y, radius, int(Flag.NO_DATA)) & bits(Flag.NO_DATA)
@@ -107,8 +108,8 @@ def _samples(
         rows = rows[nearest(flags, x, y) & BLIND == 0]
         flux[rows] = band_limited(hdus["FLUX"].data, *pixels[rows].T)
         error[rows] = linear(hdus["FLUX_ERR"].data, *pixels[rows].T)
-    scale, stays = fate.noted("scale"), np.asarray(objects["type"] != ObjectType.MOVING.value)
-    flux /= scale
+    stays = np.asarray(objects["type"] != ObjectType.MOVING.value)
+    flux /= scale[:, 0]
     flux[stays] += subtractor.baseline(epoch, positions[stays])
-    zero_point = fate.noted("zero_point") - 2.5 * np.log10(scale)
-    return Samples(flux, error / scale, zero_point, cutouts / scale)
+    zero_point = fate.noted("zero_point") - 2.5 * np.log10(fate.noted("scale"))
+    return Samples(flux, error / scale[:, 0], zero_point, cutouts / scale[:, :, None])

@@ -131,16 +131,17 @@ def _stacked(tables: dict[str, QTable], subtractor: Subtractor) -> QTable:
     parts = []
     for frame, (name, table) in enumerate(tables.items()):
         plain = plain_columns(table)
+        if "scale" not in plain.colnames:  # It was written by version 0.1.0.
+            unknown = 0 if subtractor.options["grid"] == "new" else np.nan
+            plain["detector_x"], plain["detector_y"] = plain["x"] + unknown, plain["y"] + unknown
+            plain["scale"] = np.full(len(plain), table.meta["scale"])
         for column in plain.colnames:
             if "flux" in column and plain[column].unit is not None:
-                scaled = plain[column].value / table.meta["scale"]
+                scaled = plain[column].value / plain["scale"].value
                 plain[column] = scaled << subtractor.reference.unit
         noted = {"image": name, "frame": frame, **{k: table.meta[k] for k in ("mjd", "fwhm")}}
         for column, value in noted.items():
             plain[column] = np.full(len(plain), value)
-        if "detector_x" not in plain.colnames:  # It was written by version 0.1.0.
-            unknown = 0 if subtractor.options["grid"] == "new" else np.nan
-            plain["detector_x"], plain["detector_y"] = plain["x"] + unknown, plain["y"] + unknown
         parts.append(plain)
     stack = vstack(parts)
     for name in stack.colnames:
@@ -163,7 +164,7 @@ def _candidates(stack: QTable, objects: list[SeriesObject], reference: Exposure)
     positions = np.column_stack([stack["reference_x"], stack["reference_y"]])
     columns |= _on_sky(positions, stack, reference)
     columns |= {name: stack[name] for name in ("reference_x", "reference_y")}
-    used = {*columns, "mjd", "frame", "fwhm", "ra", "dec", "detector_x", "detector_y"}
+    used = {*columns, "mjd", "frame", "fwhm", "scale", "ra", "dec", "detector_x", "detector_y"}
     columns |= {name: stack[name] for name in stack.colnames if name not in used}
     return QTable(columns)[np.argsort(numbers, kind="stable")]
 

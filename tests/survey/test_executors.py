@@ -13,7 +13,7 @@ from survey_scenes import VARIABLE, Witness
 
 from astrozogy import AstrozogyError, AstrozogyWarning, Exposure, ProperCoadd, lightcurve, search
 from astrozogy._cli import main
-from astrozogy._common.executors import outcomes
+from astrozogy._common.executors import as_executor, outcomes
 
 
 @pytest.fixture(scope="module")
@@ -56,7 +56,7 @@ def test_a_cluster_receives_the_job_once_for_each_worker(client, tmp_path):
     job = partial(lambda held, item: os.getpid(), witness)
     # Dask's memory manager frees the copy of a worker that is idle, which then needs it again.
     client.amm.stop()
-    workers = {outcome() for outcome in outcomes(job, range(20), client)}
+    workers = {outcome() for outcome in outcomes(job, range(20), as_executor(client))}
     receivers = Counter(witness.processes("received"))
     assert workers <= set(receivers)
     assert set(receivers.values()) == {1}
