@@ -12,16 +12,23 @@ from astrozogy._calibrate.zero_point import (
     fit_zero_point,
     magnitudes,
 )
-from astrozogy._common.arrays import Array
+from astrozogy._common.arrays import Array, box_around, cut
 from astrozogy._common.errors import warn
+from astrozogy._common.flags import MASKED, Flag
+from astrozogy._common.frame import Sources
+from astrozogy._common.statistics import weighted_median
+from astrozogy._detect.native import NativeImage
 from astrozogy._measure.exposure import Exposure, measurements_of
 from astrozogy._read.image import Image
 from astrozogy._register import celestial
 from astrozogy._register.geometry import on_frame, overlap, to_target
 from astrozogy._subtract.filtering import Outcome
+from astrozogy._subtract.tables import flux_ratios
 
 #: Further, fainter stars would not make the zero point any better than the catalogue's own.
 MOST_STARS = 1000
+#: So many stars tie fluxes beyond the reference's edge to those of the subtraction.
+TIE_STARS = 50
 #: Below this signal-to-noise ratio, the stars that noise made brighter are detected more often.
 LEAST_SNR = 7.0
 #: Stars that scatter by more magnitudes than this were not observed in the catalogue's band.
@@ -81,7 +88,7 @@ def _from_catalog(outcome: Outcome, exposures: Exposures, catalog: Catalog) -> Z
     chosen = np.flatnonzero(~saturated & ~blended)[:MOST_STARS]
     source = match.source[chosen]
     x, y = to_target(outcome.pair.registrations[0], sources.x[source], sources.y[source], shape)
-    flux, error = outcome.star_fluxes(x, y)
+    flux, error = _star_photometry(outcome, sources, source)
     good = (flux > 0) & (sources.snr[source] > LEAST_SNR)
     if good.sum() < FEWEST_STARS:
         raise CalibrationError(
@@ -97,7 +104,7 @@ def _from_catalog(outcome: Outcome, exposures: Exposures, catalog: Catalog) -> Z
     offsets = catalog.magnitude[star] - instrumental
     color = None if catalog.color is None else catalog.color[star]
     ratio = _typical_ratio(outcome, exposures)
-    extinction: Array = -2.5 * np.log10(outcome.flux_ratio_at(x, y) / ratio)
+    extinction = np.nan_to_num(-2.5 * np.log10(flux_ratios(outcome, x, y) / ratio))
     uniform_reference = fit_zero_point(offsets + extinction, variances, color)
     uniform_new = fit_zero_point(offsets, variances, color)
     # A reference is usually the better image, so it takes odds of e^2 to decide against it.
@@ -127,6 +134,45 @@ def _from_catalog(outcome: Outcome, exposures: Exposures, catalog: Catalog) -> Z
     term = f"{fit.values[1]:+.3f} +- {fit.errors[1]:.3f} per {catalog.color_name}"
     words = f"{zero_point.source}, with a colour term of {term}"
     return replace(zero_point, color_term=float(fit.values[1]), source=words)
+
+
+def _star_photometry(outcome: Outcome, sources: Sources, chosen: Array) -> tuple[Array, Array]:
+    """Return the flux of some of the new image's sources and its error, on a transient's scale.
+
+    A template is often smaller than the image. Stars beyond its edge are measured on the image's
+    own pixels, and scaled by the ratio of the two kinds of flux in the stars that have both.
+    """
+    to_new, shape = outcome.pair.registrations[0], outcome.maps.flags.shape
+
+    def subtracted(rows: Array) -> tuple[Array, Array]:
+        return outcome.star_fluxes(*to_target(to_new, sources.x[rows], sources.y[rows], shape))
+
+    def direct(rows: Array) -> Array:
+        fluxes = [_psf_flux(outcome.pair.natives[0], sources.x[k], sources.y[k]) for k in rows]
+        return np.array(fluxes) * outcome.pair.frames[0].scale
+
+    flux, error = subtracted(chosen)
+    if (beyond := np.isnan(flux)).any():
+        stars = np.flatnonzero(sources.is_star)
+        shared = subtracted(stars)[0]
+        ties = np.flatnonzero(shared > 0)[:TIE_STARS]
+        ratios = shared[ties] / direct(stars[ties])
+        known = np.isfinite(ratios)
+        scale = (
+            weighted_median(ratios[known], sources.snr[stars[ties[known]]]) if known.any() else 1
+        )
+        flux[beyond] = scale * direct(chosen[beyond])
+        error[beyond] = flux[beyond] / sources.snr[chosen[beyond]]
+    return flux, error
+
+
+def _psf_flux(image: NativeImage, x: float, y: float) -> float:
+    """Return sum(P I) / sum(P^2) for a star, or NaN if a pixel within its FWHM is masked."""
+    star = image.psf.star(x, y)
+    box = box_around(x, y, len(star) // 2)
+    if (cut(image.flags, box, Flag.NO_DATA) & MASKED)[star > star.max() / 2].any():
+        return np.nan
+    return float(np.sum(star * cut(image.pixels, box)) / np.sum(star**2))
 
 
 def _best_match(outcome: Outcome, exposures: Exposures, catalog: Catalog) -> CrossMatch:

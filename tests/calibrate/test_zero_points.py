@@ -105,6 +105,14 @@ def test_three_stars_and_either_wcs_will_do(own, references):
     assert transient_magnitudes(subtraction) == pytest.approx(TRUTH, abs=0.04)
 
 
+@pytest.mark.parametrize("grid", ["new", "reference"])
+def test_the_stars_may_lie_beyond_a_small_template(new, grid):
+    template, catalog = image(STARS, 2.8)[:90, :90], catalog_of(STARS[STARS[:, 0] > 110])
+    subtraction = ProperSubtraction(new, template, catalog=catalog, band="r", grid=grid)
+    assert subtraction.diagnostics.catalog_stars["used"].sum() == len(catalog)
+    assert transient_magnitudes(subtraction)[0] == pytest.approx(TRUTH, abs=0.02)
+
+
 def test_saturated_and_blended_stars_are_left_out():
     stars = STARS.copy()
     stars[0, 2] = 3e6
