@@ -4,18 +4,21 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from astrozogy._coadd.borrowing import borrow_psfs
 from astrozogy._coadd.grid import Grid, make_grid
 from astrozogy._coadd.inputs import Entry, Placed
 from astrozogy._coadd.layers import Layer, make_layer
 from astrozogy._coadd.measuring import measure_all
 from astrozogy._coadd.options import Options
-from astrozogy._coadd.placing import place
+from astrozogy._coadd.placing import overlaps, place
 from astrozogy._coadd.scales import flux_scales
 from astrozogy._coadd.skies import level_skies, remove_sky
 from astrozogy._coadd.stacking import Stack, Stacker
 from astrozogy._coadd.store import Store
 from astrozogy._coadd.weighting import Weighting
+from astrozogy._common.arrays import Array
 from astrozogy._common.errors import InputError, warn
 from astrozogy._common.progress import Progress
 
@@ -34,6 +37,8 @@ class Aligned:
     scales: dict[Placed, float]
     grid: Grid
     layers: list[Layer]
+    #: The background that they have all lost, if the coadd is to measure it anew.
+    lost_background: Array | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,16 +74,30 @@ def align_all(
     _warn_of_copies(frames)
     _require_some(entries)
     scales = flux_scales([placed for placed in frames if not placed.entry.reason])
-    first = next(iter(scales))
+    first = next(iter(scales)) if most is None else _first_on_the_field(list(scales))
     scales = {placed: scale / scales[first] for placed, scale in scales.items()}
-    grid = make_grid(list(scales), options)
+    grid = make_grid(first, list(scales), options)
     # A star's signal-to-noise ratio on the sky goes as F / (sigma FWHM).
-    best = set(sorted(scales, key=lambda p: p.frame.noise * p.frame.fwhm / scales[p])[:most])
+    ranked = sorted(
+        scales, key=lambda p: (p is not first, p.frame.noise * p.frame.fwhm / scales[p])
+    )
+    best = set(ranked[:most])
     scales = {placed: scale for placed, scale in scales.items() if placed in best}
     layers = _layers(scales, first.frame.scale, grid, store, options)
     _require_some(entries)
-    level_skies(layers, grid.shape)
-    return Aligned(entries, first, scales, grid, layers)
+    return Aligned(entries, first, scales, grid, layers, level_skies(layers, grid.shape))
+
+
+def _first_on_the_field(frames: list[Placed]) -> Placed:
+    """Return the first frame that shows at least half as much of the others as any does."""
+    shown = overlaps(frames).sum(axis=0)
+    first = frames[int(np.argmax(shown >= shown.max() / 2))]
+    if first is not frames[0]:
+        warn(
+            f"{frames[0].entry.name} shows little of the others' field, so pixel positions are "
+            f"those of {first.entry.name}."
+        )
+    return first
 
 
 def add(aligned: Aligned, options: Options) -> Assembly:
@@ -87,7 +106,7 @@ def add(aligned: Aligned, options: Options) -> Assembly:
     weighting = Weighting(layers, aligned.grid.shape)
     weighting.mark_noisy_cells()
     stack = Stacker(weighting, options).run()
-    remove_sky(stack, layers)
+    remove_sky(stack, layers, aligned.lost_background)
     return Assembly(**vars(aligned) | {"layers": layers}, weighting=weighting, stack=stack)
 
 

@@ -73,6 +73,7 @@ def agreed_wcs(first: Placed, frames: list[Placed]) -> WCS | None:
     celestial = [placed for placed in frames if placed.frame.image.wcs is not None]
     if not celestial:
         return None
+    celestial.sort(key=lambda placed: placed is not first)
     consensus, name = Consensus.of(celestial), first.entry.name
     if own is not None and not consensus.overrules(first):
         if consensus.radius > GROSS_ERROR * max(first.frame.shape) * pixel_angle(own):

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from astrozogy._common.arrays import Array
+from astrozogy._common.coadds import coadd_of
 from astrozogy._read.files import open_fits, split_extension
 from astrozogy._read.headers import positive, text
 from astrozogy._read.image import Image
@@ -75,6 +76,6 @@ class Earlier:
 
 def _coverage(source: Any) -> Array | None:
     if not isinstance(source, str | bytes | os.PathLike):
-        return source.coverage if hasattr(source, "_shares") else None
+        return coadd.coverage if (coadd := coadd_of(source)) else None
     with open_fits(split_extension(source)[0]) as hdus:
         return np.array(hdus[COVERAGE].data, np.int32) if COVERAGE in hdus else None

@@ -44,9 +44,8 @@ class Grid:
         return Grid(shape, wcs, self.base, chained(translation(dx, dy), self.to_base))
 
 
-def make_grid(frames: list[Placed], options: Options) -> Grid:
+def make_grid(first: Placed, frames: list[Placed], options: Options) -> Grid:
     """Return the grid that the options ask for."""
-    first = frames[0]
     if options.grid == "first":
         return Grid(first.frame.shape, agreed_wcs(first, frames), first, translation())
     own = Grid(first.frame.shape, None, first, translation())

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+from scipy import ndimage
 
 from astrozogy._coadd.earlier import Earlier, Identity, fingerprint
 from astrozogy._coadd.store import InMemory, Stored
@@ -15,7 +16,8 @@ from astrozogy._common.frame import Frame, Sources
 from astrozogy._common.hooks import Hooks
 from astrozogy._common.psf import PSF
 from astrozogy._match.model import SHARPEST_FWHM
-from astrozogy._measure.exposure import Exposure
+from astrozogy._measure.exposure import Exposure, frame_of, measurements_of
+from astrozogy._measure.mesh import Surface
 from astrozogy._read.image import Image
 from astrozogy._read.pixels import by_bands
 from astrozogy._read.psfs import as_psf
@@ -23,6 +25,28 @@ from astrozogy._register.registration import Registration
 
 #: So many of each frame's sources are remembered, to compare flux scales on.
 KEPT_SOURCES = 400
+#: Its background is remembered at every so many pixels, a quarter of the finest detail in it.
+BACKGROUND_STEP = 16
+
+
+@dataclass(frozen=True, eq=False)
+class CoarseBackground:
+    """The background that was removed from a frame, at nodes `BACKGROUND_STEP` pixels apart."""
+
+    #: With two more nodes on each side, which continue its slope.
+    values: Array
+
+    @classmethod
+    def of(cls, surface: Surface, frame: Frame) -> "CoarseBackground":
+        """Sample a background, in the units of a frame's pixels."""
+        rows, columns = (slice(0, side, BACKGROUND_STEP) for side in frame.shape)
+        values = surface.on((rows, columns)) / frame.scale
+        return cls(np.pad(values, 2, "reflect", reflect_type="odd").astype(np.float32))
+
+    def at(self, x: Array, y: Array) -> Array:
+        """Return the background at positions on the frame."""
+        nodes = np.nan_to_num([y, x]) / BACKGROUND_STEP + 2
+        return ndimage.map_coordinates(self.values, nodes, float, order=1, mode="nearest")
 
 
 @dataclass(eq=False)
@@ -39,6 +63,7 @@ class Measured:
     scale: float
     #: The sky's typical standard deviation, in the image's own units.
     noise: float
+    background: CoarseBackground
     #: The brightest of its sources.
     sources: Sources
     #: What the caller stated.
@@ -94,15 +119,15 @@ class Placed:
 
 def measure(exposure: Exposure, source: Any, hooks: Hooks, reject: bool) -> Measured:
     """Measure an exposure. If it has no stars, its PSF is left to be found later."""
-    name, starless = exposure.name, ""
+    name, starless, measurements = exposure.name, "", measurements_of(exposure)
     try:
-        frame = exposure._frame(hooks)
+        frame = frame_of(exposure, hooks)
     except NoStarsError as error:
         starless = f"It may be clouded. {error}"
-        frame = exposure._frame_with(as_psf(SHARPEST_FWHM, name=name))
+        frame = measurements.frame_with(as_psf(SHARPEST_FWHM, name=name))
     if not reject:
         frame = _with_cosmic_rays(frame, exposure)
-    image = exposure._image
+    image = measurements.image
     bare = replace(image, data=np.empty((0, 0)), mask=None, flags=None, uncertainty=None, psf=None)
     earlier = Earlier.of(image, source)
     thin = frame.variance[:: frame.shape[0] // 100 + 1, :: frame.shape[1] // 100 + 1]
@@ -114,9 +139,10 @@ def measure(exposure: Exposure, source: Any, hooks: Hooks, reject: bool) -> Meas
         frame.fwhm,
         frame.scale,
         frame.scale * float(np.median(thin)) ** 0.5,
-        _brightest(exposure._sources),
+        CoarseBackground.of(measurements.background, frame),
+        _brightest(measurements.sources),
         exposure.flux_scale,
-        exposure._options.background is not None,
+        measurements.options.background is not None,
         starless,
         earlier,
         earlier.inputs if earlier else [(name, fingerprint(image))],
@@ -131,7 +157,7 @@ def _with_cosmic_rays(frame: Frame, exposure: Exposure) -> Frame:
     for rows in bands(frame.shape):
         sharp = flags[rows] & (MASKED | bits(Flag.COSMIC_RAY)) == bits(Flag.COSMIC_RAY)
         if sharp.any():
-            sky = exposure._sky.on((rows, slice(0, frame.shape[1])))
+            sky = measurements_of(exposure).background.on((rows, slice(0, frame.shape[1])))
             pixels[rows][sharp] = (exposure.data[rows][sharp] - sky[sharp]) / frame.scale
             flags[rows][sharp] = 0
     return replace(frame, pixels=pixels, flags=flags)

@@ -22,11 +22,14 @@ from astrozogy._match.model import MEASURED_FLOOR
 from astrozogy._register import lanczos
 from astrozogy._register.alignment import align
 from astrozogy._register.geometry import chained, footprint, jacobian, overlap
+from astrozogy._register.mesh import Mesh
 from astrozogy._register.psfs import TurnedPSF
 from astrozogy._register.registration import Registration, translation
 
 #: The sky's level and noise are followed on cells of this side, counted from the grid's corner.
 CELL = 32
+#: A layer's background offset is linear between nodes this many pixels apart.
+OFFSET_STEP = 8
 #: A cell's noise is the median of the variance at every so many pixels.
 NOISE_STRIDE = 8
 #: A cell shows the sky's level if less than this share of it is unusable.
@@ -75,7 +78,7 @@ class Layer:
     #: Brings the stored pixels to the coadd's flux scale.
     factor: float
     cells: Cells
-    #: What its sky has beyond that of the other frames, by cell.
+    #: What its sky has beyond that of the other frames, at nodes from the corner of the box.
     excess_sky: Array | None = None
     #: The cells in which it is so much noisier than its weight supposes that they count as holes.
     noisy: Array | None = None
@@ -87,6 +90,13 @@ class Layer:
         """Where its cells lie among those of the grid."""
         rows, columns = (slice(side.start // CELL, -(-side.stop // CELL)) for side in self.box)
         return rows, columns
+
+    @cached_property
+    def mesh(self) -> Mesh:
+        """The map from its box to the frame's own pixels, quick to evaluate."""
+        rows, columns = self.box
+        registration = chained(translation(columns.start, rows.start), self.registration)
+        return Mesh.of(registration, (rows.stop - rows.start, columns.stop - columns.start))
 
     @cached_property
     def weight(self) -> float:
@@ -119,6 +129,11 @@ class Layer:
         )
         return self.psf.at(x, y)
 
+    def background_at(self, rows: Array, columns: Array) -> Array:
+        """Return the background that the frame lost, where rows and columns of its box cross."""
+        x, y, area = self.mesh.at(columns, rows)
+        return self.placed.frame.background.at(x, y) * area * self.factor
+
     def touches(self, box: Box) -> bool:
         """Return whether it has data in any cell that a box of the grid reaches."""
         rows, columns = (slice(s.start // CELL, -(-s.stop // CELL)) for s in within(box, self.box))
@@ -134,7 +149,7 @@ class Layer:
         for image, plane, factor in zip(images, stored, (self.factor, self.factor**2), strict=True):
             np.multiply(plane[inside], np.float32(factor), out=image[within(inside, local)])
         if self.excess_sky is not None:
-            rows, columns = ((np.arange(s.start, s.stop) + 0.5) / CELL - 0.5 for s in local)
+            rows, columns = ((np.arange(s.start, s.stop) + 0.5) / OFFSET_STEP for s in local)
             pixels -= enlarged(self.excess_sky, rows, columns)
         flags = cut(flags, local, OUTSIDE)
         if self.noisy is not None:

@@ -19,7 +19,7 @@ from astrozogy._common.executors import outcomes
 from astrozogy._common.hooks import Hooks
 from astrozogy._common.progress import Progress
 from astrozogy._common.threads import using_workers, worker_count
-from astrozogy._measure.exposure import Exposure
+from astrozogy._measure.exposure import Exposure, measurements_of
 from astrozogy._register.registration import translation
 
 #: A frame with fewer sources may be clouded, and would register the others badly.
@@ -99,7 +99,10 @@ def register(entry: Entry, exposure: Exposure, target: Exposure, hooks: Hooks) -
         except InputError as error:
             entry.reason = str(error)
             return
-    if entry.registration.method == "assumed" and len(target._sources) >= ENOUGH_SOURCES:
+    if (
+        entry.registration.method == "assumed"
+        and len(measurements_of(target).sources) >= ENOUGH_SOURCES
+    ):
         entry.registration = None
         entry.reason = f"It shows too few of the sources of {target.name}, as if it were clouded."
 

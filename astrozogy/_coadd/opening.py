@@ -1,8 +1,8 @@
 """From what the caller passed to one exposure after another."""
 
+import inspect
 import os
 from collections.abc import Iterable, Mapping
-from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -10,13 +10,15 @@ from astropy.io import fits
 from astropy.nddata import NDData
 
 from astrozogy._coadd.earlier import is_coadd
+from astrozogy._common.coadds import coadd_of
 from astrozogy._common.errors import InputTypeError
-from astrozogy._measure.exposure import Exposure, as_exposure
-from astrozogy._measure.options import Options
+from astrozogy._measure.exposure import Exposure, as_exposure, measurements_of
+from astrozogy._read.folders import frames_in, is_folder
 from astrozogy._read.psfs import as_psf
+from astrozogy._read.reduction import with_masters
 from astrozogy._read.sources import read_image
 
-ARGUMENTS = (*(field.name for field in fields(Options)), "hdu")
+ARGUMENTS = tuple(inspect.signature(Exposure).parameters)[1:]
 
 
 class Opener:
@@ -30,19 +32,21 @@ class Opener:
                 f"exposure= cannot be made of {shown}. Pass a dict with any of the options of "
                 f"Exposure: {', '.join(ARGUMENTS)}."
             )
-        self._stated = {name: value for name, value in arguments.items() if value is not None}
+        self._stated = with_masters(
+            {k: value for k, value in arguments.items() if value is not None}
+        )
         self._hdu = self._stated.pop("hdu", None)
         if "psf" in self._stated:
             self._stated["psf"] = as_psf(self._stated["psf"], name="the frames")
 
     def __call__(self, source: Any, role: str) -> Exposure:
         """Return an input's exposure. What holds of single frames does not hold of a coadd."""
-        if hasattr(source, "_shares"):
-            return source._exposure()
+        if coadd := coadd_of(source):
+            return coadd.exposure
         if not isinstance(source, Exposure):
             source = read_image(source, hdu=self._hdu, role=role)
         exposure = as_exposure(source, role)
-        if not self._stated or is_coadd(exposure._image):
+        if not self._stated or is_coadd(measurements_of(exposure).image):
             return exposure
         return Exposure(exposure, **self._stated)
 
@@ -60,11 +64,15 @@ def sources_of(images: Any) -> Iterable[Any]:
         return [f"{path}[{key}]" for path in paths] if key else paths
     is_plane = isinstance(images, np.ndarray) and images.ndim == 2
     is_object = isinstance(images, NDData | Exposure | fits.HDUList) or hasattr(images, "is_image")
-    if is_path(images) or is_plane or is_object or hasattr(images, "_shares"):
-        return [images]
+    if is_path(images) or is_plane or is_object or coadd_of(images):
+        images = [images]
     if not isinstance(images, Iterable):
         raise InputTypeError(
             f"The images cannot be a {type(images).__name__}. Pass a list of images or "
             "paths, any other iterable of them, or an ImageFileCollection."
         )
-    return list(images) if hasattr(images, "__len__") else images
+    if not hasattr(images, "__len__"):
+        return images
+    return [
+        each for image in images for each in (frames_in(image) if is_folder(image) else [image])
+    ]

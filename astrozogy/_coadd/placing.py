@@ -1,6 +1,6 @@
 """Settle where every frame lies, for those that could not be registered at first sight."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -23,6 +23,8 @@ NEIGHBOURS = 3
 #: A frame that touches no other belongs to the field if its WCS puts it within so many of its
 #: diagonals of one, as it does the chips of a mosaic camera.
 GREATEST_GAP = 2.0
+#: The frames are registered again if another anchor shares this many times as many sources.
+BETTER_ANCHOR = 2.5
 
 Candidate = tuple[Entry, Measured]
 #: The frames, each with a target, whose registration has been attempted.
@@ -61,6 +63,7 @@ def place(entries: list[Entry], anchor: Entry | None, options: Options) -> list[
         rival = [Placed(entry, frame, translation(method="anchor"))]
         _grow(rival, waiting, tried, options)
         best = max(best, rival, key=len)
+    best = _reanchored(best, options)
 
     chosen = {placed.entry: placed for placed in best}
     for entry, frame in measured:
@@ -69,6 +72,42 @@ def place(entries: list[Entry], anchor: Entry | None, options: Options) -> list[
         elif frame.starless or entry.registration or not entry.reason:
             entry.reason = frame.starless or "It does not show the field that most frames show."
     return [chosen[entry] for entry in entries if entry in chosen]
+
+
+def overlaps(frames: list[Placed]) -> Array:
+    """Return the rough share of each frame's area (rows) that each other one covers (columns)."""
+    centres, sides = np.zeros((2, len(frames), 2))
+    for j, placed in enumerate(frames):
+        rows, columns = placed.frame.shape
+        x, y = inverse(placed)([0, columns, columns, 0], [0, 0, rows, rows])
+        centres[j], sides[j] = (x.mean(), y.mean()), (np.ptp(x), np.ptp(y))
+    low, high = centres - sides / 2, centres + sides / 2
+    shared = np.minimum(high[:, None], high) - np.maximum(low[:, None], low)
+    return np.nan_to_num(np.prod(np.maximum(shared, 0) / sides[:, None], axis=2))
+
+
+def _reanchored(group: list[Placed], options: Options) -> list[Placed]:
+    """Register a group again with another frame, if that shares far more sources with the rest.
+
+    An anchor that is shallow, or shows only a corner of the field, places every frame badly.
+    """
+    if len(group) < 3 or not any(placed.registration.stars for placed in group):
+        return group
+    counts = overlaps(group) * [[len(placed.frame.sources)] for placed in group]
+    shared = np.minimum(counts, counts.T).sum(axis=1) - counts.diagonal()
+    best = int(np.argmax(shared))
+    if shared[best] <= BETTER_ANCHOR * shared[0]:
+        return group
+    again = [replace(group[best], registration=translation(method="anchor"))]
+    group[best].entry.registration_remarks = []
+    _grow(again, [(p.entry, p.frame) for p in group if p is not group[best]], set(), options)
+    # What the new anchor cannot reach stays where the old one put it.
+    reached, to_old = {placed.entry for placed in again}, inverse(group[best])
+    for placed in group:
+        if placed.entry not in reached:
+            link = replace(chained(to_old, placed.registration), method="chained")
+            again.append(replace(placed, registration=link))
+    return again
 
 
 def _merit(frame: Measured) -> tuple[bool, int]:
@@ -112,7 +151,10 @@ def _neighbours(entry: Entry, frame: Measured, group: list[Placed], tried: Tried
         # With nothing to go by, try those that reach farthest from the anchor.
         return -float(np.hypot(*other.registration(0, 0)))
 
-    nearest = sorted(group, key=remoteness)[:NEIGHBOURS]
+    # A blank frame would confirm any WCS, and so join frames that do not match.
+    nearest = sorted((other for other in group if len(other.frame.sources)), key=remoteness)[
+        :NEIGHBOURS
+    ]
     return [other for other in nearest if (entry, other.entry) not in tried]
 
 

@@ -1,10 +1,10 @@
 """The public face of a coadd."""
 
 import threading
-from collections.abc import Iterator, Mapping, Sized
+from collections.abc import Iterable, Iterator, Mapping, Sized
 from concurrent.futures import Executor
 from dataclasses import replace
-from functools import cached_property
+from operator import attrgetter
 from os import PathLike
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -18,10 +18,11 @@ from astrozogy._coadd.options import Options
 from astrozogy._coadd.records import as_ccd, table_of
 from astrozogy._coadd.stacking import variance_share
 from astrozogy._common.arrays import Array
+from astrozogy._common.coadds import coadd_of
 from astrozogy._common.errors import InputError
 from astrozogy._common.frame import Frame
 from astrozogy._common.threads import using_workers
-from astrozogy._measure.exposure import Exposure
+from astrozogy._measure.exposure import Exposure, measurements_of
 from astrozogy._read.image import Image
 from astrozogy._read.sources import read_image
 from astrozogy._write.files import check_writable
@@ -40,7 +41,7 @@ class ProperCoadd:
 
     Parameters
     ----------
-    images : iterable of images, or ccdproc.ImageFileCollection
+    images : iterable of images, folder, or ccdproc.ImageFileCollection
         Anything that `Exposure` takes, and never changed. Paths and generators are read once, and
         wait in scratch files. An earlier coadd, or its file, stands for all of its frames.
     registration : {"auto", "wcs", "stars", "none"}, optional
@@ -88,7 +89,7 @@ class ProperCoadd:
         executor: Executor | None = None,
         progress: bool = False,
     ) -> None:
-        self._options = Options.of(
+        options = Options.of(
             registration=registration,
             grid=grid,
             reject=reject,
@@ -99,23 +100,15 @@ class ProperCoadd:
             executor=executor,
             progress=progress,
         )
-        self._sources = sources_of(images)
-        self._result: Assembly | None = None
-        self._lock = threading.RLock()
+        self._coadd = LazyCoadd(sources_of(images), options)
 
     def __repr__(self) -> str:
-        if self._result is None:
-            count = f"{len(self._sources)} " if isinstance(self._sources, Sized) else ""
+        if not self._coadd.is_combined:
+            sources = self._coadd.sources
+            count = f"{len(sources)} " if isinstance(sources, Sized) else ""
             return f"<ProperCoadd of {count}frames, not yet combined>"
-        rows, columns = self._result.grid.shape
+        rows, columns = self._coadd.assembly.grid.shape
         return f"<ProperCoadd, {columns} x {rows} pixels>\n{self.frames}"
-
-    def __getstate__(self) -> dict[str, Any]:
-        options = replace(self._options, executor=None)
-        return {"_options": options, "_sources": [], "_result": self._assembly}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state, _lock=threading.RLock())
 
     def combine(self) -> CCDData:
         """Return the coadd.
@@ -127,7 +120,7 @@ class ProperCoadd:
             ``uncertainty`` with source noise, a ``mask``, ``flags`` (see `Flag`), P_R at the centre
             as ``psf``, a ``wcs`` and a header. Each call returns new arrays.
         """
-        return as_ccd(self._assembly, self._options)
+        return as_ccd(self._coadd.assembly, self._coadd.options)
 
     @property
     def frames(self) -> "QTable":
@@ -138,14 +131,12 @@ class ProperCoadd:
         the number of its pixels ``rejected`` by the comparison; and the ``reason`` if it is left
         out.
         """
-        return table_of(self._assembly)
+        return table_of(self._coadd.assembly)
 
     @property
     def coverage(self) -> Array:
         """The number of frames that contribute to each pixel, read-only."""
-        view = self._assembly.stack.coverage.view()
-        view.flags.writeable = False
-        return view
+        return self._coadd.coverage
 
     def write(self, path: str | PathLike[str], overwrite: bool = False) -> None:
         """Write the coadd to one FITS file, whole or not at all.
@@ -166,43 +157,86 @@ class ProperCoadd:
             frames[name] = np.char.encode(np.asarray(frames[name]), "ascii", "backslashreplace")
         write_product(path, self.combine(), {COVERAGE: self.coverage, "FRAMES": frames}, overwrite)
 
-    @property
-    def _assembly(self) -> Assembly:
-        with self._lock:
-            if self._result is None:
-                sources = self._sources
-                if not isinstance(sources, Sized):
-                    # What is left of an iterator after a failure would give a coadd of only some.
-                    self._sources = _Spent()
-                with using_workers(self._options.workers):
-                    self._result = assemble(sources, self._options)
-                self._sources = []
-            return self._result
-
-    @cached_property
-    def _own_exposure(self) -> Exposure:
-        assembly = self._assembly
-        return Exposure(
-            read_image(self.combine(), role="the coadd"),
-            psf=assembly.weighting.psf,
-            flux_scale=assembly.first.frame.flux_scale,
-        )
-
+    # Until the other steps have moved to `coadd_of`.
     def _exposure(self) -> Exposure:
-        """Return the coadd as an exposure, which keeps what is measured of it."""
-        with self._lock:
-            return self._own_exposure
+        return self._coadd.exposure
 
     @property
     def _image(self) -> Image:
-        """The coadd as it is read wherever an image is taken."""
-        return self._exposure()._image
+        return self._coadd.image
 
     def _shares(self) -> Iterator[Frame]:
-        """Give each frame's kernel as a PSF, with the variance that it carries (Appendix C)."""
-        assembly = self._assembly
+        return self._coadd.variance_terms()
+
+
+coadd_of.register(ProperCoadd, attrgetter("_coadd"))
+
+
+class LazyCoadd:
+    """The `Coadd` behind the public class. It combines its frames once, when first asked."""
+
+    def __init__(self, sources: Iterable[Any], options: Options) -> None:
+        self.sources, self.options = sources, options
+        self._assembly: Assembly | None = None
+        self._exposure: Exposure | None = None
+        self._lock = threading.RLock()
+
+    def __getstate__(self) -> dict[str, Any]:
+        options = replace(self.options, executor=None)
+        return {"_assembly": self.assembly, "options": options, "sources": []}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _exposure=None, _lock=threading.RLock())
+
+    @property
+    def is_combined(self) -> bool:
+        """Whether the work is done."""
+        return self._assembly is not None
+
+    @property
+    def assembly(self) -> Assembly:
+        """The finished coadd, and what went into it."""
+        with self._lock:
+            if self._assembly is None:
+                sources = self.sources
+                if not isinstance(sources, Sized):
+                    # What is left of an iterator after a failure would give a coadd of only some.
+                    self.sources = _Spent()
+                with using_workers(self.options.workers):
+                    self._assembly = assemble(sources, self.options)
+                self.sources = []
+            return self._assembly
+
+    @property
+    def exposure(self) -> Exposure:
+        """The coadd as an exposure, which keeps what is measured of it."""
+        with self._lock:
+            if self._exposure is None:
+                assembly = self.assembly
+                self._exposure = Exposure(
+                    read_image(as_ccd(assembly, self.options), role="the coadd"),
+                    psf=assembly.weighting.psf,
+                    flux_scale=assembly.first.frame.flux_scale,
+                )
+            return self._exposure
+
+    @property
+    def image(self) -> Image:
+        """The coadd as it is read wherever an image is taken."""
+        return measurements_of(self.exposure).image
+
+    @property
+    def coverage(self) -> Array:
+        """The number of frames at each pixel, read-only."""
+        view = self.assembly.stack.coverage.view()
+        view.flags.writeable = False
+        return view
+
+    def variance_terms(self) -> Iterator[Frame]:
+        """Give each frame's variance in the coadd, with its kernel as the PSF (Appendix C)."""
+        assembly = self.assembly
         weighting, stack = assembly.weighting, assembly.stack
-        scale = self._exposure()._calibration().scale
+        scale = measurements_of(self.exposure).calibration().scale
         for layer in weighting.layers:
             variance = variance_share(layer, weighting, stack)
             variance *= np.float32((assembly.first.frame.scale / scale) ** 2)

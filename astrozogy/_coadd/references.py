@@ -112,7 +112,9 @@ def _align_candidates(
         with kept_warnings() as remarks:
             aligned = align_all([sources[index] for index in indices], options, tried, MEMBERS)
         # The grid is that of the first usable frame of all, which may be one that was skipped.
-        first = indices[aligned.entries.index(aligned.first.entry)]
+        first = next(
+            i for i, entry in zip(indices, aligned.entries, strict=True) if not entry.reason
+        )
         skipped = sorted(set(range(first)) - chosen)
         if not skipped:
             break

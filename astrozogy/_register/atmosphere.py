@@ -1,21 +1,16 @@
 """Differential refraction and aberration as known terms of a registration (section 8.4)."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from astrozogy._common.arrays import Array, Shape
 from astrozogy._common.polynomials import field_terms, term_count
+from astrozogy._measure.exposure import Exposure, measurements_of
 from astrozogy._register.celestial import directions, pixels, rotation_to_icrs
 from astrozogy._register.geometry import spread_over
 from astrozogy._register.registration import Registration
 from astrozogy._register.site import conditions
-
-if TYPE_CHECKING:
-    from astrozogy._measure.exposure import Exposure
 
 #: The wavelength, in nanometres, at which refraction is taken. It is 2% off at most from 400 on.
 WAVELENGTH = 600.0
@@ -90,9 +85,10 @@ def bent_registrations(
 def _bendings(exposure: Exposure) -> list[_Bending]:
     """Return no bending, and if it is known its curvature alone, and the whole of it."""
     none = [_Bending(np.zeros((term_count(DEGREE), 2)), exposure.shape)]
-    if exposure._image.time is None or exposure.wcs is None:
+    time = measurements_of(exposure).image.time
+    if time is None or exposure.wcs is None:
         return none
-    known = conditions(exposure.header, exposure.wcs, exposure._image.time, pointing(exposure))
+    known = conditions(exposure.header, exposure.wcs, time, pointing(exposure))
     if known is None:
         return none
     wcs = exposure.wcs.deepcopy()

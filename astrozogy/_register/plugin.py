@@ -1,23 +1,18 @@
 """The built-in registration, and what each choice of ``registration=`` means."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from astrozogy._common.errors import InputError, warn
 from astrozogy._common.hooks import hookimpl
+from astrozogy._measure.exposure import Exposure, measurements_of
 from astrozogy._register.atmosphere import bent_registrations
 from astrozogy._register.celestial import wcs_registration
 from astrozogy._register.geometry import overlap, pixel_ratio
 from astrozogy._register.matching import FEWEST_WITNESSES, rival, solve, witnesses
 from astrozogy._register.points import Points, moved
 from astrozogy._register.registration import Registration, translation
-
-if TYPE_CHECKING:
-    from astrozogy._measure.exposure import Exposure
 
 MODES = ("auto", "wcs", "stars", "none")
 #: A WCS that is off by more than this many pixels leaves a dipole at every star.
@@ -59,7 +54,7 @@ class StarRegistration:
 
 
 def _points(exposure: Exposure) -> Points:
-    return Points.of(exposure._sources, exposure.shape)
+    return Points.of(measurements_of(exposure).sources, exposure.shape)
 
 
 def _as_they_are(exposure: Exposure, target: Exposure) -> Registration:
@@ -136,6 +131,6 @@ def _no_match(exposure: Exposure, target: Exposure) -> InputError:
         remedy = "If their WCSs are right, pass registration='wcs'."
     return InputError(
         f"Cannot register {exposure.name} with {target.name}: no pattern of their sources "
-        f"({len(exposure._sources)} and {len(target._sources)}) matches, so they seem to show "
+        f"({len(_points(exposure))} and {len(_points(target))}) matches, so they seem to show "
         f"different fields or not to overlap. {remedy}"
     )

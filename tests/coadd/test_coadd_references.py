@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pytest
 from astropy.wcs import Sip
-from coadd_scenes import SHAPE, STARS, Pointing, dithered, frame
+from coadd_scenes import SHAPE, STARS, Pointing, dithered, frame, star_field
 
 from astrozogy import AstrozogyError, AstrozogyWarning, ProperCoadd, ProperSubtraction
 from astrozogy._coadd import references
@@ -53,10 +53,11 @@ def test_no_frame_is_in_its_own_reference(monkeypatch):
     names = [f"night {j}" for j in range(9)]
     made = pickle.loads(pickle.dumps(SeriesReferences(images, names, workers=1)))
     assert list(made.left_out) == ["night 0"]
-    assert made.members == ["night 2", "night 4", "night 6", "night 8"]
+    assert made.members[0] == "night 1"
+    assert set(made.members[1:]) < {"night 2", "night 4", "night 6", "night 8"}
     assert worst_arcseconds(made.whole.wcs, images[1].wcs) < 1e-6
     assert made.for_image("night 3") is made.whole
-    for j in (2, 8):
+    for j in (1, names.index(made.members[-1])):
         reference = made.for_image(names[j])
         assert reference.header["NCOMBINE"] == 3
         assert names[j] not in reference.header["IMCMB*"].values()
@@ -76,3 +77,40 @@ def test_a_slow_mover_keeps_its_flux():
 def test_one_usable_frame_is_no_series():
     with pytest.raises(AstrozogyError, match=r"(?s)needs two usable images.*blank: "):
         SeriesReferences([frame(3, 0), frame(3, 1, scale=0)], ["good", "blank"])
+
+
+def test_a_first_frame_that_shows_only_a_corner_places_no_other():
+    stars = star_field((400, 440))
+    pointings = [Pointing(-130, -110), *(Pointing(1.3 * j, 0.6 * j, 0.2 * j) for j in range(5))]
+    images = [frame(3, j, pointing, stars=stars) for j, pointing in enumerate(pointings)]
+    with pytest.warns(AstrozogyWarning, match="a shows little .* those of b"):
+        made = SeriesReferences(images, list("abcdef"), workers=1)
+    assert worst_arcseconds(made.whole.wcs, images[1].wcs) < 1e-6
+    assert made.whole.mask.mean() < 0.02
+    assert len(ProperSubtraction(images[5], made.for_image("f")).find_candidates()) == 0
+
+
+def test_a_blank_frame_does_not_join_two_fields():
+    other = frame(3, 0, stars=star_field(seed=5, spacing=23))
+    images = [other, frame(3, 1, scale=0), *dithered(), frame(3, 9, Pointing(3.5, 1.5))]
+    images[-1].wcs = Pointing(40, 0).wcs
+    with pytest.warns(AstrozogyWarning, match="frame [01] is left out"):
+        assert list(ProperCoadd(images).frames["used"]) == [False] * 2 + [True] * 5
+
+
+def test_a_mosaic_has_no_seams_on_a_large_galaxy():
+    y, x = np.indices((200, 360))
+    galaxy = 1800 * np.exp(-np.hypot(np.hypot(x - 185, 3), (y - 100) / 0.7) / 30)
+    stars = star_field(galaxy.shape)
+    images = [
+        frame(3, 1, stars=stars, sky=400, extra=galaxy[:, :220]),
+        frame(3, 2, Pointing(-140), stars=stars, sky=700, extra=galaxy[:, 140:]),
+    ]
+    for image in images:
+        image.wcs = None
+    mosaic = ProperCoadd(images, grid="union").combine().data
+    lost = mosaic - galaxy - render(galaxy.shape, stars, Moffat(3))
+    profile = np.median(lost[60:140], axis=0)
+    for seam in (140, 220):
+        assert abs(profile[seam : seam + 4].mean() - profile[seam - 4 : seam].mean()) < 15
+    assert profile.min() > -0.15 * galaxy.max()

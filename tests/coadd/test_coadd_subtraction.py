@@ -4,6 +4,7 @@ from coadd_scenes import SEEING, STARS, Pointing, dithered, frame, known
 from scipy import signal
 
 from astrozogy import ProperCoadd, ProperSubtraction
+from astrozogy._common.coadds import coadd_of
 
 TRANSIENT = np.array([[66.3, 98.6, 1500]])
 
@@ -27,7 +28,7 @@ def test_a_coadd_is_a_reference_or_a_new_image(coadd, given_as, sign, tmp_path):
 
 def test_the_shares_add_up_to_the_coadd_variance():
     coadd = ProperCoadd(dithered(), grid=(Pointing(30, 0).wcs, (200, 900)))
-    shares, result = list(coadd._shares()), coadd.combine()
+    shares, result = list(coadd_of(coadd).variance_terms()), coadd.combine()
     total = sum(share.variance for share in shares)
     good = ~result.mask
     np.testing.assert_allclose(total[good], result.uncertainty.array[good] ** 2, rtol=1e-4)
@@ -50,6 +51,6 @@ def test_appendix_c_gives_the_scatter_of_a_bright_star():
         signal.fftconvolve(
             share.variance, signal.fftconvolve(share.psf.at(0, 0), result.psf) ** 2, "same"
         )
-        for share in coadd._shares()
+        for share in coadd_of(coadd).variance_terms()
     )
     assert fluxes.std() == pytest.approx(variance[225, 225] ** 0.5, rel=0.15)
