@@ -21,6 +21,7 @@ from astrozogy._coadd.weighting import Weighting
 from astrozogy._common.arrays import Array
 from astrozogy._common.errors import InputError, warn
 from astrozogy._common.progress import Progress
+from astrozogy._register.celestial import surface_brightness_factor
 
 #: An error quotes the reasons of at most this many frames.
 QUOTED = 3
@@ -39,6 +40,23 @@ class Aligned:
     layers: list[Layer]
     #: The background that they have all lost, if the coadd is to measure it anew.
     lost_background: Array | None
+
+    @property
+    def area_factor(self) -> float:
+        """What keeps a surface brightness true to its unit on the grid's pixels, or else 1."""
+        unit, grid = self.first.frame.image.unit, self.grid
+        return surface_brightness_factor(unit, grid.to_frame(self.first), grid.shape)
+
+    @property
+    def scale(self) -> float:
+        """The coadd's own units per unit of the layers."""
+        return self.first.frame.scale * self.area_factor
+
+    @property
+    def flux_scale(self) -> float | None:
+        """The coadd's F, if that of the first frame was given."""
+        given = self.first.frame.flux_scale
+        return given and given * self.area_factor
 
 
 @dataclass(frozen=True, eq=False)

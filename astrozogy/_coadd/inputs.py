@@ -13,11 +13,11 @@ from astrozogy._common.arrays import Array, Shape, bands
 from astrozogy._common.errors import NoStarsError, kept_warnings
 from astrozogy._common.flags import MASKED, Flag, bits
 from astrozogy._common.frame import Frame, Sources
-from astrozogy._common.hooks import Hooks
 from astrozogy._common.psf import PSF
+from astrozogy._hooks.manager import Hooks
 from astrozogy._match.model import SHARPEST_FWHM
+from astrozogy._measure.background.mesh import Surface
 from astrozogy._measure.exposure import Exposure, frame_of, measurements_of
-from astrozogy._measure.mesh import Surface
 from astrozogy._read.image import Image
 from astrozogy._read.pixels import by_bands
 from astrozogy._read.psfs import as_psf

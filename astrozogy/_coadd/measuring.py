@@ -16,9 +16,9 @@ from astrozogy._coadd.store import Store
 from astrozogy._common.arrays import memory_limit
 from astrozogy._common.errors import AstrozogyError, InputError, PluginError, kept_warnings
 from astrozogy._common.executors import outcomes
-from astrozogy._common.hooks import Hooks
 from astrozogy._common.progress import Progress
 from astrozogy._common.threads import using_workers, worker_count
+from astrozogy._hooks.manager import Hooks
 from astrozogy._measure.exposure import Exposure, measurements_of
 from astrozogy._register.registration import translation
 

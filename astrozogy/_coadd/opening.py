@@ -13,7 +13,7 @@ from astrozogy._coadd.earlier import is_coadd
 from astrozogy._common.coadds import coadd_of
 from astrozogy._common.errors import InputTypeError
 from astrozogy._measure.exposure import Exposure, as_exposure, measurements_of
-from astrozogy._read.folders import frames_in, is_folder
+from astrozogy._read.folders import with_folders_opened, without_calibration
 from astrozogy._read.psfs import as_psf
 from astrozogy._read.reduction import with_masters
 from astrozogy._read.sources import read_image
@@ -36,7 +36,8 @@ class Opener:
             {k: value for k, value in arguments.items() if value is not None}
         )
         self._hdu = self._stated.pop("hdu", None)
-        if "psf" in self._stated:
+        # A file may hold a PSF for each detector, so each frame reads its own.
+        if "psf" in self._stated and not is_path(self._stated["psf"]):
             self._stated["psf"] = as_psf(self._stated["psf"], name="the frames")
 
     def __call__(self, source: Any, role: str) -> Exposure:
@@ -59,7 +60,7 @@ def is_path(source: Any) -> bool:
 def sources_of(images: Any) -> Iterable[Any]:
     """Return the inputs that the argument stands for. An iterator is left unread."""
     if hasattr(images, "files_filtered"):
-        paths = [str(path) for path in images.files_filtered(include_path=True)]
+        paths = without_calibration(map(str, images.files_filtered(include_path=True)))
         key = ",".join(map(str, images.ext)) if isinstance(images.ext, tuple) else images.ext
         return [f"{path}[{key}]" for path in paths] if key else paths
     is_plane = isinstance(images, np.ndarray) and images.ndim == 2
@@ -71,8 +72,4 @@ def sources_of(images: Any) -> Iterable[Any]:
             f"The images cannot be a {type(images).__name__}. Pass a list of images or "
             "paths, any other iterable of them, or an ImageFileCollection."
         )
-    if not hasattr(images, "__len__"):
-        return images
-    return [
-        each for image in images for each in (frames_in(image) if is_folder(image) else [image])
-    ]
+    return with_folders_opened(images) if hasattr(images, "__len__") else images

@@ -10,8 +10,8 @@ from astrozogy._coadd.opening import Opener
 from astrozogy._common.arrays import Shape
 from astrozogy._common.errors import InputError
 from astrozogy._common.executors import as_executor
-from astrozogy._common.hooks import Hooks
 from astrozogy._common.threads import check_workers
+from astrozogy._hooks.manager import Hooks
 from astrozogy._measure.psf_plugin import StarPSF
 from astrozogy._read.world import usable
 from astrozogy._register.plugin import StarRegistration

@@ -216,7 +216,7 @@ class LazyCoadd:
                 self._exposure = Exposure(
                     read_image(as_ccd(assembly, self.options), role="the coadd"),
                     psf=assembly.weighting.psf,
-                    flux_scale=assembly.first.frame.flux_scale,
+                    flux_scale=assembly.flux_scale,
                 )
             return self._exposure
 
@@ -239,7 +239,7 @@ class LazyCoadd:
         scale = measurements_of(self.exposure).calibration().scale
         for layer in weighting.layers:
             variance = variance_share(layer, weighting, stack)
-            variance *= np.float32((assembly.first.frame.scale / scale) ** 2)
+            variance *= np.float32((assembly.scale / scale) ** 2)
             name = layer.placed.entry.name
             yield Frame(name, stack.pixels, variance, stack.flags, weighting.kernels(layer), scale)
 

@@ -12,7 +12,6 @@ from astrozogy._coadd.inputs import Entry
 from astrozogy._coadd.layers import Layer
 from astrozogy._coadd.options import Options
 from astrozogy._common.arrays import Array
-from astrozogy._read.dates import middle_mjd
 from astrozogy._read.pixels import by_bands
 from astrozogy._write.products import product, provenance
 
@@ -23,7 +22,7 @@ if TYPE_CHECKING:
 def as_ccd(assembly: Assembly, options: Options) -> CCDData:
     """Return the coadd in new arrays, in the unit of its first frame."""
     stack, first = assembly.stack, assembly.first.frame
-    scale = np.float32(1) if first.scale == 1 else np.float64(first.scale)
+    scale = np.float32(1) if assembly.scale == 1 else np.float64(assembly.scale)
     # No reader is troubled by a finite error under the mask.
     blank = np.float32(1 / min(layer.weight for layer in assembly.weighting.layers))
 
@@ -56,7 +55,7 @@ def header_of(assembly: Assembly, options: Options) -> Header:
     dated = [
         (mjd, weighting.share(layer) * len(weighting.layers))
         for layer, frame in zip(weighting.layers, frames, strict=True)
-        if (mjd := middle_mjd(frame.image.header, frame.image.wcs)) is not None
+        if (mjd := frame.image.mjd) is not None
     ]
     if dated:
         times, weights = zip(*dated, strict=True)
@@ -65,7 +64,8 @@ def header_of(assembly: Assembly, options: Options) -> Header:
     for number, identity in enumerate(inputs, 1):
         cards.update(zip(input_cards(number), identity, strict=True))
 
-    header = provenance(assembly.first.frame.image, KIND, cards)
+    first = assembly.first.frame.image.with_zero_point_for(assembly.area_factor)
+    header = provenance(first, KIND, cards)
     # The first frame may name the inputs of a stack that some other program made.
     for stale in {key for key in header if key.startswith("IMCMB") and key not in cards}:
         header.remove(stale, remove_all=True)

@@ -148,7 +148,7 @@ class _StoredCoadd:
     def of(cls, assembly: Assembly, options: Options) -> "_StoredCoadd":
         ccd = as_ccd(assembly, options)
         stored = OnDisk((ccd.data, ccd.uncertainty.array, ccd.flags))
-        flux_scale = assembly.first.frame.flux_scale
+        flux_scale = assembly.flux_scale
         return cls(stored, ccd.unit, ccd.header, ccd.wcs, assembly.weighting.psf, flux_scale)
 
     def exposure(self) -> Exposure:

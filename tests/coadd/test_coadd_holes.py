@@ -94,6 +94,7 @@ def test_a_hole_in_frames_of_one_seeing_does_not_raise_the_noise_about_it():
     assert coadd_of(images, seeing).combine().uncertainty.array[100, 110] < 1.1 * whole
 
 
+@pytest.mark.filterwarnings("ignore:The PSF given for")  # Its stars are all blends.
 def test_skies_that_crowding_misled_leave_no_step():
     """Each frame takes a different share of the faint stars for sky."""
     rng, shape = np.random.default_rng(0), (256, 256)

@@ -95,11 +95,13 @@ def test_a_coadd_is_taken_wherever_an_image_is(earlier):
 
 
 def test_arguments_hold_for_every_frame_but_a_coadd(paths, earlier):
-    stated = {"psf": 3.9, "hdu": 0, "gain": None}
-    table = ProperCoadd([earlier.combine(), paths[3]], exposure={"psf": 3.9}).frames
-    assert table["fwhm"][0] < 3.5 < 3.8 < table["fwhm"][1]
-    table = ProperCoadd(paths[:2], exposure=stated, executor=Recording()).frames
-    np.testing.assert_allclose(table["fwhm"], 3.9, rtol=0.03)
+    with pytest.warns(AstrozogyWarning, match="The PSF given for"):
+        table = ProperCoadd([earlier.combine(), paths[3]], exposure={"psf": 7}).frames
+    assert table["fwhm"][0] < 3.5 < 6.8 < table["fwhm"][1]
+    stated = {"psf": 7, "hdu": 0, "gain": None}
+    with pytest.warns(AstrozogyWarning, match="The PSF given for"):
+        table = ProperCoadd(paths[:2], exposure=stated, executor=Recording()).frames
+    np.testing.assert_allclose(table["fwhm"], 7, rtol=0.03)
 
 
 def test_header(expected):
