@@ -21,8 +21,9 @@ from astrozogy._core.fourier import frequencies, mean_over_frequencies, transfor
 
 HIGHEST_DEGREE = 3
 
-#: Which of the functions change the flux ratio, the position, the width and wings, and the rest.
-FLUX, SHIFT, WIDTH, DETAIL = slice(0, 1), slice(1, 3), slice(3, 9), slice(9, 25)
+#: Which of the functions change the flux ratio, the position, the width, the ellipticity and wings,
+#: and the rest. Each group has a polynomial of its own degree.
+GROUPS = FLUX, SHIFT, SIZE, PROFILE, DETAIL = tuple(map(slice, (0, 1, 3, 4, 9), (1, 3, 4, 9, 25)))
 FUNCTIONS = DETAIL.stop
 
 #: The kernels reach this many FWHM beyond the larger PSF stamp, and at least `LEAST_REACH` FWHM.
@@ -146,7 +147,7 @@ class Match:
             self.functions.astype(p_n.dtype),
         )
         shift = np.tensordot(correction[..., SHIFT], functions[SHIFT], 1)
-        shape = np.tensordot(correction[..., WIDTH.start :], functions[WIDTH.start :], 1)
+        shape = np.tensordot(correction[..., SIZE.start :], functions[SIZE.start :], 1)
         # The less certain PSF takes the blame. The new image's positions are left as they are.
         doubt_n, doubt_r = self.psf_new.error**2 + 1e-12, self.psf_reference.error**2 + 1e-12
         blame = float(doubt_n / (doubt_n + doubt_r))
@@ -193,7 +194,8 @@ def _functions(grid: Shape, sigma: float) -> Array:
             for k in range(order + 1)
         ]
 
-    width = [*derivatives(2, 0.5), *(gaussian(scale) - 1 for scale in (0.5, 1.5, 3.5))]
+    xx, xy, yy = derivatives(2, 0.5)
+    width = [gaussian(0.5) - 1, xx - yy, xy, xx + yy, gaussian(1.5) - 1, gaussian(3.5) - 1]
     detail = [
         term
         for order, scale in ((1, 0.5), (3, 0.5), (4, 0.5), (1, 1.5), (2, 1.5))

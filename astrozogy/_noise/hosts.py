@@ -5,6 +5,7 @@ import numpy as np
 from astrozogy._common.arrays import Array, Box
 from astrozogy._common.threads import compiled
 from astrozogy._filter.samples import SCORE_AREA
+from astrozogy._filter.static_sky import PROFILE_ERROR
 
 #: The radii, in FWHM, of the rings on which the residual is sampled, and the pairs on each.
 RINGS = ((1.3, 4), (2.2, 6))
@@ -93,6 +94,7 @@ def _fit(
                 continue
             ring = (extended[one] + extended[other]) / 2
             noise = (variance[one] + variance[other]) / 4 + (UNMODELLED * size * ring) ** 2
+            noise += (PROFILE_ERROR * flux[y, x]) ** 2
             weight = 1 / (noise + size**2 * (point_like[one] ** 2 + point_like[other] ** 2) / 4)
             value = (flux[one] + flux[other]) / 2 - profile[k] * flux[y, x]
             shape, level = ring / light - profile[k], 1 - profile[k]

@@ -13,6 +13,7 @@ from astrozogy._common.variance_components import (
     Residuals,
     fit_sizes,
 )
+from astrozogy._filter.static_sky import PROFILE_ERROR
 from astrozogy._filter.tile import Scene, Tile
 from astrozogy._noise.term import Term
 from astrozogy._noise.terms import FluxScatter, HostResidual
@@ -89,6 +90,7 @@ def _sample(
         own = scene.point_sources.profiles.rendered(*np.array([[x], [y], [1]]), box)[at]
         own[1:] /= own[0]
         own[0] = 0
+        variance[1:] += (PROFILE_ERROR * flux[0]) ** 2
         flux = flux - own * flux[0]
         # What was taken out with the source's own change is no longer in the terms either.
         templates = (np.sqrt(templates) - own * np.sqrt(templates[:, :1])) ** 2
