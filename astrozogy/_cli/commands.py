@@ -7,7 +7,6 @@ from typing import Any
 
 import astrozogy
 from astrozogy._cli import options, outputs
-from astrozogy._cli.demonstration import demo
 from astrozogy._cli.terminal import aligned
 from astrozogy._common.errors import InputError
 from astrozogy._common.plugin_loading import installed_plugins
@@ -15,9 +14,6 @@ from astrozogy._read.sources import read_image
 from astrozogy._show.columns import cell
 from astrozogy._survey.outputs import check_outputs, make_folder
 from astrozogy._write.tables import write_table
-from astrozogy.plot import lightcurves, overview, write_report
-
-__all__ = ["coadd", "completeness", "demo", "lightcurve", "plugins", "search", "subtract"]
 
 #: The exit status when a series was finished without some of its images.
 SOME_FAILED = 3
@@ -40,9 +36,11 @@ def subtract(arguments: Namespace) -> None:
         write_table(table, arguments.candidates, overwrite=overwrite)
     if arguments.report:
         notes = arguments.warnings
-        write_report(subtraction, arguments.report, table, notes=notes, overwrite=overwrite)
+        astrozogy.plot.write_report(
+            subtraction, arguments.report, table, notes=notes, overwrite=overwrite
+        )
     if arguments.plot:
-        outputs.write_figure(overview(subtraction, table), arguments.plot, overwrite)
+        outputs.write_figure(astrozogy.plot.overview(subtraction, table), arguments.plot, overwrite)
     print(f"{subtraction.diagnostics}\n")
     outputs.print_candidates(table, arguments.threshold, arguments.rows)
     outputs.print_written(
@@ -109,7 +107,7 @@ def lightcurve(arguments: Namespace) -> int:
     if arguments.output:
         write_table(table, arguments.output, overwrite=arguments.overwrite)
     if arguments.plot:
-        outputs.write_figure(lightcurves(table), arguments.plot, arguments.overwrite)
+        outputs.write_figure(astrozogy.plot.lightcurves(table), arguments.plot, arguments.overwrite)
     shown = ["time", "target", "image", "significance", "flux", "flux_err", "upper_limit"]
     # In its own reference a source has no meaningful change, only a total.
     shown += ["mag", "mag_err", "mag_limit"] if reference else ["total_mag", "total_mag_err"]
@@ -128,6 +126,13 @@ def completeness(arguments: Namespace) -> None:
         write_table(table, arguments.output, overwrite=arguments.overwrite)
     print(aligned(_cells(table)))
     outputs.print_written([arguments.output])
+
+
+def demo(arguments: Namespace) -> None:
+    """Simulate a pair, and subtract it."""
+    from astrozogy._cli.demonstration import demonstrate
+
+    demonstrate(arguments)
 
 
 def plugins(arguments: Namespace) -> None:

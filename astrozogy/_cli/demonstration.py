@@ -29,7 +29,7 @@ CREATOR = "astrozogy demo"
 _FILES = ("new.fits", "reference.fits", "difference.fits", "candidates.ecsv", "overview.png")
 
 
-def demo(arguments: Namespace) -> None:
+def demonstrate(arguments: Namespace) -> None:
     """Simulate a pair, subtract it with nothing given, and compare with the truth."""
     make_folder(arguments.output)
     paths = [Path(arguments.output, name) for name in _FILES]

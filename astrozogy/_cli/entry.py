@@ -1,10 +1,12 @@
 """Running a command, and ending with a status and at most one message."""
 
+import gc
 import io
 import os
 import sys
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 
 from astrozogy._cli.parser import build_parser
 from astrozogy._cli.terminal import compilation_notice, plain_warnings, say
@@ -12,6 +14,7 @@ from astrozogy._cli.wording import Wording
 
 #: The last two are what a shell reports for a death by SIGINT and by SIGPIPE.
 FAILED, INTERRUPTED, BROKEN_PIPE = 1, 130, 141
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -19,7 +22,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        status = _run(build_parser().parse_args(arguments))
+        with _own_process() if arguments is None else nullcontext():
+            status = _run(build_parser().parse_args(arguments))
         sys.stdout.flush()
     except KeyboardInterrupt:
         return INTERRUPTED
@@ -28,6 +32,21 @@ def main(arguments: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return BROKEN_PIPE
     return status
+
+
+@contextmanager
+def _own_process() -> Iterator[None]:
+    """Keep the garbage collector off the libraries, which live as long as the process.
+
+    It would otherwise search them again and again as they load, and once more at the exit.
+    """
+    thresholds = gc.get_threshold()
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*thresholds)
+        gc.freeze()
 
 
 def _run(arguments: Namespace) -> int:
