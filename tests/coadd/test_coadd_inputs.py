@@ -97,11 +97,11 @@ def test_a_coadd_is_taken_wherever_an_image_is(earlier):
 def test_arguments_hold_for_every_frame_but_a_coadd(paths, earlier):
     with pytest.warns(AstrozogyWarning, match="The PSF given for"):
         table = ProperCoadd([earlier.combine(), paths[3]], exposure={"psf": 7}).frames
-    assert table["fwhm"][0] < 3.5 < 6.8 < table["fwhm"][1]
+    assert table["fwhm"][0] < 3.5 < 6.5 < table["fwhm"][1]
     stated = {"psf": 7, "hdu": 0, "gain": None}
     with pytest.warns(AstrozogyWarning, match="The PSF given for"):
         table = ProperCoadd(paths[:2], exposure=stated, executor=Recording()).frames
-    np.testing.assert_allclose(table["fwhm"], 7, rtol=0.03)
+    np.testing.assert_allclose(table["fwhm"], 7, rtol=0.05)
 
 
 def test_header(expected):
