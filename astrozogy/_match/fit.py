@@ -1,5 +1,6 @@
 """Fit the match of two frames on the sources that they share."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -11,10 +12,11 @@ from astrozogy._common.frame import Frame, Sources
 from astrozogy._common.threads import thread_map
 from astrozogy._core.fourier import mean_over_frequencies
 from astrozogy._match.colour import noise_colour
+from astrozogy._match.local_ratio import RatioResiduals
 from astrozogy._match.mismatch import Mismatch, Regression
 from astrozogy._match.model import FLUX, BorrowedPSF, Match
 from astrozogy._match.patches import Patches
-from astrozogy._match.pooling import Leverage, Pooled, pool
+from astrozogy._match.pooling import Pooled, pool
 from astrozogy._match.selection import static_sources
 
 #: Patches are worked on so many at a time, which keeps them in the cache.
@@ -41,17 +43,23 @@ class Fit:
     #: The number of sources that it rests on.
     stars: int = 0
     #: What it owes to each, unless it was stated.
-    leverage: Leverage | None = None
+    residuals: RatioResiduals | None = None
 
 
 def fit_match(
-    new: Frame, reference: Frame, sources: Sources, *, flux_ratio: float | None, refine: bool
+    new: Frame,
+    reference: Frame,
+    sources: Sources,
+    other_sources: Callable[[], Sources],
+    *,
+    flux_ratio: float | None,
+    refine: bool,
 ) -> Fit | None:
     """Return the match of two frames on one grid, or None if they share no source.
 
     A given `flux_ratio` is kept. Without `refine`, only the flux ratio is fitted.
     """
-    x, y, rough_ratio = static_sources(new, reference, sources)
+    x, y, rough_ratio = static_sources((new, reference), sources, other_sources)
     if not len(x):
         return None
     borrowed = any(isinstance(frame.psf, BorrowedPSF) for frame in (new, reference))
@@ -63,9 +71,9 @@ def fit_match(
             new, reference = _stretched(new, 0, match), _stretched(reference, 1, match)
 
     measured = float(np.median(match.beta(x, y)))
-    stars = len(pooled.leverage.x)
+    stars = len(pooled.residuals.x)
     if flux_ratio is None:
-        _warn_if_ambiguous(f"{new.name} and {reference.name}", pooled.leverage, len(x))
+        _warn_if_ambiguous(f"{new.name} and {reference.name}", pooled.residuals, len(x))
     if not refine:
         return Fit(replace(Match.between(new, reference), flux_ratio=measured), stars)
     if flux_ratio is not None:
@@ -78,12 +86,12 @@ def fit_match(
             )
             return Fit(match, stars)
         match, pooled = _iterate(patches, match, flux_only=False, fixed_flux=True)
-    return Fit(match, len(pooled.leverage.x), pooled.leverage)
+    return Fit(match, len(pooled.residuals.x), pooled.residuals)
 
 
-def _warn_if_ambiguous(names: str, leverage: Leverage, sources: int) -> None:
+def _warn_if_ambiguous(names: str, residuals: RatioResiduals, sources: int) -> None:
     """Warn unless several sources agree on the flux ratio, and are most of them."""
-    agreeing = np.sum(leverage.sigmas < AGREEING_SIGMAS)
+    agreeing = np.sum(residuals.sigmas < AGREEING_SIGMAS)
     if sources == 1:
         trouble = "rests on one source, so a change in that source cannot be seen"
     elif agreeing <= max(1, sources // 2):

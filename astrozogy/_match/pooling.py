@@ -18,6 +18,7 @@ from astrozogy._common.variance_components import (
     Residuals,
     fit_sizes,
 )
+from astrozogy._match.local_ratio import RatioResiduals
 from astrozogy._match.mismatch import Mismatch
 from astrozogy._match.model import FLUX, FUNCTIONS, GROUPS, HIGHEST_DEGREE, SHIFT, SIZE, Match
 from astrozogy._match.polynomial_fit import fit_polynomials
@@ -35,46 +36,11 @@ _LOWEST = 6
 
 
 @dataclass(frozen=True)
-class Leverage:
-    """How much the fit owes to the flux of each source that it rests on.
-
-    A source with leverage h and fractional flux residual r, of variance v, has the residual
-    r / (1 - h) from a fit without its own flux, and that fit has the variance v h / (1 - h) there.
-    """
-
-    x: Array
-    y: Array
-    share: Array
-    residual: Array
-    variance: Array
-
-    @property
-    def pull_on_ratio(self) -> Array:
-        """By how much each source raised the logarithm of the flux ratio at its own place."""
-        return self.residual * self.share / (1 - self.share)
-
-    @property
-    def ratio_error(self) -> float:
-        """The usual fractional error of the fitted flux ratio."""
-        return float(np.sqrt(np.median(self.variance * self.share)))
-
-    @property
-    def added_variance(self) -> Array:
-        """What leaving each source out adds to the variance of the ratio at its place."""
-        return self.variance * self.share**2 / (1 - self.share)
-
-    @property
-    def sigmas(self) -> Array:
-        """How far each source is from what the others predict."""
-        return abs(self.residual) / np.sqrt(self.variance * (1 - self.share))
-
-
-@dataclass(frozen=True)
 class Pooled:
-    """The correction, and the sources that it rests on."""
+    """The correction, and the static sources that it rests on."""
 
     coefficients: Array
-    leverage: Leverage
+    residuals: RatioResiduals
 
 
 def pool(mismatch: Mismatch, match: Match, *, flux_only: bool, fixed_flux: bool) -> Pooled:
@@ -101,7 +67,8 @@ def pool(mismatch: Mismatch, match: Match, *, flux_only: bool, fixed_flux: bool)
     share, used = solution.flux_leverage[steady[used]], used & steady
     residual, variance = _alone((estimates - predicted)[used], precision[used])
     places = mismatch.x[used], mismatch.y[used]
-    return Pooled(solution.coefficients, Leverage(*places, share, residual[:, 0], variance[:, 0]))
+    residuals = RatioResiduals(*places, residual[:, 0], variance[:, 0], flux_scatter, share)
+    return Pooled(solution.coefficients, residuals)
 
 
 def _prior(match: Match, fixed_flux: bool) -> Array:

@@ -1,5 +1,7 @@
 """Which sources to match the frames on, and the first estimate of their flux ratio."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from astrozogy._common.arrays import Array, stamps
@@ -18,30 +20,72 @@ LEAST_SNR = 7.0
 STARLIKE_WIDTH = 1.3
 #: Galaxies host transients, so they serve only when there are fewer stars than this.
 FEW_STARS = 4
+#: With fewer stars than this in both images, those that only the deeper one shows are used.
+SHALLOW_STARS = 12
 #: Beyond this signal-to-noise ratio a source's flux ratio is limited by the PSFs, not by noise.
 SYSTEMATIC_SNR = 30.0
 
 
-def static_sources(new: Frame, reference: Frame, sources: Sources) -> tuple[Array, Array, float]:
+def static_sources(
+    frames: tuple[Frame, Frame], sources: Sources, other_sources: Callable[[], Sources]
+) -> tuple[Array, Array, float]:
     """Return x and y of bright, whole sources that both frames show, and their flux ratio.
 
-    The ratio is NaN if there are none.
+    `sources` are those of the image whose grid this is. The other's are asked for only if that one
+    is shallow. The ratio is NaN if there are none.
     """
-    starlike = sources.is_star | (sources.fwhm < STARLIKE_WIDTH * max(new.fwhm, reference.fwhm))
-    for allowed in (starlike & ~sources.saturated, ~sources.saturated):
-        x, y = sources.x[allowed], sources.y[allowed]
-        order = _evenly(x, y, new.shape)[: 2 * MOST_SOURCES]
-        x, y = x[order], y[order]
-        (flux_n, snr_n), (flux_r, snr_r) = (_fluxes(frame, x, y) for frame in (new, reference))
-        snr = np.minimum(snr_n, snr_r)
-        kept = np.flatnonzero(snr > LEAST_SNR)[:MOST_SOURCES]
-        if len(kept) >= FEW_STARS:
-            break
-    if not len(kept):
-        return x[kept], y[kept], np.nan
-    weights = np.minimum(snr[kept], SYSTEMATIC_SNR) ** 2
-    ratio = np.exp(weighted_median(np.log(flux_n[kept] / flux_r[kept]), weights))
-    return x[kept], y[kept], float(ratio)
+    x, y, flux, noise = _measured(frames, sources, stars_only=True)
+    kept = np.min(flux / noise, axis=0) > LEAST_SNR
+    if kept.sum() < SHALLOW_STARS:
+        lists = (x, y, flux, noise), _measured(frames, other_sources(), stars_only=True)
+        if deep := _seen_in_sum(*max(lists, key=lambda each: len(each[0])), kept.sum()):
+            return deep
+    if kept.sum() < FEW_STARS:
+        x, y, flux, noise = _measured(frames, sources, stars_only=False)
+        kept = np.min(flux / noise, axis=0) > LEAST_SNR
+    kept = np.flatnonzero(kept)[:MOST_SOURCES]
+    snr = np.min(flux / noise, axis=0)[kept]
+    return x[kept], y[kept], _median_ratio(flux[:, kept], snr) if len(kept) else np.nan
+
+
+def _seen_in_sum(
+    x: Array, y: Array, flux: Array, noise: Array, detected: int
+) -> tuple[Array, Array, float] | None:
+    """Return the stars of a deep image, if the shallow one shows them together but not singly.
+
+    They are chosen by the deep image alone. Those that stand out in the shallow one would be the
+    ones that its noise made brighter.
+    """
+    snr = flux / noise
+    deep = int(np.argmax(snr.sum(axis=1)))
+    kept = np.flatnonzero(snr[deep] > 2 * LEAST_SNR)[:MOST_SOURCES]
+    if len(kept) < max(SHALLOW_STARS, 2 * detected):
+        return None
+    expected = flux[deep, kept] / noise[1 - deep, kept]
+    together = snr[1 - deep, kept] @ expected / np.linalg.norm(expected)
+    if together < LEAST_SNR:
+        return None
+    expected *= together / np.linalg.norm(expected)
+    ratio = _median_ratio(flux[[1 - deep, deep]][:, kept], expected)
+    return (x[kept], y[kept], ratio if deep else 1 / ratio) if ratio > 0 else None
+
+
+def _median_ratio(flux: Array, snr: Array) -> float:
+    return weighted_median(flux[0] / flux[1], np.minimum(snr, SYSTEMATIC_SNR) ** 2)
+
+
+def _measured(
+    frames: tuple[Frame, Frame], sources: Sources, *, stars_only: bool
+) -> tuple[Array, Array, Array, Array]:
+    """Return x and y of whole sources, and their flux and its error in each frame."""
+    starlike = sources.is_star | (sources.fwhm < STARLIKE_WIDTH * max(f.fwhm for f in frames))
+    allowed = ~sources.saturated & (starlike | (not stars_only))
+    x, y = sources.x[allowed], sources.y[allowed]
+    order = _evenly(x, y, frames[0].shape)[: 2 * MOST_SOURCES]
+    x, y = x[order], y[order]
+    flux, noise = np.stack([_fluxes(frame, x, y) for frame in frames], axis=1)
+    whole = np.isfinite(noise).all(axis=0)
+    return x[whole], y[whole], flux[:, whole], noise[:, whole]
 
 
 def _evenly(x: Array, y: Array, shape: tuple[int, int]) -> Array:
@@ -55,7 +99,7 @@ def _evenly(x: Array, y: Array, shape: tuple[int, int]) -> Array:
 
 
 def _fluxes(frame: Frame, x: Array, y: Array) -> tuple[Array, Array]:
-    """Return rough fluxes and their signal-to-noise ratios, zero where the core is missing."""
+    """Return rough fluxes, and their errors, which are infinite where the core is missing."""
     radius = int(frame.fwhm) + 1
     offsets = np.arange(-radius, radius + 1)
     dx, dy = (offsets - (p - np.rint(p))[:, None] for p in (x, y))
@@ -64,4 +108,4 @@ def _fluxes(frame: Frame, x: Array, y: Array) -> tuple[Array, Array]:
     total = np.sum(weight * stamps(frame.pixels, x, y, radius), axis=(1, 2))
     noise = np.sum(weight**2 * stamps(frame.variance, x, y, radius, 1), axis=(1, 2)) ** 0.5
     holes = stamps(frame.flags, x, y, radius, Flag.UNUSABLE) & bits(Flag.UNUSABLE)
-    return 2 * total, np.where(holes.any(axis=(1, 2)), 0, total / noise)
+    return 2 * total, np.where(holes.any(axis=(1, 2)), np.inf, 2 * noise)

@@ -84,14 +84,13 @@ def _sample(
         return np.broadcast_to(term.variance(scene, box, tile), tile.shape)[at]
 
     flux, central = filtered.flux[box][at], np.flatnonzero(used) == 0
-    variance = filtered.flux_variance[box][at] + sum(map(sampled, stated))
-    templates = np.array([sampled(term) for term in fitted])
+    variance = filtered.flux_variance[box][at]
+    templates = np.array([sampled(term) for term in (*stated, *fitted)])
     if used[0]:
         own = scene.point_sources.profiles.rendered(*np.array([[x], [y], [1]]), box)[at]
-        own[1:] /= own[0]
-        own[0] = 0
-        variance[1:] += (PROFILE_ERROR * flux[0]) ** 2
-        flux = flux - own * flux[0]
+        own = ~central * own / own[0]
+        flux, variance = flux - own * flux[0], variance + ~central * (PROFILE_ERROR * flux[0]) ** 2
         # What was taken out with the source's own change is no longer in the terms either.
         templates = (np.sqrt(templates) - own * np.sqrt(templates[:, :1])) ** 2
+    variance, templates = variance + templates[: len(stated)].sum(axis=0), templates[len(stated) :]
     return np.array([central, flux, variance, tile.score_static[at], *templates])

@@ -19,7 +19,7 @@ from astrozogy._common.variance_components import (
 from astrozogy._detect.depth import typical_error
 from astrozogy._detect.sampling import BLIND, band_limited, nearest
 from astrozogy._filter.maps import Maps
-from astrozogy._match.pooling import Leverage
+from astrozogy._match.local_ratio import RatioResiduals
 from astrozogy._photometry.weights import KNEES, Weights
 
 if TYPE_CHECKING:
@@ -47,7 +47,7 @@ class Photometer:
     weights: Weights
     #: The static sky's point sources, as three rows: x, y and flux.
     static: Array
-    leverage: Leverage | None
+    residuals: RatioResiduals | None
     #: Each frame's variance per unit of its own signal.
     inverse_gains: tuple[float, float]
     #: The fractional error of a flux that comes from the PSF.
@@ -67,23 +67,17 @@ class Photometer:
             flux[bright], variance[bright] = self._best(
                 *(a[bright] for a in (x, y, flux, variance))
             )
-        pull, added_variance = self.own_pull(x, y)
-        shift = -reference * np.expm1(-pull)
+        correction, added_variance = self.ratio_correction(x, y)
+        shift = -reference * np.expm1(correction)
         variance += added_variance * reference**2
         table["flux"][rows], table["reference_flux"][rows] = flux + shift, reference - shift
         table["flux_err"][rows] = np.sqrt(variance + (self.psf_error * flux) ** 2)
 
-    def own_pull(self, x: Array, y: Array) -> tuple[Array, Array]:
-        """Return how far a source at each position raised log beta, and the variance without it."""
-        pull, variance = np.zeros((2, *np.shape(x)))
-        if self.leverage is not None:
-            distance = np.hypot(
-                *(np.subtract.outer(a, b) for a, b in ((x, self.leverage.x), (y, self.leverage.y)))
-            )
-            index, same = distance.argmin(axis=-1), distance.min(axis=-1) < self.maps.fwhm / 2
-            pull = same * self.leverage.pull_on_ratio[index]
-            variance = same * self.leverage.added_variance[index]
-        return pull, variance
+    def ratio_correction(self, x: Array, y: Array) -> tuple[Array, Array]:
+        """Return what to add to log beta for a source at each position, and the added variance."""
+        if self.residuals is None:
+            return np.zeros(np.shape(x)), np.zeros(np.shape(x))
+        return self.residuals.correction(x, y, self.maps.fwhm / 2)
 
     def new_image_noise(self, flux: Array) -> Array:
         """Return the error of stars' fluxes in the new image alone."""
@@ -109,7 +103,7 @@ class Photometer:
         """
         offsets, noise = self._measured(x, y, flux)
         static = self._static_light(x, y)
-        common = self.leverage.ratio_error**2 if self.leverage else 0.0
+        common = self.residuals.ratio_error**2 if self.residuals else 0.0
         shared = static * (common + static[:, :1] * self.nonlinearity**2)
         variances = noise + self._scatter**2 * static + shared
         # The errors of the PSF that scatter static stars act on the light that changed as well.

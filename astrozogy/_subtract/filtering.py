@@ -65,8 +65,8 @@ class Outcome:
 
         A source at that place has no part in it.
         """
-        (new, reference), (pull, _) = self.pair.frames, self.photometer.own_pull(x, y)
-        return self.pair.fit.match.beta(x, y) * np.exp(-pull) * new.scale / reference.scale
+        (new, reference), (correction, _) = self.pair.frames, self.photometer.ratio_correction(x, y)
+        return self.pair.fit.match.beta(x, y) * np.exp(correction) * new.scale / reference.scale
 
     def star_fluxes(self, x: Array, y: Array) -> tuple[Array, Array]:
         """Return the flux of stars in the new image alone and its error, in that image's unit."""
@@ -89,7 +89,7 @@ def subtract(inputs: Inputs, hooks: Hooks, options: Options) -> Outcome:
     propagation = Propagation(field, pieces, filtered)
     shares = [
         _aligned(parts, pair.registrations[k], field.shape)
-        for k, parts in enumerate(inputs.shares())
+        for k, parts in enumerate(inputs.variance_terms())
     ]
     propagation.carry(pair.frames, shares)
     inverse_gains = inverse_gain(pair.frames[0]), inverse_gain(pair.frames[1])
@@ -129,7 +129,7 @@ def _photometer(
         maps=maps,
         weights=Weights(scene.field, scene.fwhm),
         static=np.array([stars.x, stars.y, stars.flux]) if stars else np.empty((3, 0)),
-        leverage=pair.fit.leverage,
+        residuals=pair.fit.residuals,
         inverse_gains=inverse_gains,
         psf_error=pair.psf_error if refine else 0.0,
         reweigh=refine and all(term.built_in for term in terms),
@@ -161,8 +161,8 @@ def _noise_terms(
     rms = options.astrometric_rms
     if rms is None and not options.refine:
         rms = max(registration.rms for registration in pair.registrations)
-    stated, leverage = astrometric_pair(rms, scene.field.shape), pair.fit.leverage
-    ratio_error = leverage.ratio_error if leverage else 0.0
+    stated, residuals = astrometric_pair(rms, scene.field.shape), pair.fit.residuals
+    ratio_error = residuals.ratio_error if residuals else 0.0
     standard = StandardNoise(scene, stated, ratio_error, options.refine)
     terms = [Term(*named) for named in hooks.noise_terms(*exposures, standard)]
     if any(term.expected_size for term in terms):

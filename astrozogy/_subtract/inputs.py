@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from typing import Any
 
+from astrozogy._common.coadds import coadd_of
 from astrozogy._common.frame import Frame
 from astrozogy._measure.exposure import Exposure, as_exposure, measurements_of
 
@@ -13,24 +14,19 @@ class Inputs:
     """The new image and the reference, either of which may be a coadd."""
 
     def __init__(self, new: Any, reference: Any) -> None:
-        self._given = new, reference
+        self._given, self._coadds = (new, reference), (coadd_of(new), coadd_of(reference))
         first, second = (
-            image._exposure() if _is_coadd(image) else as_exposure(image, role)
-            for image, role in zip(self._given, ROLES, strict=True)
+            coadd.exposure if coadd else as_exposure(image, role)
+            for image, coadd, role in zip(self._given, self._coadds, ROLES, strict=True)
         )
         self.exposures = first, second
 
-    def shares(self) -> list[Iterable[Frame] | None]:
+    def variance_terms(self) -> list[Iterable[Frame] | None]:
         """Return the frames of each image that is a coadd, and None for one that is not."""
-        return [image._shares() if _is_coadd(image) else None for image in self._given]
+        return [coadd.variance_terms() if coadd else None for coadd in self._coadds]
 
     def forget_frames(self) -> None:
         """Free the frames of the exposures that no other subtraction can reuse."""
-        for image, exposure in zip(self._given, self.exposures, strict=True):
-            if not (isinstance(image, Exposure) or _is_coadd(image)):
+        for image, coadd, exposure in zip(self._given, self._coadds, self.exposures, strict=True):
+            if not (coadd or isinstance(image, Exposure)):
                 measurements_of(exposure).forget_frames()
-
-
-def _is_coadd(image: Any) -> bool:
-    # Not by its class, so that a subtraction need not load the code of coadds.
-    return hasattr(image, "_shares")

@@ -1,14 +1,15 @@
 """From two exposures to two matched frames on one grid."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from astropy import units as u
 
-from astrozogy._common.arrays import bands
+from astrozogy._common.arrays import Shape, bands
 from astrozogy._common.errors import InputError, NoStarsError, warn
 from astrozogy._common.flags import Flag, bits
-from astrozogy._common.frame import Frame
+from astrozogy._common.frame import Frame, Sources
 from astrozogy._common.threads import thread_map
 from astrozogy._detect.native import NativeImage
 from astrozogy._hooks.manager import Hooks
@@ -18,6 +19,7 @@ from astrozogy._measure.exposure import Exposure, frame_of, measurements_of
 from astrozogy._read.psfs import as_psf
 from astrozogy._register.alignment import align
 from astrozogy._register.celestial import surface_brightness_factor
+from astrozogy._register.geometry import on_frame, pixel_ratio, to_target
 from astrozogy._register.registration import Registration, translation
 from astrozogy._subtract.inputs import Inputs
 from astrozogy._subtract.options import Options
@@ -77,7 +79,9 @@ def match_pair(inputs: Inputs, hooks: Hooks, options: Options) -> Pair:
         frames[side] = replace(frames[side], psf=BorrowedPSF(frames[1 - side].psf))
 
     conversion = _conversion(*exposures)
-    fit = _fit((frames[0], frames[1]), exposures, conversion, starless, options)
+    fit = _fit(
+        (frames[0], frames[1]), exposures, registrations[moving], conversion, starless, options
+    )
     if options.refine:
         fit = with_noise_colour(fit, *frames)
     area = surface_brightness_factor(exposures[0].unit, registrations[0], target.shape)
@@ -94,6 +98,7 @@ def match_pair(inputs: Inputs, hooks: Hooks, options: Options) -> Pair:
 def _fit(
     frames: tuple[Frame, Frame],
     exposures: tuple[Exposure, Exposure],
+    registration: Registration,
     conversion: float | None,
     starless: dict[int, NoStarsError],
     options: Options,
@@ -105,16 +110,28 @@ def _fit(
     if stated is None and new.flux_scale and reference.flux_scale:
         stated = new.flux_scale / reference.flux_scale / (conversion or 1)
     if options.refine or stated is None:
+        moving = int(options.grid == "new")
         sources, given = (
-            measurements_of(exposures[options.grid == "reference"]).sources,
+            measurements_of(exposures[1 - moving]).sources,
             stated and stated / beta_unit,
         )
-        if fit := fit_match(*frames, sources, flux_ratio=given, refine=options.refine):
+        others = partial(_sources_on_grid, exposures[moving], registration, frames[0].shape)
+        if fit := fit_match(*frames, sources, others, flux_ratio=given, refine=options.refine):
             return fit
     for error in starless.values():
         raise error
     ratio = stated or _ratio_without_sources(new, reference, conversion)
     return Fit(replace(Match.between(*frames), flux_ratio=ratio / beta_unit))
+
+
+def _sources_on_grid(exposure: Exposure, registration: Registration, shape: Shape) -> Sources:
+    """Return the sources of the image that was resampled, in the products' pixels."""
+    sources = measurements_of(exposure).sources
+    x, y = to_target(registration, sources.x, sources.y, shape)
+    inside = on_frame(x, y, shape)
+    scale = pixel_ratio(registration, x[inside], y[inside]) if inside.any() else 1.0
+    moved = replace(sources, x=x, y=y, fwhm=sources.fwhm / scale)
+    return Sources(*(values[inside] for values in vars(moved).values()))
 
 
 def _frames(

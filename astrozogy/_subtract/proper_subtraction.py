@@ -316,9 +316,9 @@ class ProperSubtraction:
         -------
         matplotlib.figure.Figure
         """
-        from astrozogy._show.figures import overview
+        from astrozogy._show.figures import draw_overview
 
-        return overview(self)
+        return draw_overview(view_of(self), self.find_candidates())
 
     @property
     @_once
@@ -390,11 +390,20 @@ class ProperSubtraction:
         return calibrated(table, self._outcome, self._unit, self._target.wcs, self._zero_point)
 
     def _with_new_pixels(self, added: Array) -> "ProperSubtraction":
-        """Return the same subtraction with light added to the new image."""
-        new, reference = self._exposures
-        known = measurements_of(new)
-        changed = exposure_of(replace(known.image, data=new.data + added), known.options)
-        return ProperSubtraction(changed, reference, **vars(self._options))
+        return with_added_light(self, added)
+
+
+def with_added_light(subtraction: ProperSubtraction, added: Array) -> ProperSubtraction:
+    """Return the same subtraction with light added to the new image."""
+    new, reference = subtraction._exposures
+    known = measurements_of(new)
+    changed = exposure_of(replace(known.image, data=new.data + added), known.options)
+    return ProperSubtraction(changed, reference, **vars(subtraction._options))
+
+
+def options_of(subtraction: ProperSubtraction) -> tuple[Options, Hooks]:
+    """Return a subtraction's checked options and its plugins."""
+    return subtraction._options, subtraction._hooks
 
 
 def outcome_of(subtraction: ProperSubtraction) -> tuple[Outcome, tuple[Exposure, Exposure]]:
