@@ -8,12 +8,14 @@ from scipy import fft
 from astrozogy._common.arrays import Array, cut
 from astrozogy._common.flags import Flag, bits
 from astrozogy._common.frame import Frame
-from astrozogy._common.threads import compiled
+from astrozogy._common.progress import Progress
+from astrozogy._common.threads import compiled, thread_map
 from astrozogy._common.tiling import Cell, Piece
 from astrozogy._core.fourier import to_stamp, transform
 from astrozogy._filter.field import KernelField
 from astrozogy._filter.holes import fill
 from astrozogy._filter.maps import Filtered
+from astrozogy._filter.propagation import Propagation
 
 #: The transforms of so many nodes are kept: two columns of them on a frame of 4096 pixels.
 KEPT_NODES = 22
@@ -91,3 +93,26 @@ def _add_weighted(values: Array, first: int, weight: Array, rows: Array, left: i
         source, share, target = values[y, first:], weight[y], rows[y, left:]
         for x in range(len(share)):
             target[x] += share[x] * source[x]
+
+
+def convolve(
+    frames: tuple[Frame, Frame],
+    field: KernelField,
+    pieces: list[Piece],
+    result: Filtered,
+    propagation: Propagation,
+    *,
+    repair: bool,
+    progress: bool,
+) -> None:
+    """Fill in the difference and the fluxes, and allow for masked pixels in their variances."""
+    convolution = Convolution(frames, field, pieces, result, repair)
+
+    def work(piece: Piece) -> None:
+        holes, sky = convolution.filter(piece)
+        if holes is not None:
+            propagation.allow_for_holes(piece, holes, sky, repair)
+        shown.advance()
+
+    with Progress("Subtracting tiles", len(pieces), shown=progress) as shown:
+        thread_map(work, pieces)
