@@ -55,10 +55,11 @@ def merged(header: Header, primary: Header | None = None) -> Header:
     """Return a readable copy of an HDU's header, with what only the primary header says."""
     cards = list(header.cards)
     if primary is not None:
+        own = {card.keyword for card in cards}
         cards += [
             card
             for card in primary.cards
-            if card.keyword not in header and not STRUCTURAL.fullmatch(card.keyword)
+            if card.keyword not in own and not STRUCTURAL.fullmatch(card.keyword)
         ]
     return Header([readable(card) for card in cards])
 

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 from astropy import units as u
 from astropy.io.fits import Header
@@ -70,3 +70,11 @@ class Image:
         if self.zero_point is None:
             return self
         return replace(self, zero_point=self.zero_point + 2.5 * math.log10(factor))
+
+
+@runtime_checkable
+class HoldsImage(Protocol):
+    """An object of a later step, such as an exposure or a coadd, that is accepted as an image."""
+
+    def __astrozogy_image__(self) -> Image:
+        """Return its image, which has been read already."""

@@ -76,7 +76,8 @@ def _neighbours(position: float, nodes: Array) -> list[tuple[int, float]]:
 class CentralStamp(np.ndarray):
     """The PSF at a frame's centre, as `CCDData.psf` must be, which remembers the whole field."""
 
-    _field: tuple[PSF, tuple[int, ...]] | None
+    #: The PSF that it was taken from, and the shape of that frame.
+    origin: tuple[PSF, tuple[int, ...]] | None
 
     @classmethod
     def of(cls, psf: PSF, shape: tuple[int, ...]) -> "CentralStamp":
@@ -84,13 +85,13 @@ class CentralStamp(np.ndarray):
         return _remembering(_central(psf, shape).copy(), (psf, shape))
 
     def __array_finalize__(self, parent: Any) -> None:
-        self._field = getattr(parent, "_field", None)
+        self.origin = getattr(parent, "origin", None)
 
     def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
         return array[()] if return_scalar else array
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _remembering, (np.asarray(self), self._field)
+        return _remembering, (np.asarray(self), self.origin)
 
     def __repr__(self) -> str:
         return repr(np.asarray(self))
@@ -98,9 +99,9 @@ class CentralStamp(np.ndarray):
 
 def whole_field(stamp: Any, shape: tuple[int, ...]) -> PSF | None:
     """Return the PSF that a stamp remembers, if neither it nor its frame's shape has changed."""
-    if not isinstance(stamp, CentralStamp) or stamp._field is None:
+    if not isinstance(stamp, CentralStamp) or stamp.origin is None:
         return None
-    psf, original_shape = stamp._field
+    psf, original_shape = stamp.origin
     central = _central(psf, original_shape)
     unchanged = stamp.shape == central.shape and np.allclose(stamp, central, rtol=0, atol=1e-12)
     return psf if unchanged and shape == original_shape else None
@@ -110,7 +111,7 @@ def _central(psf: PSF, shape: tuple[int, ...]) -> Array:
     return psf.at((shape[1] - 1) / 2, (shape[0] - 1) / 2)
 
 
-def _remembering(values: Array, field: tuple[PSF, tuple[int, ...]] | None) -> CentralStamp:
+def _remembering(values: Array, origin: tuple[PSF, tuple[int, ...]] | None) -> CentralStamp:
     stamp = values.view(CentralStamp)
-    stamp._field = field
+    stamp.origin = origin
     return stamp

@@ -20,12 +20,13 @@ _PIXEL_POSITION = re.compile(r"([XY])(WIN|PEAK|PSF|MODEL)?_IMAGE(_DBL)?")
 
 @dataclass(frozen=True, eq=False)
 class PolynomialPSF(PSF):
-    """A sum of stamps, each times a power of x and of y."""
+    """The sum over k of basis[k] X^i Y^j, with (X, Y) = ((x, y) - origin) / scale."""
 
+    #: (terms, side, side), on the image's pixels.
     basis: Array
-    #: For each stamp, the powers of x and y.
+    #: (terms, 2): i and j.
     powers: Array
-    #: The position, and the distances from it, that the polynomial takes as 0 and 1.
+    #: In 0-based pixels.
     origin: Array
     scale: Array
 

@@ -24,8 +24,6 @@ from astrozogy._read.psfex import psfex_model
 from astrozogy._read.sources import read_image
 from astrozogy._read.stamps import as_stamp, binned
 
-__all__ = ["GridPSF", "as_psf"]
-
 #: A Gaussian's stamp reaches this many FWHM, where it has fallen to 1e-11 of its peak.
 _GAUSSIAN_REACH = 3
 #: No image in which stars can be told apart has a wider PSF, in pixels.
@@ -59,6 +57,7 @@ def _is_instance(value: Any, module: str, kind: str) -> bool:
 
 
 def _gaussian(fwhm: Any, name: str) -> Array:
+    """Return the stamp 2^-(2 r / FWHM)^2, sampled at the centres of pixels."""
     if isinstance(fwhm, u.Quantity) and fwhm.unit in (u.pix, u.one):
         fwhm = fwhm.value
     is_number = not isinstance(fwhm, u.Quantity) and np.asarray(fwhm).dtype.kind in "iuf"

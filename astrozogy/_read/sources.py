@@ -20,7 +20,7 @@ from astrozogy._read import calibration, dates
 from astrozogy._read.extensions import Extension, choose, companions, detectors, extensions_of
 from astrozogy._read.files import HDUKey, check_size, open_fits, reading, split_extension
 from astrozogy._read.headers import as_header, is_product, merged, positive, quietly, text, value_of
-from astrozogy._read.image import Image
+from astrozogy._read.image import HoldsImage, Image
 from astrozogy._read.instruments import instrument_of
 from astrozogy._read.masks import bad_pixels, matching, union
 from astrozogy._read.overscan import overscan
@@ -58,7 +58,8 @@ def read_image(source: Any, *, hdu: HDUKey | None = None, role: str = NAMELESS) 
             return _from_hdus([source], None, role, loaded_pixels)
     if isinstance(source, Cutout2D):
         return _from_object(NDData(source.data, wcs=source.wcs), role)
-    # An `Exposure` has been read already.
+    if isinstance(source, HoldsImage):
+        return source.__astrozogy_image__()
     image = getattr(source, "_image", source)
     return image if isinstance(image, Image) else _from_object(source, role)
 

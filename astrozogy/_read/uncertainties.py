@@ -22,7 +22,7 @@ TYPE_POWERS = {"std": 2, "var": 1, "ivar": -1}
 
 @dataclass(frozen=True, eq=False)
 class StatedNoise:
-    """The three uncertainty fields of an `Image`."""
+    """The three uncertainty fields of an `Image`: the variance is ``values ** power``."""
 
     values: Array | None = None
     power: int = 1

@@ -49,7 +49,10 @@ def pixels(wcs: WCS, vectors: Array) -> Array:
 
 
 def _distorted(wcs: WCS, ideal: Array) -> Array:
-    """Invert the distortion. Astropy's own loop may warn, which no thread can silence safely."""
+    """Return the (n, 2) pixels p that the distortion f takes to `ideal`: p <- p - (f(p) - ideal).
+
+    Astropy's own loop may warn, which no thread can silence safely.
+    """
     found = ideal
     for _ in range(MOST_STEPS if wcs.has_distortion else 0):
         step = wcs.pix2foc(found, 0) - ideal

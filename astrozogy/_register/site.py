@@ -53,7 +53,11 @@ class Conditions:
     pressure: float
 
     def toward_zenith(self, directions: Array) -> Array:
-        """Return what refraction adds to directions, as three rows, per unit of refractivity."""
+        """Return what refraction adds to (3, n) unit vectors, per unit of sea-level refractivity.
+
+        At zenith distance z a star rises by ``pressure * tan z * (1 - CURVATURE * tan^2 z)``. The
+        vector ``zenith / cos z - direction`` points up along the sky, and has the length tan z.
+        """
         sine = np.maximum(self.zenith @ directions, LOWEST_SINE / 2)
         bending = self.pressure * (1 - CURVATURE * (1 / sine**2 - 1))
         return bending * (self.zenith[:, None] / sine - directions)
@@ -64,7 +68,9 @@ def conditions(
 ) -> Conditions | None:
     """Return the conditions of an exposure, or None if they are unknown or put it underground.
 
-    UTC stands in for the other time scales, which moves the zenith by an arcminute at most.
+    UTC stands in for the other time scales, which moves the zenith by an arcminute at most. Of
+    the two readings of a longitude, the one is taken that gives the header's AIRMASS, or else the
+    first that puts `pointing`, an ICRS unit vector, above the horizon.
     """
     if time is None or not KNOWN_DATES[0] < time.jd1 + time.jd2 < KNOWN_DATES[1]:
         return None
@@ -88,6 +94,7 @@ def _sites(header: Any, wcs: Any) -> list[Site]:
     position = np.array([as_number(value_of(header, f"OBSGEO-{axis}")) for axis in "XYZ"], float)
     if np.isnan(position).any() and wcs is not None:
         position = wcs.wcs.obsgeo[:3]
+    # A geocentric position, in metres, counts if it is on the ground.
     if 6.3e6 < np.linalg.norm(position) < 6.4e6:
         longitude, latitude, height = erfa.gc2gd(_WGS84, position)
         return [Site(np.degrees(longitude), np.degrees(latitude), height)]

@@ -4,7 +4,8 @@ import gzip
 import io
 import os
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any
+from pathlib import Path
+from typing import IO, Any
 
 import numpy as np
 from astropy.io import fits
@@ -35,11 +36,16 @@ def write_product(
             for extra in extras.items() if isinstance(extras, Mapping) else extras:
                 hdus += _named_hdus(*extra) if isinstance(extra, tuple) else [extra]
             encoded = [_encoded(hdu) for hdu in hdus]
-        with gzip.open(partial, "wb", 1) if partial.suffix == ".gz" else partial.open("wb") as file:
+        with partial.open("wb") as stream, _compressing(stream, Path(path)) as file:
             for start, pixels in encoded:
                 file.write(start)
                 if pixels is not None:
                     _write_pixels(file, pixels)
+
+
+def _compressing(stream: IO[bytes], path: Path) -> Any:
+    """Return what to write to. Gzip records a name, which must not be the temporary one."""
+    return gzip.GzipFile(path.name, "wb", 1, stream) if path.suffix == ".gz" else stream
 
 
 def _main_hdus(main: CCDData) -> Iterator[Any]:

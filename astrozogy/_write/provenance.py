@@ -2,6 +2,8 @@
 
 import re
 from collections.abc import Iterable, Mapping
+from copy import copy
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -71,8 +73,8 @@ def provenance(
         redated = any(card.keyword in _DATES for card in given)
         header = Header(
             [
-                legal_card(card.keyword, card.value, card.comment)
-                for card in map(readable, image.header.cards)
+                copy(_inherited(*readable(card)))
+                for card in image.header.cards
                 if _still_holds(card.keyword) and not (redated and card.keyword in _DATES)
             ]
         )
@@ -83,6 +85,14 @@ def provenance(
         _complete_dates(header)
         _complete_site(header)
     return header
+
+
+@lru_cache(maxsize=4096, typed=True)
+def _inherited(keyword: str, value: Any, comment: str) -> Card:
+    """Return a legal card, formatted once: a job's products, and its frames, share most cards."""
+    card = legal_card(keyword, value, comment)
+    _ = card.image
+    return card
 
 
 def _triples(cards: Any) -> list[tuple[Any, ...]]:

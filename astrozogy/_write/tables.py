@@ -135,12 +135,16 @@ def _write_votable(table: Table, path: Path) -> None:
             plain[name] = np.array([_xml_text(text) for text in column.tolist()], str)
     with quietly():
         document = from_table(plain)
+        identifiers = set()
         for field in document.iter_fields_and_params():
+            # Astropy derives an ID from each name, and several names may give the same.
+            while field.ID in identifiers:
+                field.ID += "_"
+            identifiers.add(field.ID)
             if field.unit is not None:
                 field.unit = _spelt_for_votable(field.unit)
         for key, value in _cards(table).items():
             info = Info(name=key, value=_xml_text(value))
-            # Astropy derives an ID from the name, which a column may have too.
             del info.ID
             document.infos.append(info)
         document.to_xml(str(path))

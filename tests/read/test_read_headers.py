@@ -167,3 +167,21 @@ def test_a_time_that_astropy_moved_to_the_wcs_is_found():
     wcs.wcs.mjdavg = MIDDLE.mjd
     assert described(fits.Header(), wcs=wcs).time.mjd == MIDDLE.mjd
     assert described({"DATE": "2020-01-01"}).time is None
+
+
+@given(
+    st.sampled_from(
+        ["OBJECT", "EPOCH", "VELREF", "RESTFRQ", "DATE-OBS", "CRVAL1A", "PLATEID", "UT"]
+    )
+    | st.sampled_from(["RSUN_REF", "SPECSYS", "WCSNAME", "TIMESYS", "EXPTIME", "MAGZP", "ESO A B"]),
+    st.text(st.characters(min_codepoint=32, max_codepoint=255), max_size=30)
+    | st.floats().map(str)
+    | st.from_regex(r"'[0-9]{4}-[0-9]{2}-[0-9]{2}T[0-9]{2}:[0-9]{2}(-[0-9]{4})?'", fullmatch=True),
+)
+def test_no_other_card_costs_an_image_its_wcs(keyword, value):
+    card = f"{keyword:8}= {value}" if " " not in keyword else f"HIERARCH {keyword} = {value}"
+    header = sky_header()
+    header.append(fits.Card.fromstring(card))
+    hdu = fits.PrimaryHDU(np.ones((4, 4)))
+    hdu.header.extend(header)
+    assert read_image(hdu).wcs.wcs.crval.tolist() == [header["CRVAL1"], header["CRVAL2"]]

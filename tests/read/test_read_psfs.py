@@ -12,12 +12,14 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from observer_files import write
 from photutils.psf import CircularGaussianPSF, GriddedPSFModel, ImagePSF
+from scipy.special import erf
 
-from astrozogy import AstrozogyError
+from astrozogy import AstrozogyError, Exposure
 from astrozogy._common.psf import fwhm_of
 from astrozogy._core.fourier import resized
+from astrozogy._read.psf_grid import GridPSF
 from astrozogy._read.psfex import read_psfex
-from astrozogy._read.psfs import GridPSF, as_psf
+from astrozogy._read.psfs import as_psf
 
 SIGMA = 1.5
 FWHM = SIGMA * np.sqrt(8 * np.log(2))
@@ -174,3 +176,53 @@ def test_a_bad_psf_names_the_image_and_the_cause(value, message):
     with pytest.raises(AstrozogyError, match=message) as caught:
         as_psf(value, name="the reference")
     assert "the reference" in str(caught.value)
+
+
+@pytest.mark.parametrize("variable", ["X_WORLD", "X2_IMAGE", "XWIN_WORLD", "Y_IMAGE"])
+def test_a_psfex_model_over_anything_but_pixel_positions_is_refused(tmp_path, variable):
+    table = psfex_table([gaussian()] * 6, **POLYNOMIAL | {"POLNAME1": variable})
+    with pytest.raises(AstrozogyError, match=f"depends on {variable}"):
+        as_psf(write(tmp_path / "a.psf", table), name="it")
+
+
+def test_psfex_variables_may_be_in_any_order_and_in_groups(tmp_path):
+    cards = {"POLNAME1": "Y_IMAGE", "POLNAME2": "X_IMAGE", "POLNGRP": 2, "POLGRP1": 1}
+    cards |= {"POLGRP2": 2, "POLDEG1": 1, "POLDEG2": 1, "PSF_SAMP": 1.0}
+    offsets = [(0, 0), (0, 1), (1, 0), (1, 1)]
+    table = psfex_table([gaussian(dx=i, dy=j) for i, j in offsets], **POLYNOMIAL | cards)
+    truth = sum(0.2**i * 0.5**j * gaussian(dx=i, dy=j) for i, j in offsets)
+    assert_is(as_psf(write(tmp_path / "a.psf", table), name="it").at(24, 15), truth / truth.sum())
+
+
+def test_each_detector_gets_its_own_psfex_model(tmp_path):
+    sigmas = [2.0, SIGMA]
+    psf = write(tmp_path / "a.psf", *(psfex_table([gaussian(sigma=s)], PSF_SAMP=1) for s in sigmas))
+    noise = np.random.default_rng(0).normal(size=(40, 40))
+    chips = [fits.ImageHDU(noise**2, name=n, ver=v) for v in (1, 2) for n in ("SCI", "WHT")]
+    image = write(tmp_path / "a.fits", *chips)
+    for version, sigma in enumerate(sigmas, 1):
+        assert_is(Exposure(f"{image}[SCI,{version}]", psf=psf).psf_at(0, 0), gaussian(sigma=sigma))
+
+
+def on_whole_pixels(sigma):
+    profile = np.diff(erf((np.arange(26) - 12.5) / (sigma * np.sqrt(2))))
+    return np.outer(profile, profile) / profile.sum() ** 2
+
+
+@given(st.sampled_from([2, 2.5, 3, 4, 5]), st.integers(60, 63), st.integers(60, 63))
+def test_an_oversampled_stamp_of_any_parity_is_integrated_over_pixels(factor, rows, columns):
+    fine = fits.ImageHDU(gaussian((rows, columns), factor), fits.Header({"OVERSAMP": factor}))
+    # The error of the midpoint rule falls as the square of the number of samples.
+    assert_is(as_psf(fine, name="it").at(0, 0), on_whole_pixels(1.0), 0.1 / factor**2)
+
+
+def test_a_webbpsf_file_gives_its_plane_on_the_detector(tmp_path):
+    planes = {
+        "OVERSAMP": gaussian((60, 60), 4),
+        "DET_SAMP": gaussian(sigma=1),
+        "DET_DIST": gaussian(),
+    }
+    hdus = [fits.ImageHDU(v, fits.Header({"OVERSAMP": 4}), name=k) for k, v in planes.items()]
+    path = write(tmp_path / "psf.fits", *hdus)
+    assert_is(as_psf(path, name="it").at(0, 0), gaussian())
+    assert_is(as_psf(f"{path}[OVERSAMP]", name="it").at(0, 0), on_whole_pixels(1.0), 0.01)

@@ -17,7 +17,8 @@ from observer_files import FILE_KINDS, SHAPE, field, hubble_wcs, sky_error, sky_
 from astrozogy import AstrozogyError, AstrozogyWarning, Flag, __version__
 from astrozogy._common.psf import ConstantPSF
 from astrozogy._common.simulation import Moffat, draw
-from astrozogy._read.psfs import GridPSF, as_psf
+from astrozogy._read.psf_grid import GridPSF
+from astrozogy._read.psfs import as_psf
 from astrozogy._read.sources import read_image
 from astrozogy._write.files import whole_file
 from astrozogy._write.multi_extension import write_product
@@ -253,3 +254,8 @@ def test_a_path_that_cannot_be_written_is_a_clear_error(tmp_path, name, message)
     with pytest.raises(AstrozogyError, match=message):
         write_product(tmp_path / name, made(), overwrite=True)
     assert not list(tmp_path.iterdir())
+
+
+def test_a_compressed_file_unpacks_under_its_own_name(path):
+    write_product(path.with_suffix(".fits.gz"), made())
+    assert path.with_suffix(".fits.gz").read_bytes()[10:].startswith(b"product.fits\0")
