@@ -108,7 +108,8 @@ class _Explanation:
         self.detector = columns("detector_x", "detector_y")
         self.significance, self.fwhm = columns("significance", "fwhm").T
         self.flux, self.flux_err, self.beneath = columns("flux", "flux_err", "reference_flux").T
-        self.is_flaw = np.isin(np.asarray(table["kind"]), FLAWS)
+        self.kind = np.asarray(table["kind"])
+        self.is_flaw = np.isin(self.kind, FLAWS)
         self.radius = SAME_PLACE * self.fwhm
         self.on_sky = group(self.sky, self.radius, self.frame)
         self.on_detector = group(self.detector, self.radius, self.frame)
@@ -173,10 +174,12 @@ class _Explanation:
     def take_stationary(self) -> None:
         """Take the groups that kept their place on the sky."""
         for rows in members(self.on_sky, np.flatnonzero(self.free)):
-            if self.is_flaw[rows].mean() <= 0.5:
+            # One source looks the same twice, and mostly like light from the sky.
+            kinds = self.kind[rows[~self.is_flaw[rows]]]
+            if len(set(kinds)) < len(kinds) >= len(rows) / 2:
                 on_star = self.on_sky[rows[0]] in self.on_star
                 self.take(ObjectType.VARIABLE if on_star else ObjectType.TRANSIENT, rows)
-            # Two cosmic rays may meet by chance. More, or a lack, is a flaw that stays in place.
+            # Two flaws may meet by chance. More, or a lack, is a flaw that stays in place.
             elif len(rows) > 2 or (self.flux[rows] < 0).all():
                 self.take(ObjectType.DEFECT, rows)
 
