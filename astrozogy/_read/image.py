@@ -74,7 +74,7 @@ class Image:
 
 @runtime_checkable
 class HoldsImage(Protocol):
-    """An object of a later step, such as an exposure or a coadd, that is accepted as an image."""
+    """An object of a later step, such as an `Exposure`, that is accepted as an image."""
 
     def __astrozogy_image__(self) -> Image:
         """Return its image, which has been read already."""

@@ -13,6 +13,7 @@ from astropy.nddata import Cutout2D, NDData
 from astropy.wcs import WCS
 
 from astrozogy._common.arrays import Array
+from astrozogy._common.coadds import coadd_of
 from astrozogy._common.errors import InputError, warn
 from astrozogy._common.psf import ConstantPSF
 from astrozogy._common.version import FORMAT_VERSION
@@ -58,6 +59,8 @@ def read_image(source: Any, *, hdu: HDUKey | None = None, role: str = NAMELESS) 
             return _from_hdus([source], None, role, loaded_pixels)
     if isinstance(source, Cutout2D):
         return _from_object(NDData(source.data, wcs=source.wcs), role)
+    if coadd := coadd_of(source):
+        return coadd.image
     if isinstance(source, HoldsImage):
         return source.__astrozogy_image__()
     image = getattr(source, "_image", source)

@@ -136,7 +136,7 @@ def _write_votable(table: Table, path: Path) -> None:
     with quietly():
         document = from_table(plain)
         identifiers = set()
-        for field in document.iter_fields_and_params():
+        for field in document.get_first_table().fields:
             # Astropy derives an ID from each name, and several names may give the same.
             while field.ID in identifiers:
                 field.ID += "_"

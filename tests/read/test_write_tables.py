@@ -15,6 +15,7 @@ def test_the_identifiers_in_a_votable_are_unique(tmp_path):
     write_table(table, tmp_path / "table.vot")
     found = [each.get("ID") for each in ElementTree.parse(tmp_path / "table.vot").iter()]
     found = list(filter(None, found))
+    assert found[:2] == ["fwhm", "a_b"]
     assert len(found) == len(set(found))
     back = Table.read(tmp_path / "table.vot", use_names_over_ids=True)
     assert {name: list(back[name]) for name in back.colnames} == columns
