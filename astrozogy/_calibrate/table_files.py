@@ -40,7 +40,7 @@ _HEADINGS = {
     "epoch": ["refepoch", "epoch(mean)?"],
 }
 #: What catalogues put between their headings and their first row.
-_RULE = re.compile(r"[-=:]{3,}")
+_RULE = re.compile(r"[-=:]+")
 _POSITION_UNIT = re.compile(r"\W*(deg(rees?)?|°|h(ours?)?|[hd:ms]{3,}|pix(els?)?|px)\W*")
 #: What a spreadsheet calls a row that it worked out from the others.
 _SUMMARY = re.compile(r"((grand |sub-?)?totals?|sum|average|mean|median):?", re.IGNORECASE)

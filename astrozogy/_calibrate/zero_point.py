@@ -57,6 +57,11 @@ class ZeroPoint:
         """Whether there is a zero point."""
         return bool(np.isfinite(self.value))
 
+    @property
+    def stars_used(self) -> int:
+        """How many of a catalogue's stars it rests on."""
+        return 0 if self.stars is None else int(self.stars["used"].sum())
+
     def at(self, flux_ratio: Array) -> Array:
         """Return the zero point at places that have these flux ratios."""
         if self.flux_ratio is None:

@@ -112,7 +112,9 @@ def _curve_of_rows(rows: "Table", in_magnitudes: bool) -> Curve:
         return np.asarray(rows[name], float) if known else np.full(len(rows), np.nan)
 
     return curve_of(
-        *map(column, ("flux", "flux_err", "reference_flux")),
+        column("flux"),
+        column("flux_err"),
+        column("reference_flux"),
         column("zero_point", wanted=in_magnitudes),
         column("zero_point_err"),
         band=rows.meta.get("BAND", ""),

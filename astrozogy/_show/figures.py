@@ -55,13 +55,6 @@ def draw_overview(view: View, table: "Table") -> "Figure":
     return figure
 
 
-def overview(subtraction: Any) -> "Figure":
-    """Draw the overview for `ProperSubtraction.plot`, until that calls `draw_overview`."""
-    from astrozogy import plot
-
-    return plot.overview(subtraction)
-
-
 def _panels(view: View) -> list[tuple[str, Array, Any, str]]:
     from astrozogy._show.canvas import AsinhNorm
 

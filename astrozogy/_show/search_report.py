@@ -14,8 +14,8 @@ from astrozogy._show.columns import cell, colour_of, displayed
 from astrozogy._show.curves import curve_of
 from astrozogy._write.tables import plain_columns
 
-#: An object's strip has the cutouts of at most so many frames, which fill two rows.
-MOST_STAMPS = 32
+#: An object's strip has the cutouts of at most so many frames, which fill one row.
+MOST_STAMPS = 24
 #: The diagnostics of so many frames are listed in full, those with warnings first.
 MOST_DIAGNOSTICS = 300
 #: The chart of the zero points has at most about so many stars.
@@ -166,9 +166,10 @@ class _Series:
         return np.flatnonzero(self.candidates["object"] == number)
 
     def best_triplet(self, number: int) -> Array | None:
-        """Return the cutouts of the strongest detection that has them."""
+        """Return the cutouts of the strongest detection that has them, a brightening if any."""
         rows = self.detections(number)
-        strongest = rows[np.argsort(-abs(self.candidates["significance"][rows]))]
+        significance = np.asarray(self.candidates["significance"][rows])
+        strongest = rows[np.lexsort((-abs(significance), significance < 0))]
         found = (self.triplet(int(row)) for row in strongest)
         return next((each for each in found if each is not None), None)
 
@@ -200,7 +201,10 @@ class _Series:
         row, kind = self.rows[number], self.type_of(number)
         shown = {name: cells[0] for name, cells in displayed(self.objects[row : row + 1]).items()}
         del shown["object"], shown["type"]
-        facts = "".join(f"<li>{escape(k)} <b>{escape(text)}</b></li>" for k, text in shown.items())
+        facts = "".join(
+            f"<li>{escape(k.replace('_', ' '))} <b>{escape(text)}</b></li>"
+            for k, text in shown.items()
+        )
         flux, error, zero_point = np.transpose(
             [(each.flux[place], each.flux_err[place], each.zero_point) for each in self.samples]
         )
@@ -211,7 +215,7 @@ class _Series:
             x, y = self.mark(number).positions.T
             panels.append(charts.scatter(x, y, ("x on the reference", "y on the reference")))
         if picture := page.triplet_image(self.best_triplet(number)):
-            caption = f"Strongest detection: {', '.join(pictures.PANELS).lower()}"
+            caption = f"One detection: {', '.join(pictures.PANELS).lower()}"
             panels.insert(0, f"<figure>{picture}<figcaption>{caption}</figcaption></figure>")
         return (
             f'<section class="card" id="object-{number}" data-kind="{kind}">'

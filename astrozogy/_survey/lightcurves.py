@@ -310,7 +310,7 @@ def _add_magnitudes(
     columns["zero_point"], columns["zero_point_err"] = zero_point, zero_point_error
     if catalog is not None:
         fits = series.column("calibration")
-        counts = [fit.stars["used"].sum() if isinstance(fit, ZeroPoint) else 0 for fit in fits]
+        counts = [fit.stars_used if isinstance(fit, ZeroPoint) else 0 for fit in fits]
         columns["zero_point_stars"] = np.tile(counts, shape[0])
     place = table.colnames.index("fwhm")
     table.add_columns(list(columns.values()), [place] * len(columns), list(columns))

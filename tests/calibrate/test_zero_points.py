@@ -141,15 +141,18 @@ def test_magnitudes_hold_whichever_image_is_under_patchy_cloud(new, reference, c
         assert curve["mag"].tolist() == pytest.approx([TRUTH] * 2, abs=0.03)
 
 
-def test_an_image_whose_catalogue_stars_are_masked_borrows_the_zero_point(new, reference):
-    chosen, spoiled = STARS[[3, 20, 41]], image([*STARS, *TRANSIENTS], 3.6)
+@pytest.mark.parametrize("lender", ["the other images", "the reference"])
+def test_an_image_whose_catalogue_stars_are_masked_borrows_the_zero_point(new, lender):
+    chosen = STARS[[3, 20, 41]]
+    spoiled, reference = image([*STARS, *TRANSIENTS], 3.6, transparency=0.7), image(STARS, 2.8)
     spoiled.mask = render(SHAPE, chosen * (1, 1, 0) + (0, 0, 1), Moffat(4)) > 1e-3
-    with pytest.warns(AstrozogyWarning, match="zero point of image 2 comes from the other"):
+    reference.mask = None if lender == "the reference" else spoiled.mask
+    with pytest.warns(AstrozogyWarning, match=f"zero point .* {lender}"):
         table = lightcurve(
             [new, spoiled], reference, TRANSIENTS[0, :2], catalog=catalog_of(chosen), band="r"
         )
     assert table["mag"].tolist() == pytest.approx([TRUTH] * 2, abs=0.04)
-    assert table["zero_point_stars"].tolist() == [3, 0]
+    assert table["zero_point_stars"].tolist() == [3, 3 if lender == "the reference" else 0]
     assert table.meta["BAND"] == "r"
 
 
