@@ -215,8 +215,3 @@ def _time_of_day(value: str, mjd: float, header: Header) -> float | None:
         days -= (-1 if sign == "-" else 1) * (int(offset_hours) + int(offset_minutes) / 60) / 24
         days += ahead_of_utc(time_scale(header), mjd)
     return days
-
-
-def middle_mjd(header: Header, wcs: WCS | None) -> float | None:
-    """Return the middle of the exposure in UTC."""
-    return middle_utc(with_times_of(wcs, header), "a frame")

@@ -115,7 +115,7 @@ def _from_hdus(
     data, unit = pixels(chosen.hdu, name), _unit_of(text(header, "BUNIT"), name)
     wcs = read_wcs(header, chosen.hdu.shape, hdus if isinstance(hdus, fits.HDUList) else None)
     image = Image(name, data, unit, header, wcs)
-    if chosen in (images := detectors(extensions)):
+    if chosen in (images := detectors(extensions)) and not is_product(header):
         image = replace(image, detector=(images.index(chosen), len(images)))
     others = companions(extensions, chosen, name)
     if is_product(header):

@@ -136,7 +136,9 @@ def _complete_dates(header: Header) -> None:
     """Give each standard date in both of its forms, or astropy warns on reading the product."""
     for moment in ("OBS", "BEG", "AVG", "END"):
         date, number = f"DATE-{moment}", f"MJD-{moment}"
-        if not (stated := dates.stated_dates(header, (date, number))):
+        stated = dates.stated_dates(header, (date, number))
+        # A date without a time would become midnight, which may come before the start.
+        if not stated or not (stated[0].has_time_of_day or moment == "OBS"):
             for keyword in (date, number):
                 header.remove(keyword, ignore_missing=True)
             continue

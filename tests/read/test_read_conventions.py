@@ -265,7 +265,7 @@ def test_the_time_is_the_middle_in_utc(cards):
 
 
 def test_products_keep_the_time_on_any_scale(tmp_path):
-    for number, cards in enumerate(TIMES[5::3]):
+    for number, cards in enumerate(TIMES[2::3]):
         subtraction(cards).write(path := tmp_path / f"{number}.fits")
         frames = [Exposure(fits.PrimaryHDU(pixels(n), header(cards)), psf=FWHM) for n in (1, 2)]
         for product in (path, CCDData.read(path), ProperCoadd(frames, **OPTIONS).combine()):
