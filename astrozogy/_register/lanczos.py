@@ -10,8 +10,9 @@ from astrozogy._common.flags import Flag, bits
 from astrozogy._common.frame import Frame
 from astrozogy._common.threads import compiled, thread_map
 from astrozogy._register.mesh import Mesh
-from astrozogy._register.vector import TAPS, weighted_square
 
+#: The kernel is this many pixels wide.
+TAPS = 8
 #: Where the taps lie, from the pixel at or before the position.
 OFFSETS = np.arange(TAPS) - (TAPS // 2 - 1)
 #: Rounding a position to one of so many phases moves it by 0.0005 pixels at most.
@@ -91,10 +92,10 @@ def _source(pixels: Array, variance: Array, flags: Array) -> list[Array]:
     """Return the arrays that the pass reads, in the one form for which it is compiled."""
     # Each block says whether a set of taps that starts in it may meet a spoiling pixel.
     blocks = np.zeros([size // TAPS + 2 for size in flags.shape], np.uint8)
-    if np.bitwise_or.reduce(flags, axis=None) & _SPOILING:
+    if np.bitwise_or.reduce(flags, axis=None) & (_SPOILING | _NO_DATA):
         starts = np.arange(0, flags.shape[1], TAPS)
         for row in range(0, flags.shape[0], TAPS):
-            strip = np.bitwise_or.reduce(flags[row : row + 2 * TAPS]) & _SPOILING
+            strip = np.bitwise_or.reduce(flags[row : row + 2 * TAPS]) & (_SPOILING | _NO_DATA)
             blocks[row // TAPS, : len(starts)] = np.bitwise_or.reduceat(strip, starts)
         blocks[:, :-1] |= blocks[:, 1:]
     images = [np.ascontiguousarray(image, np.float32) for image in (pixels, variance)]
@@ -117,64 +118,88 @@ def _resample(
     new_flags: Array,
 ) -> None:
     """Fill a band. Unsigned indices spare the inner loops a test for negative ones."""
-    last_y, last_x = pixels.shape[0] - 1, pixels.shape[1] - 1
-    line = np.empty((3, knots.shape[2]))
+    height, width = pixels.shape
+    # Positions are whole numbers of phases, counted from the centre of the pixel before the first.
+    fine = np.empty((2, STEP * knots.shape[2]), np.int64)
+    areas = np.empty(fine.shape[1], np.float32)
     for row in range(new_pixels.shape[0]):
-        above, down = row // STEP, row % STEP / STEP
-        for k in range(3):
-            for i in range(knots.shape[2]):
-                line[k, i] = knots[k, above, i] * (1 - down) + knots[k, above + 1, i] * down
+        _positions(knots, row, fine, areas)
         for column in range(new_pixels.shape[1]):
-            left, right = np.uintp(column // STEP), np.uintp(column // STEP + 1)
-            along = column % STEP / STEP
-            x = line[0, left] + (line[0, right] - line[0, left]) * along
-            y = line[1, left] + (line[1, right] - line[1, left]) * along
-            area = line[2, left] + (line[2, right] - line[2, left]) * along
-
-            # Written so that NaN lands on the first pixel.
-            near_x = min(x, last_x) if x > 0 else 0.0
-            near_y = min(y, last_y) if y > 0 else 0.0
-            x0, y0 = np.uintp(int(near_x)), np.uintp(int(near_y))
-            x1, y1 = np.uintp(min(int(near_x) + 1, last_x)), np.uintp(min(int(near_y) + 1, last_y))
-            u, v = near_x - int(near_x), near_y - int(near_y)
-            new_variance[row, column] = area * (
-                (variance[y0, x0] * (1 - u) + variance[y0, x1] * u) * (1 - v)
-                + (variance[y1, x0] * (1 - u) + variance[y1, x1] * u) * v
+            fine_x, fine_y, area = fine[0, column], fine[1, column], areas[column]
+            phase_x, phase_y = np.uintp(fine_x % PHASES), np.uintp(fine_y % PHASES)
+            left, below = fine_x // PHASES - 1, fine_y // PHASES - 1
+            x0, x1 = np.uintp(min(max(left, 0), width - 1)), np.uintp(min(left + 1, width - 1))
+            y0, y1 = np.uintp(min(max(below, 0), height - 1)), np.uintp(min(below + 1, height - 1))
+            u, v = (
+                np.float32(phase_x) / np.float32(PHASES),
+                np.float32(phase_y) / np.float32(PHASES),
             )
+            low = variance[y0, x0] + u * (variance[y0, x1] - variance[y0, x0])
+            high = variance[y1, x0] + u * (variance[y1, x1] - variance[y1, x0])
+            new_variance[row, column] = area * (low + v * (high - low))
 
             flag = flags[y1 if v > 0.5 else y0, x1 if u > 0.5 else x0]
-            if not (abs(x - near_x) <= 0.5 and abs(y - near_y) <= 0.5):
-                flag = OUTSIDE
-            if flag & _NO_DATA:
-                new_pixels[row, column], new_flags[row, column] = 0, flag
-                continue
-
-            fine_x, fine_y = int((x + 1) * PHASES + 0.5), int((y + 1) * PHASES + 0.5)
-            phase_x, phase_y = np.uintp(fine_x % PHASES), np.uintp(fine_y % PHASES)
-            first_x, first_y = fine_x // PHASES - TAPS // 2, fine_y // PHASES - TAPS // 2
+            first_x, first_y = left + 1 - TAPS // 2, below + 1 - TAPS // 2
             if (
-                0 <= first_x <= last_x + 1 - TAPS
-                and 0 <= first_y <= last_y + 1 - TAPS
+                0 <= first_x <= width - TAPS
+                and 0 <= first_y <= height - TAPS
                 and not blocks[np.uintp(first_y // TAPS), np.uintp(first_x // TAPS)]
             ):
-                total = weighted_square(pixels, first_y, first_x, table, phase_y, phase_x)
+                total = _sum(pixels, np.uintp(first_y), np.uintp(first_x), table, phase_y, phase_x)
+            elif not (
+                0 <= fine_x - PHASES // 2 <= width * PHASES
+                and 0 <= fine_y - PHASES // 2 <= height * PHASES
+            ):
+                total, flag = np.float32(0), OUTSIDE
+            elif flag & _NO_DATA:
+                total = np.float32(0)
             else:
-                total, saturated, unusable, doubt = _sum_with_care(
+                total, saturated, unusable, error = _sum_with_care(
                     pixels, flags, first_y, first_x, table[phase_y], table[phase_x]
                 )
                 if saturated > SATURATED_SHARE and not flag & _SATURATED:
                     flag |= _SPOILING
-                spoiled = (area * doubt / SPOILED_SIGMAS) ** 2 > new_variance[row, column]
+                spoiled = (area * error / SPOILED_SIGMAS) ** 2 > new_variance[row, column]
                 if spoiled or unusable > UNUSABLE_SHARE:
                     flag |= _UNUSABLE
             new_pixels[row, column], new_flags[row, column] = area * total, flag
 
 
 @compiled
+def _positions(knots: Array, row: int, fine: Array, areas: Array) -> None:
+    """Interpolate x, y and the area, (3, rows, columns) at the knots, along one row of pixels."""
+    above, down = row // STEP, row % STEP / STEP
+    for k in range(3):
+        for i in range(knots.shape[2] - 1):
+            start = knots[k, above, i] * (1 - down) + knots[k, above + 1, i] * down
+            end = knots[k, above, i + 1] * (1 - down) + knots[k, above + 1, i + 1] * down
+            for step in range(STEP):
+                value = start + (end - start) * (step / STEP)
+                if k == 2:
+                    areas[STEP * i + step] = value
+                else:
+                    # Written so that NaN lands outside the frame.
+                    value = min(value, 1e9) if value > -1 else -1.0
+                    fine[k, STEP * i + step] = int((value + 1) * PHASES + 0.5)
+
+
+@compiled
+def _sum(pixels: Array, row: int, column: int, table: Array, phase_y: int, phase_x: int) -> Any:
+    """Return ``table[phase_y] @ pixels[row:, column:][:TAPS, :TAPS] @ table[phase_x]``."""
+    total = np.float32(0)
+    for j in range(TAPS):
+        line = np.float32(0)
+        for i in range(TAPS):
+            line += table[phase_x, i] * pixels[row + np.uintp(j), column + np.uintp(i)]
+        total += table[phase_y, j] * line
+    return total
+
+
+@compiled
 def _sum_with_care(
     pixels: Array, flags: Array, first_y: int, first_x: int, along_y: Array, along_x: Array
 ) -> tuple[Any, float, float, float]:
-    """Return a sum near an edge or damage, its saturated and unusable shares, and its doubt."""
+    """Return a sum near an edge or damage, its saturated and unusable shares, and its error."""
     total, low, high = np.float32(0), np.inf, -np.inf
     saturated = unusable = beyond = 0.0
     for j in range(TAPS):

@@ -52,6 +52,12 @@ def rival(
     solution: Solution | None, target: Points, exposure: Points, guesses: list[Registration]
 ) -> Solution | None:
     """Return the solution from another first guess, if the sources clearly prefer one."""
+    if solution is not None:
+        # A search costs far more than a fit on the pairs that are known.
+        costs = [solution.cost_from(guess) for guess in guesses]
+        if min(costs, default=np.inf) >= solution.correction.cost:
+            return solution
+        guesses = [guesses[int(np.argmin(costs))]]
     others = [found for guess in guesses if (found := _search(target, exposure, guess, ()))]
     if not others:
         return solution

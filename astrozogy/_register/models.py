@@ -84,15 +84,24 @@ def fit_correction(
     design, offsets = terms(predicted, shape, MODELS[allowed[-1]]), found - predicted
 
     fits, scatters = [], []
+    best_measured = np.argsort(error)[: max(20, len(error) // 3)]
+
+    def scatter_of(residuals: Array, count: int) -> float:
+        """Return the scatter that the best-measured sources show beyond their errors."""
+        freedom = len(error) / max(len(error) - count, 0.5)
+        squares = freedom * np.abs(residuals[best_measured]) ** 2 / MEDIAN_SQUARE
+        return float(np.sqrt(max(np.median(squares - error[best_measured] ** 2), 0)))
+
     residuals = offsets - complex(np.median(offsets.real), np.median(offsets.imag))
     for name in allowed:
         columns = design[:, : MODELS[name]]
-        for _ in range(4 if columns.size else 0):
-            scatter = _scatter(residuals, error, MODELS[name])
+        # Each model starts from the last one's weights, so the richer ones settle sooner.
+        for _ in range(0 if not columns.size else 4 if name in allowed[:3] else 2):
+            scatter = scatter_of(residuals, MODELS[name])
             coefficients, _ = _solve(columns, offsets, residuals, error**2 + scatter**2)
             residuals = offsets - columns @ coefficients
         fits.append(residuals if columns.size else offsets)
-        scatters.append(_scatter(fits[-1], error, MODELS[name]))
+        scatters.append(scatter_of(fits[-1], MODELS[name]))
 
     # Models can be compared only on one scale of noise.
     variance = error**2 + min(scatters) ** 2
@@ -115,14 +124,6 @@ def fit_correction(
 def _needed(count: int) -> int:
     """Return how many sources a model needs, so that a wrong one among them stands out."""
     return 2 * count - 1 if count <= 3 else int(2.5 * count)
-
-
-def _scatter(residuals: Array, error: Array, count: int) -> float:
-    """Return the scatter that the best-measured sources show beyond their errors."""
-    best = np.argsort(error)[: max(20, len(error) // 3)]
-    freedom = len(error) / max(len(error) - count, 0.5)
-    excess = freedom * np.abs(residuals[best]) ** 2 / MEDIAN_SQUARE - error[best] ** 2
-    return float(np.sqrt(max(np.median(excess), 0)))
 
 
 def _solve(design: Array, offsets: Array, residuals: Array, variance: Array) -> tuple[Array, Array]:

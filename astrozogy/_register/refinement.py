@@ -66,6 +66,14 @@ class Solution:
         square = np.median(np.abs(self.residuals[bright]) ** 2) / MEDIAN_SQUARE / spare
         return float(np.sqrt(square) / self.ratio)
 
+    def cost_from(self, guess: Registration) -> float:
+        """Return the cost of the correction that the same pairs would give to another guess."""
+        predicted = moved(guess, self.target.z)
+        if not np.isfinite(predicted).all():
+            return np.inf
+        error, found = _pair_errors(self.target, self.exposure, self.ratio), self.exposure.z
+        return fit_correction(predicted, found, error, self.exposure.shape, predicted).cost
+
     def registration(self) -> Registration:
         """Return the whole map, or the whole-pixel one from which it cannot be told."""
         predicted = moved(self.guess, self.field)

@@ -29,8 +29,9 @@ def listed(stars, shape, rng, transform=None, depth=1.0, wcs=None, jitter=0.0, e
     x, y, snr, fwhm = rows[np.argsort(-rows[:, 2])].T
     sources = Sources(x, y, snr, snr, fwhm, snr > 0, snr < 0)
     known = SimpleNamespace(**{"time": None, "header": {}, "wcs": wcs} | image)
+    measured = SimpleNamespace(sources=sources, image=known)
     return SimpleNamespace(
-        name="a frame", shape=shape, wcs=wcs, header=known.header, _sources=sources, _image=known
+        name="a frame", shape=shape, wcs=wcs, header=known.header, _measurements=measured
     )
 
 

@@ -257,7 +257,7 @@ def test_the_wcs_mode_keeps_the_wcs_and_says_if_the_stars_disagree(rng):
 
 def test_the_none_mode_does_not_look_for_sources(rng):
     exposure = listed(sky(0, 500, rng), SHAPE, rng)
-    del exposure._sources
+    del exposure._measurements
     assert register(exposure, exposure, "none")(1, 2) == (1, 2)
 
 
