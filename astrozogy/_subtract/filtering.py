@@ -11,12 +11,9 @@ from astrozogy._common.arrays import Array, Shape
 from astrozogy._common.errors import warn
 from astrozogy._common.flags import Flag, bits
 from astrozogy._common.frame import Frame
-from astrozogy._common.progress import Progress
 from astrozogy._common.psf import fwhm_of
-from astrozogy._common.threads import thread_map
-from astrozogy._common.tiling import Piece
 from astrozogy._detect.sampling import BLIND, band_limited, flags_near, nearest, on_frame
-from astrozogy._filter.convolution import Convolution
+from astrozogy._filter.convolution import convolve
 from astrozogy._filter.field import KernelField
 from astrozogy._filter.levelling import level
 from astrozogy._filter.maps import Filtered, Maps
@@ -95,9 +92,15 @@ def subtract(inputs: Inputs, hooks: Hooks, options: Options) -> Outcome:
     inverse_gains = inverse_gain(pair.frames[0]), inverse_gain(pair.frames[1])
     # Their memory serves for the images that follow.
     pair = pair.without_variances()
-    convolution = Convolution(pair.frames, field, pieces, filtered, options.refine)
-    _convolve(convolution, propagation, pieces, options)
-    del convolution
+    convolve(
+        pair.frames,
+        field,
+        pieces,
+        filtered,
+        propagation,
+        repair=options.refine,
+        progress=options.progress,
+    )
 
     fwhm = fwhm_of(field.at(field.shape[1] / 2, field.shape[0] / 2).psf)
     sampling, noise_scale = Sampling(field.shape, fwhm), 1.0
@@ -135,19 +138,6 @@ def _photometer(
         reweigh=refine and all(term.built_in for term in terms),
         nonlinearity=sum(losses),
     )
-
-
-def _convolve(
-    convolution: Convolution, propagation: Propagation, pieces: list[Piece], options: Options
-) -> None:
-    def work(piece: Piece) -> None:
-        holes, sky = convolution.filter(piece)
-        if holes is not None:
-            propagation.allow_for_holes(piece, holes, sky, options.refine)
-        progress.advance()
-
-    with Progress("Subtracting tiles", len(pieces), shown=options.progress) as progress:
-        thread_map(work, pieces)
 
 
 def _noise_terms(
