@@ -12,8 +12,8 @@ from scipy import fft, ndimage
 
 from astrozogy._coadd.cuts import HOLE, Cut, Totals
 from astrozogy._coadd.layers import Layer
-from astrozogy._coadd.neighbours import dilated
 from astrozogy._common.arrays import Array, Box, clip, grow
+from astrozogy._common.neighbours import dilated
 from astrozogy._core.coaddition import Prediction
 from astrozogy._core.fourier import resized, transform
 

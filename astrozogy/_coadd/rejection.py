@@ -13,9 +13,9 @@ from scipy import fft, ndimage
 
 from astrozogy._coadd.cuts import Cut, Totals
 from astrozogy._coadd.layers import Layer
-from astrozogy._coadd.neighbours import binned, dilated, summed
 from astrozogy._coadd.trails import trails
 from astrozogy._common.arrays import Array
+from astrozogy._common.neighbours import binned, dilated, summed
 from astrozogy._common.statistics import robust_rms
 from astrozogy._common.threads import compiled
 from astrozogy._core.coaddition import Prediction

@@ -11,12 +11,12 @@ from scipy import fft
 from astrozogy._coadd.cuts import HOLE, OUTLIER, TRUST, Cut, Totals
 from astrozogy._coadd.filling import Filler
 from astrozogy._coadd.layers import OUTSIDE, Layer
-from astrozogy._coadd.neighbours import dilated
 from astrozogy._coadd.options import Options
 from astrozogy._coadd.rejection import reject
 from astrozogy._coadd.weighting import Weighting
 from astrozogy._common.arrays import Array, Box, bands, frame_array
 from astrozogy._common.flags import Flag, bits
+from astrozogy._common.neighbours import dilated
 from astrozogy._common.progress import Progress
 from astrozogy._common.threads import thread_map
 from astrozogy._common.tiling import Cell, Piece

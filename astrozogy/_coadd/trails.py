@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from astrozogy._coadd.neighbours import binned
 from astrozogy._common.arrays import Array
+from astrozogy._common.neighbours import binned
 
 #: Bins are merged in squares of this side, about a trail's full width.
 MERGED = 3

@@ -5,7 +5,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import fft
 
-from astrozogy._common.arrays import Array, cut
+from astrozogy._common.arrays import Array
 from astrozogy._common.flags import Flag, bits
 from astrozogy._common.frame import Frame
 from astrozogy._common.progress import Progress
@@ -13,7 +13,7 @@ from astrozogy._common.threads import compiled, thread_map
 from astrozogy._common.tiling import Cell, Piece
 from astrozogy._core.fourier import to_stamp, transform
 from astrozogy._filter.field import KernelField
-from astrozogy._filter.holes import fill
+from astrozogy._filter.inpainting import InpaintedPair
 from astrozogy._filter.maps import Filtered
 from astrozogy._filter.propagation import Propagation
 
@@ -21,57 +21,58 @@ from astrozogy._filter.propagation import Propagation
 KEPT_NODES = 22
 
 
-class Convolution:
-    """Makes the difference, the flux and the reference's flux, by Fourier transform."""
+def convolve(
+    frames: tuple[Frame, Frame],
+    field: KernelField,
+    pieces: list[Piece],
+    result: Filtered,
+    propagation: Propagation,
+    *,
+    repair: bool,
+    progress: bool,
+) -> None:
+    """Fill in the difference, the flux and the reference's flux, and allow for masked pixels."""
+    pair, grid = InpaintedPair(frames, field, repair=repair), pieces[0].transform_shape
 
-    def __init__(
-        self,
-        frames: tuple[Frame, Frame],
-        field: KernelField,
-        pieces: list[Piece],
-        result: Filtered,
-        repair: bool,
-    ) -> None:
-        self._frames, self._field, self._result, self._repair = frames, field, result, repair
-        self._grid = grid = pieces[0].transform_shape
-        self._to_fill = bits(Flag.UNUSABLE | Flag.INTERPOLATED if repair else Flag.UNUSABLE)
+    @lru_cache(KEPT_NODES)
+    def kernels(node: Cell) -> Array:
+        return transform(to_stamp(field.at_node(*node).parts()).astype(np.float32), grid)
 
-        @lru_cache(KEPT_NODES)
-        def spectra(node: Cell) -> Array:
-            stamps = to_stamp(field.at_node(*node).parts())
-            return transform(stamps.astype(np.float32), grid)
-
-        self._spectra = spectra
-
-    def filter(self, piece: Piece) -> tuple[Array | None, Array]:
-        """Fill in a tile. Return its holes, with a border, and the sky that was put in them."""
-        box, padded, own, result = piece.box, piece.padded, piece.core, self._result
-        flags, pixels = np.empty((2, *self._grid), np.uint8), np.empty((2, *self._grid), np.float32)
-        for side, frame in enumerate(self._frames):
-            cut(frame.flags, padded, Flag.NO_DATA | Flag.UNUSABLE, out=flags[side])
-            cut(frame.pixels, padded, out=pixels[side])
+    def work(piece: Piece) -> None:
+        pixels, flags = pair.cut(piece.padded)
+        _filter(
+            fft.rfft2(pixels), [(kernels(n), w) for n, w in field.weights(piece)], piece, result
+        )
         either = flags[0] | flags[1]
-        present, sky = np.bitwise_or.reduce(either, axis=None), np.zeros(())
-        if present:
-            result.flags[box] = either[own]
-        if present & self._to_fill:
-            sky = fill(pixels, flags, padded, self._field, exactly=self._repair)
+        if present := np.bitwise_or.reduce(either, axis=None):
+            result.flags[piece.box] = either[piece.core]
+        if present & bits(Flag.UNUSABLE):
+            sky = pair.sky(*(np.arange(side.start, side.stop) for side in piece.box))
+            propagation.allow_for_masks(piece, either & bits(Flag.UNUSABLE) > 0, sky, repair)
+        shown.advance()
 
-        spectra = fft.rfft2(pixels)
-        products = np.empty((3, *spectra.shape[1:]), spectra.dtype)
-        images = result.difference, result.flux, result.reference_flux
-        for node, weight in self._field.weights(piece):
-            _multiply(self._spectra(node), spectra, products)
-            for image, product in zip(images, products, strict=True):
-                # Only the tile's own rows need the second half of the transform.
-                half = fft.ifft(product, axis=0, overwrite_x=True)[own[0]]
-                values = fft.irfft(half, self._grid[1], axis=1)
-                if weight is None:
-                    image[box] = values[:, own[1]]
-                else:
-                    _add_weighted(values, own[1].start, weight, image[box[0]], box[1].start)
-        holes = either & bits(Flag.UNUSABLE) > 0 if present & bits(Flag.UNUSABLE) else None
-        return holes, sky[own] if sky.ndim else sky
+    with Progress("Subtracting tiles", len(pieces), shown=progress) as shown:
+        thread_map(work, pieces)
+    propagation.spread_rims()
+
+
+def _filter(
+    spectra: Array, nodes: list[tuple[Array, Array | None]], piece: Piece, result: Filtered
+) -> None:
+    """Blend into a tile what the kernels of each node, with its weights, make of two transforms."""
+    box, own = piece.box, piece.core
+    products = np.empty((3, *spectra.shape[1:]), spectra.dtype)
+    images = result.difference, result.flux, result.reference_flux
+    for kernels, weight in nodes:
+        _multiply(kernels, spectra, products)
+        for image, product in zip(images, products, strict=True):
+            # Only the tile's own rows need the second half of the transform.
+            half = fft.ifft(product, axis=0, overwrite_x=True)[own[0]]
+            values = fft.irfft(half, piece.transform_shape[1], axis=1)
+            if weight is None:
+                image[box] = values[:, own[1]]
+            else:
+                _add_weighted(values, own[1].start, weight, image[box[0]], box[1].start)
 
 
 @compiled
@@ -93,26 +94,3 @@ def _add_weighted(values: Array, first: int, weight: Array, rows: Array, left: i
         source, share, target = values[y, first:], weight[y], rows[y, left:]
         for x in range(len(share)):
             target[x] += share[x] * source[x]
-
-
-def convolve(
-    frames: tuple[Frame, Frame],
-    field: KernelField,
-    pieces: list[Piece],
-    result: Filtered,
-    propagation: Propagation,
-    *,
-    repair: bool,
-    progress: bool,
-) -> None:
-    """Fill in the difference and the fluxes, and allow for masked pixels in their variances."""
-    convolution = Convolution(frames, field, pieces, result, repair)
-
-    def work(piece: Piece) -> None:
-        holes, sky = convolution.filter(piece)
-        if holes is not None:
-            propagation.allow_for_holes(piece, holes, sky, repair)
-        shown.advance()
-
-    with Progress("Subtracting tiles", len(pieces), shown=progress) as shown:
-        thread_map(work, pieces)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from astrozogy._common.arrays import Array
+from astrozogy._common.arrays import Array, frame_array
 from astrozogy._common.flags import Flag, bits
 from astrozogy._common.frame import Frame
 from astrozogy._common.threads import thread_map
@@ -28,10 +28,13 @@ RIM_SHARE, BRIGHTEST_RIM = 0.3, 100.0
 
 
 class Propagation:
-    """Carries variances, and holes, through the kernels of a field."""
+    """Carries variances, and masks, through the kernels of a field."""
 
     def __init__(self, field: KernelField, pieces: list[Piece], result: Filtered) -> None:
         self._field, self._pieces, self._result = field, pieces, result
+        #: The squared error of inpainting at masked pixels, and tile by tile at those near them.
+        self._rims = frame_array(field.shape)
+        self._beside_masks: list[tuple[Piece, tuple[Array, Array], Array]] = []
         colour = self._colour = 1.0 if field.match.colour is None else field.match.colour
 
         @cache
@@ -94,26 +97,44 @@ class Propagation:
             ratios, *(np.arange(side.start, side.stop) for side in piece.box)
         )
 
-    def allow_for_holes(self, piece: Piece, holes: Array, sky: Any, repair: bool) -> None:
-        """Flag where too much is missing; elsewhere make up the lost flux, and own to the doubt."""
+    def allow_for_masks(self, piece: Piece, masked: Array, sky: Array, repair: bool) -> None:
+        """Correct a tile's flux for its masked pixels, given on the padded box, or else flag it.
+
+        With L the share of the score's weight on masked pixels, a change's flux above the `sky`
+        is divided by 1 - L and its variance by (1 - L)^2. With `repair`, the variance also gains
+        L times the square of the error of the inpainted light.
+        """
         box, result, radius = piece.box, self._result, self._field.match.radius
         carrier, loss = self._carriers(piece.cell)[-1], np.zeros(piece.shape, np.float32)
-        carrier.add(holes.astype(np.float32), np.s_[radius:, radius:], loss)
+        carrier.add(masked.astype(np.float32), np.s_[radius:, radius:], loss)
         spoiled = loss > GREATEST_LOSS
         result.flags[box] |= spoiled * bits(Flag.UNUSABLE)
 
         near = np.unravel_index(np.flatnonzero(loss > 0), loss.shape)
         loss, spoiled = np.where(spoiled[near], 0, loss[near]), spoiled[near]
-        sharpness = self._field.in_cell(*piece.cell).sharpness.item()
-        sky = np.broadcast_to(sky, piece.shape)[near] / sharpness
+        sky = sky[near] / self._field.in_cell(*piece.cell).sharpness.item()
         flux = (result.flux[box][near] - sky) / (1 - loss)
         variance = result.flux_variance[box][near] / (1 - loss) ** 2
+        result.flux[box][near], result.flux_variance[box][near] = sky + flux, variance
         if repair:
             reference = result.reference_flux[box][near]
             error = (FILL_ERROR * (abs(reference) + abs(reference + flux)) / 2) ** 2
-            # A star just beyond an edge shows only on the rim, yet its wings reach further in.
-            rim, spread = np.zeros((2, *piece.shape), np.float32)
-            rim[near] = spoiled * np.minimum(error, BRIGHTEST_RIM**2 * variance)
-            carrier.add(rim, np.s_[0:, 0:], spread)
-            variance += ~spoiled * np.maximum(loss * error, RIM_SHARE * spread[near])
-        result.flux[box][near], result.flux_variance[box][near] = sky + flux, variance
+            rim = np.minimum(error, BRIGHTEST_RIM**2 * variance)
+            self._rims[box][near[0][spoiled], near[1][spoiled]] = rim[spoiled]
+            kept = near[0][~spoiled], near[1][~spoiled]
+            self._beside_masks.append((piece, kept, (loss * error)[~spoiled]))
+
+    def spread_rims(self) -> None:
+        """Add the error of inpainting, once every tile has been through `allow_for_masks`.
+
+        A star just beyond an edge shows only on the masked rim, yet its wings reach further in.
+        """
+
+        def add(piece: Piece, near: tuple[Array, Array], variance: Array) -> None:
+            spread = np.zeros(piece.shape, np.float32)
+            self._carriers(piece.cell)[-1].add(self._rims, piece.box, spread)
+            variance = np.maximum(variance, RIM_SHARE * spread[near])
+            self._result.flux_variance[piece.box][near] += variance
+
+        thread_map(lambda each: add(*each), self._beside_masks)
+        self._rims, self._beside_masks = frame_array(self._field.shape), []

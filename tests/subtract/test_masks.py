@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from pairs import BROAD, SHARP, SKY, assert_finds_only, clear_of, in_sigmas, starry_pair
 
-from astrozogy import Flag, ProperSubtraction
+from astrozogy import Exposure, Flag, ProperSubtraction
 from astrozogy._common.simulation import observe, render, scatter_stars
 
 SHAPE = (256, 288)
@@ -88,3 +88,19 @@ def test_a_saturated_hot_pixel_is_repaired_like_any_other():
     assert subtraction.difference.flags[84, 76] == Flag.COSMIC_RAY | Flag.INTERPOLATED
     assert len(subtraction.find_candidates()) == 1
     assert_finds_only(subtraction, TRANSIENT)
+
+
+@pytest.mark.parametrize("seed", [37, 38])
+def test_tiles_and_threads_change_nothing_on_masked_images(seed):
+    rng = np.random.default_rng(seed)
+    stars = [*scatter_stars(SHAPE, 150, rng), (129.3, 60.2, 3e6), (-1.0, 128.0, 3e5)]
+    new, reference = (observe(render(SHAPE, stars, each), rng, SKY) for each in (BROAD, SHARP))
+    new.data[:, 94:99] = new.data[120:136, 60:70] = reference.data[126:131] = np.nan
+    reference.data[rng.random(SHAPE) < 0.002] = np.nan
+    new, reference = (Exposure(image, saturation=3e4) for image in (new, reference))
+    whole, tiled = (
+        ProperSubtraction(new, reference, tile_size=size, workers=workers).significance
+        for size, workers in ((None, 1), (48, 3))
+    )
+    assert np.mean(whole.mask != tiled.mask) < 1e-4
+    assert abs(whole.data - tiled.data)[~(whole.mask | tiled.mask)].max() < 0.02
