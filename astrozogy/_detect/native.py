@@ -2,16 +2,25 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import ndimage
 
-from astrozogy._common.arrays import Array
+from astrozogy._common.arrays import Array, stamps
+from astrozogy._common.flags import MASKED, Flag, bits
 from astrozogy._common.frame import Frame
 from astrozogy._common.psf import PSF
+from astrozogy._detect.sampling import nearest
 
 #: The sky's variance is kept at every so many pixels, since the whole plane would cost memory.
 STRIDE = 16
+#: The median height of a defect, in sigmas. Their density falls as the square of the height.
+TAIL_SIGMAS = 3.0
+#: The share of pixels that is taken to be defects even if none is seen.
+LEAST_DEFECT_RATE = 1e-4
+#: The rate is counted on a central square of at most this radius, in pixels.
+COUNTING_RADIUS = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,3 +46,37 @@ class NativeImage:
         sky = ndimage.median_filter(variance, 3, mode="mirror")
         slope = np.median((variance - sky)[light > 0] / light[light > 0]) if light.max() > 0 else 0
         return cls(frame.pixels, frame.flags, frame.psf, sky, max(float(slope), 0), registration)
+
+    def variance_at(self, x: Array, y: Array) -> Array:
+        """Return the variance of the sky at positions on these pixels."""
+        return nearest(self.sky_variance, x / STRIDE, y / STRIDE).astype(float)
+
+    @cached_property
+    def defect_rate(self) -> float:
+        """The share of the pixels that are defects, from the tail of their noise.
+
+        The tail is counted from 4/3 `TAIL_SIGMAS`, where 3/7 of the defects lie. It includes the
+        ones that were repaired. Gaussian noise is taken off by counting the opposite tail.
+        """
+        y, x = np.array(self.pixels.shape)[:, None] // 2
+        radius = min(COUNTING_RADIUS, *x, *y)
+        sigmas, flags = self._isolated_sigmas(x, y, radius)
+        limit, good = 4 / 3 * TAIL_SIGMAS, flags & MASKED == 0
+        hits = ndimage.label(flags[0] & bits(Flag.COSMIC_RAY), np.ones((3, 3)))[1]
+        count = hits + np.sum(good & (sigmas > limit)) - np.sum(good & (sigmas < -limit))
+        return float(np.clip(7 / 3 * count / max(good.sum(), 1), LEAST_DEFECT_RATE, 0.1))
+
+    def defect_probability(self, x: Array, y: Array, radius: int) -> Array:
+        """Return the posterior probability that each pixel of stamps is a hot or warm one."""
+        sigmas, flags = self._isolated_sigmas(x, y, radius)
+        sigmas = sigmas.clip(0, 10)
+        defect = self.defect_rate * TAIL_SIGMAS / (TAIL_SIGMAS + sigmas) ** 2
+        noise = np.exp(-0.5 * sigmas**2) / np.sqrt(2 * np.pi)
+        return np.where(flags & bits(Flag.COSMIC_RAY), 1, defect / (defect + noise))
+
+    def _isolated_sigmas(self, x: Array, y: Array, radius: int) -> tuple[Array, Array]:
+        """Return stamps in sigmas, zero where the neighbours have light too, and their flags."""
+        z = stamps(self.pixels, x, y, radius + 1) / np.sqrt(self.variance_at(x, y))[:, None, None]
+        around = (z[:, :-2, 1:-1] + z[:, 2:, 1:-1] + z[:, 1:-1, :-2] + z[:, 1:-1, 2:]) / 4
+        z = z[:, 1:-1, 1:-1]
+        return z * (abs(around) < abs(z) / 4), stamps(self.flags, x, y, radius, MASKED)

@@ -1,65 +1,106 @@
-"""Where to look: the peaks at which S_corr may reach the threshold."""
+"""Where to look: the peaks at which S_corr may reach the threshold, and their exact summits."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
 from astrozogy._common.arrays import Array, bands
 from astrozogy._common.threads import thread_map
-from astrozogy._detect.sampling import linear, nearest, shows_change, vertex
+from astrozogy._detect.residual import Residual
+from astrozogy._detect.sampling import nearest, shows_change
 from astrozogy._filter.maps import Maps
 
-#: A source of FWHM 1.5 px, centred on a pixel's corner, shows this share of its significance.
-CORNER_SHARE = 0.75
-#: A parabola through three pixels may fall this far short of a peak's height.
-PARABOLA_SHARE = 0.96
-PIXELS_AT_ONCE = 2**18
-#: A peak's prominence is its height above the highest way out to so many FWHM.
-FOOT = 2.0
+#: Three offsets, in FWHM, whose differences give a slope and a curvature.
+STENCIL = np.array([-0.1, 0, 0.1])
+#: The curvature of a Gaussian point source's peak in the flux map, per squared FWHM.
+POINT_CURVATURE = 4 * np.log(2)
+#: Newton's method takes so many steps, each of at most so many FWHM.
+STEPS, LONGEST_STEP = 3, 0.25
 
 
-def lit_pixels(maps: Maps, threshold: float) -> list[tuple[Array, Array]]:
-    """Return the rows and columns, in batches, of the pixels that a candidate may peak on."""
-    shape, floor = maps.flux.shape, CORNER_SHARE * threshold
+def pixel_share(fwhm: float) -> float:
+    """Return the least share of a peak's height that its highest pixel shows."""
+    # Half a pixel away along both axes, for a source twice as sharp as the PSF.
+    return max(float(np.exp(-POINT_CURVATURE / 2 / fwhm**2)), 0.7)
 
-    def lit_in(rows: slice) -> Array:
+
+def bright_pixels(maps: Maps, threshold: float) -> Array:
+    """Return x and y, with shape (2, pixels), of the pixels that a candidate may peak on."""
+    shape, floor = maps.flux.shape, pixel_share(maps.fwhm) * threshold
+
+    def bright_in(rows: slice) -> Array:
         return np.flatnonzero(abs(maps.significance[rows]) >= floor) + rows.start * shape[1]
 
-    lit = np.concatenate(thread_map(lit_in, bands(shape, 2**17)))
-    return [
-        np.divmod(part, shape[1]) for part in np.array_split(lit, 1 + len(lit) // PIXELS_AT_ONCE)
-    ]
+    y, x = np.divmod(np.concatenate(thread_map(bright_in, bands(shape, 2**17))), shape[1])
+    return np.array([x, y])[:, shows_change(maps, x, y)]
 
 
-def find_peaks(
-    maps: Maps, image: Array, lit: list[tuple[Array, Array]], threshold: float
-) -> tuple[Array, Array]:
-    """Return x and y of the significant peaks of one of the maps, of either sign, highest first."""
-    found = [_peaks_among(maps, image, y, x, threshold) for y, x in lit]
-    x, y, height = np.concatenate(found, axis=1)
-    order = np.argsort(-height, kind="stable")
-    return x[order], y[order]
+def local_maxima(height: Callable[[Array, Array], Array], pixels: Array) -> Array:
+    """Return which pixels are no lower than their eight neighbours, in their own sign."""
+    values = height(*pixels)
+    left = np.arange(len(values))
+    for step in np.delete(np.indices((3, 3)).reshape(2, 9, 1).transpose(1, 0, 2) - 1, 4, axis=0):
+        left = left[np.sign(values[left]) * (values[left] - height(*pixels[:, left] + step)) >= 0]
+    return np.bincount(left, minlength=len(values)) > 0
 
 
-def prominence(maps: Maps, x: Array, y: Array) -> tuple[Array, Array]:
-    """Return how far peaks stand out, as a share of their height and in sigmas."""
-    ways = np.exp(2j * np.pi * np.arange(24) / 24)[:, None] * np.linspace(0.5, 1, 3) * FOOT
-    offsets = ways[..., None] * maps.fwhm
-    height = linear(maps.flux, x, y)
-    around = np.sign(height) * nearest(maps.flux, x + offsets.real, y + offsets.imag)
-    rise = abs(height) - np.maximum(around.min(axis=1).max(axis=0), 0)
-    noise = nearest(maps.flux_error, x, y)
-    return rise / np.maximum(abs(height), noise), rise / noise
+def find_peaks(residual: Residual, pixels: Array, threshold: float) -> tuple[Array, Array]:
+    """Return which pixels are significant peaks of the flux, and which of S_corr alone.
+
+    Both are needed. A bright source's own noise flattens its S_corr, and the residual of a static
+    star tilts the flux of a source beside it.
+    """
+
+    def flux(x: Array, y: Array) -> Array:
+        return nearest(residual.flux, x, y)
+
+    def significance(x: Array, y: Array) -> Array:
+        return flux(x, y) / nearest(residual.error, x, y)
+
+    strong = abs(significance(*pixels)) >= pixel_share(residual.maps.fwhm) * threshold
+    of_flux, of_significance = strong.copy(), strong.copy()
+    of_flux[strong] = local_maxima(flux, pixels[:, strong])
+    of_significance[strong] = local_maxima(significance, pixels[:, strong])
+    return of_flux, of_significance & ~of_flux
 
 
-def _peaks_among(maps: Maps, image: Array, y: Array, x: Array, threshold: float) -> Array:
-    """Return x, y and height of the tops at those pixels that are peaks and strong enough."""
-    steps = np.arange(-1, 2)
-    around = nearest(image, x + steps[None, :, None], y + steps[:, None, None])
-    around = around * np.sign(around[1, 1])
-    peaks = (around[1, 1] >= around.max(axis=(0, 1))) & (around[1, 1] > 0)
-    peaks &= shows_change(maps, x, y)
-    x, y, around = x[peaks], y[peaks], around[..., peaks].astype(float)
+@dataclass(frozen=True, eq=False)
+class Summits:
+    """The tops of peaks in a flux map: the least-squares point sources of equation 44."""
 
-    (dx, rise_x), (dy, rise_y) = vertex(*around[1]), vertex(*around[:, 1])
-    gain = (1 + rise_x / around[1, 1]) * (1 + rise_y / around[1, 1])
-    strong = gain * abs(maps.significance[y, x]) >= PARABOLA_SHARE * threshold
-    return np.stack([x + dx, y + dy, around[1, 1]])[:, strong]
+    x: Array
+    y: Array
+    flux: Array
+    #: Minus the second derivatives over the flux, per squared FWHM, with shape (peaks, 2, 2).
+    curvature: Array
+
+
+def climb(
+    samples: Callable[[Array, Array, Array], Array],
+    x: Array,
+    y: Array,
+    fwhm: float,
+    steps: int = STEPS,
+) -> Summits:
+    """Find the summits of either sign near positions, in a map that is sampled on lattices."""
+    for _ in range(steps):
+        slope, curvature = derivatives(samples(x, y, STENCIL * fwhm))
+        # Along a ridge there is hardly any curvature, and the step would have no end.
+        values, axes = np.linalg.eigh(curvature)
+        step = np.vecdot(axes.mT, slope[:, None]) / np.maximum(values, POINT_CURVATURE / 8)
+        step = np.vecdot(axes, step.clip(-LONGEST_STEP, LONGEST_STEP)[:, None]).T * fwhm
+        x, y = x + step[0], y + step[1]
+    top = samples(x, y, STENCIL * fwhm)
+    return Summits(x, y, top[:, 1, 1], derivatives(top)[1])
+
+
+def derivatives(stencils: Array) -> tuple[Array, Array]:
+    """Return the slope, and the curvature as in `Summits`, of lattices over their middle values."""
+    middle = stencils[:, 1:2, 1:2]
+    z = np.divide(stencils, middle, out=np.zeros_like(stencils), where=middle != 0)
+    z, step = z.transpose(1, 2, 0), STENCIL[2]
+    slope = np.array([z[1, 2] - z[1, 0], z[2, 1] - z[0, 1]]) / (2 * step)
+    xy = (z[0, 2] + z[2, 0] - z[0, 0] - z[2, 2]) / 4
+    xx, yy = 2 * z[1, 1] - z[1, 0] - z[1, 2], 2 * z[1, 1] - z[0, 1] - z[2, 1]
+    return slope.T, np.array([[xx, xy], [xy, yy]]).T / step**2

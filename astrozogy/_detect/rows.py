@@ -1,11 +1,11 @@
-"""One row of the candidate table."""
+"""The rows of the candidate table."""
 
-import math
-from dataclasses import dataclass, fields
 from enum import StrEnum
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+
+from astrozogy._common.arrays import Array
 
 if TYPE_CHECKING:
     from astropy.table import QTable
@@ -22,41 +22,32 @@ class Kind(StrEnum):
     ARTIFACT = "artifact"
 
 
-@dataclass(frozen=True, kw_only=True)
-class Candidate:
-    """The columns, which docs/candidates.rst describes. NaN marks those that do not apply."""
-
-    x: float
-    y: float
-    x_err: float = math.nan
-    y_err: float = math.nan
-    significance: float
-    flux: float
-    flux_err: float
-    kind: Kind
-    flags: int = 0
-    reference_flux: float = math.nan
-    width: float = math.nan
-    local_scatter: float = math.nan
-    cosmic_ray_chi2: float = math.nan
-    extended_chi2: float = math.nan
-    motion_chi2: float = math.nan
-    translient: float = math.nan
-    dx: float = math.nan
-    dy: float = math.nan
-    length: float = math.nan
-    angle: float = math.nan
+#: The columns, which docs/candidates.rst describes.
+COLUMNS = (
+    *("x", "y", "x_err", "y_err", "significance", "flux", "flux_err", "kind", "flags"),
+    *("reference_flux", "width", "local_scatter", "cosmic_ray_chi2", "extended_chi2"),
+    *("motion_chi2", "translient", "dx", "dy", "length", "angle"),
+)
+_TYPES = {"kind": f"U{max(map(len, Kind))}", "flags": "u1"}
+_ROW = np.dtype([(name, _TYPES.get(name, "f8")) for name in COLUMNS])
 
 
-def as_table(candidates: list[Candidate]) -> "QTable":
-    """Return the rows strongest first, in columns whose types do not depend on them."""
+def make_rows(count: int, **columns: Any) -> Array:
+    """Return rows as a structured array, with NaN for the numbers that are not given."""
+    rows = np.zeros(count, _ROW)
+    for name in COLUMNS:
+        if name in columns or name not in _TYPES:
+            rows[name] = columns.get(name, np.nan)
+    return rows
+
+
+def positions(rows: Array) -> Array:
+    """Return x and y of rows, with shape (2, rows)."""
+    return np.array([rows["x"], rows["y"]])
+
+
+def as_table(rows: Array) -> "QTable":
+    """Return the rows as a table, strongest first."""
     from astropy.table import QTable
 
-    types = {"kind": f"U{max(map(len, Kind))}", "flags": "u1"}
-    rows = sorted(candidates, key=lambda row: -abs(row.significance))
-    names = [field.name for field in fields(Candidate)]
-    return QTable(
-        [np.array([getattr(row, name) for row in rows], types.get(name, "f8")) for name in names],
-        names=names,
-        copy=False,
-    )
+    return QTable(rows[np.argsort(-abs(rows["significance"]), kind="stable")])

@@ -1,5 +1,7 @@
 """The values of a map at positions that need not be pixel centres, nor on the frame."""
 
+import math
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -25,6 +27,11 @@ def nearest(image: Array, x: ArrayLike, y: ArrayLike) -> Array:
     """Return the pixels nearest to finite positions."""
     rows, columns = np.rint(y).astype(np.intp), np.rint(x).astype(np.intp)
     return image[_clamp(rows, image.shape[0]), _clamp(columns, image.shape[1])]
+
+
+def nearest_lattice(image: Array, x: Array, y: Array, offsets: Array) -> Array:
+    """Return the pixels nearest to a square of offsets about each position, as `lattice` does."""
+    return nearest(image, x[:, None, None] + offsets, y[:, None, None] + offsets[:, None])
 
 
 def visible(maps: Maps, x: Array, y: Array) -> Array:
@@ -63,20 +70,32 @@ def linear(image: Array, x: ArrayLike, y: ArrayLike) -> Array:
 
 def band_limited(image: Array, x: Array, y: Array) -> Array:
     """Interpolate with a windowed sinc, which keeps the height of peaks."""
-    values = np.empty(len(x))
-    for part in bands((len(x), (2 * SINC_RADIUS) ** 2)):
-        rows, row_weights = _windowed_sinc(y[part], image.shape[0])
-        columns, column_weights = _windowed_sinc(x[part], image.shape[1])
-        pixels = image[rows[:, :, None], columns[:, None, :]]
-        values[part] = (row_weights[:, None, :] @ pixels @ column_weights[:, :, None]).ravel()
+    return lattice(image, x, y, np.zeros(1))[:, 0, 0]
+
+
+def lattice(image: Array, x: Array, y: Array, offsets: Array) -> Array:
+    """Interpolate as `band_limited` does, on a square of rising offsets about each position.
+
+    Returns an array of shape (positions, offsets along y, offsets along x).
+    """
+    taps = np.arange(math.floor(offsets[0]) - SINC_RADIUS, offsets[-1] + SINC_RADIUS + 1)
+
+    def axis(places: Array, size: int) -> tuple[Array, Array]:
+        whole = np.floor(places)[:, None]
+        lags = (whole - places[:, None] - offsets)[:, :, None] + taps
+        return _clamp((whole + taps).astype(np.intp), size), _sinc_weights(lags)
+
+    values = np.empty((len(x), len(offsets), len(offsets)))
+    for part in bands((len(x), len(taps) ** 2)):
+        (rows, down), (columns, across) = map(axis, (y[part], x[part]), image.shape)
+        values[part] = down @ image[rows[:, :, None], columns[:, None, :]] @ across.mT
     return values
 
 
-def vertex(before: Array, middle: Array, after: Array) -> tuple[Array, Array]:
-    """Return how many steps from the middle a parabola's top lies, and how far above it."""
-    slope, bend = (after - before) / 2, 2 * middle - before - after
-    offset = np.divide(slope, bend, out=np.zeros_like(slope), where=bend > 0)
-    return offset, slope * offset / 2
+def sinc_matrix(offsets: Array, side: int) -> Array:
+    """Return the matrix that interpolates one axis of a stamp at offsets one pixel apart."""
+    kernel = np.sinc(offsets[0] + np.arange(-(side // 2), len(offsets) + side // 2))
+    return kernel[np.arange(len(offsets))[:, None] + np.arange(side)[::-1]]
 
 
 def flags_near(maps: Maps, x: Array, y: Array) -> Array:
@@ -86,11 +105,12 @@ def flags_near(maps: Maps, x: Array, y: Array) -> Array:
     return np.bitwise_or.reduce(nearest(maps.flags, x[:, None] + dx, y[:, None] + dy), axis=1)
 
 
-def _windowed_sinc(positions: Array, size: int) -> tuple[Array, Array]:
-    taps = np.floor(positions)[:, None] + np.arange(1 - SINC_RADIUS, SINC_RADIUS + 1)
-    offsets = taps - positions[:, None]
-    weights = np.sinc(offsets) * np.exp(TAPER * np.sqrt(1 - (offsets / SINC_RADIUS) ** 2))
-    return _clamp(taps.astype(np.intp), size), weights / weights.sum(axis=1, keepdims=True)
+def _sinc_weights(lags: Array) -> Array:
+    """Return the weights of pixels at these distances, which sum to one along the last axis."""
+    near = abs(lags) < SINC_RADIUS
+    weights, lags = np.zeros(lags.shape), lags[near]
+    weights[near] = np.sinc(lags) * np.exp(TAPER * np.sqrt(1 - (lags / SINC_RADIUS) ** 2))
+    return weights / weights.sum(axis=-1, keepdims=True)
 
 
 def _clamp(indices: Array, size: int) -> Array:

@@ -5,9 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
-from astrozogy._common.psf import fwhm_of
+from astrozogy._common.frame import Frame
+from astrozogy._common.psf import ConstantPSF, fwhm_of
 from astrozogy._common.simulation import Moffat, draw, render
 from astrozogy._core.fourier import transform
+from astrozogy._detect.native import NativeImage
 from astrozogy._filter.maps import Maps
 
 SKY = 400.0
@@ -84,9 +86,18 @@ class Pair:
         )
         return self.trail(x + along.real, y + along.imag, sigmas)
 
+    def images(self, seed):
+        if seed is None:
+            return list(self.light.values())
+        rng = np.random.default_rng(seed)
+        return [rng.poisson(light + SKY) - SKY for light in self.light.values()]
+
     def maps(self, seed=0):
-        images = list(self.light.values())
-        if seed is not None:
-            rng = np.random.default_rng(seed)
-            images = [rng.poisson(light + SKY) - SKY for light in images]
-        return subtract(*images, *map(draw, self.profiles.values()), self.flags)
+        return subtract(*self.images(seed), *map(draw, self.profiles.values()), self.flags)
+
+    def natives(self, seed=0):
+        frames = (
+            Frame(name, image, SKY + image.clip(0), self.flags, ConstantPSF(draw(profile)))
+            for image, (name, profile) in zip(self.images(seed), self.profiles.items(), strict=True)
+        )
+        return tuple(NativeImage.of(frame, lambda x, y: (x, y)) for frame in frames)

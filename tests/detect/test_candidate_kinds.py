@@ -8,15 +8,12 @@ from hypothesis import strategies as st
 
 from astrozogy import Flag
 from astrozogy._detect.candidates import find_candidates
-from astrozogy._detect.compact import resolve_peaks
-from astrozogy._detect.leftover import Leftover
-from astrozogy._detect.peaks import find_peaks, lit_pixels
 
 BOTH, REFERENCE = ("new", "reference"), ("reference",)
 
 
 def candidates(pair, seed=0):
-    return find_candidates(pair.maps(seed), 5.0)
+    return find_candidates(pair.maps(seed), 5.0, pair.natives(seed))
 
 
 def only(pair, kind):
@@ -131,10 +128,12 @@ def test_a_cold_pixel_on_a_star_is_a_cosmic_ray():
     assert only(pair, "cosmic_ray")["flux"] < 0
 
 
-def test_a_marginal_peak_at_a_repaired_pixel_is_its_remnant():
-    pair = Pair().star(60, 50, 6.2).star(100, 50, 30)
+def test_the_rim_of_a_repaired_hit_is_no_source_but_a_source_under_one_is():
+    pair = Pair().star(100, 50, 12)
+    pair.light["new"][49:52, 60] += 120
+    pair.light["new"][50, 61] += 120
     pair.flags[50, [60, 100]] = Flag.COSMIC_RAY
-    table = find_candidates(pair.maps(seed=None), 5.0)
+    table = candidates(pair, seed=None)
     assert list(table["kind"]) == ["point_source", "cosmic_ray"]
     assert list(table["flags"]) == [Flag.COSMIC_RAY] * 2
 
@@ -261,15 +260,10 @@ def test_fits_at_the_edge_do_not_run_away():
     assert abs(find_candidates(maps, 5.0)["significance"]).max() < 1.5 * maps.significance.max()
 
 
-def test_a_large_structure_is_not_fitted_knot_by_knot():
+def test_a_large_structure_with_hundreds_of_knots_is_one_row():
     pair = Pair(shape=(300, 300))
     pair.light["new"] += 8 * pair.glow * (np.hypot(pair.x - 150, pair.y - 150) < 120)
-    maps = pair.maps()
-    assert (
-        len(resolve_peaks(Leftover(maps), 5.0))
-        < len(find_peaks(maps, maps.flux, lit_pixels(maps, 5.0), 5.0)[0]) / 5
-    )
-    assert list(find_candidates(maps, 5.0)["kind"]) == ["extended"]
+    only(pair, "extended")
 
 
 def test_a_narrow_source_in_the_blurrier_image_is_not_a_cold_pixel_of_the_other():
