@@ -12,7 +12,7 @@ import math
 
 import numpy as np
 
-from astrozogy._common.arrays import Array, bands, stamps
+from astrozogy._common.arrays import Array, stamps
 from astrozogy._common.flags import MASKED, Flag, bits
 from astrozogy._common.psf import FWHM_TO_SIGMA, fwhm_of
 from astrozogy._common.statistics import MAD_TO_SIGMA
