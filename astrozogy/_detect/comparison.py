@@ -56,7 +56,7 @@ MOVED_FLUX_RATIO = 2.5
 #: is that of the other models. Between them it grows with the misfit of the peak's curvature.
 LEAST_MODEL_ERROR, MOST_MODEL_ERROR = 0.015, 0.12
 #: The offsets, in FWHM, at which the noise about a peak is measured.
-SURROUNDINGS = np.linspace(-4.8, 4.8, 17)
+SURROUNDINGS = np.linspace(-6, 6, 17)
 #: The scatter of S_corr there is uncertain, and counts only above this.
 EXCESS_SCATTER = 1.4
 #: Two peaks are resolved if the flux midway is below this share of the fainter, as by Rayleigh.
@@ -267,7 +267,9 @@ def _local_noise(residual: Residual, x: Array, y: Array, noise: Array) -> tuple[
     flags = nearest_lattice(maps.flags, x, y, offsets)
     sigmas = nearest_lattice(residual.flux, x, y, offsets)
     sigmas /= nearest_lattice(residual.error, x, y, offsets)
-    scatter = _quiet_scatter(sigmas, (radii > 1.5) & (radii < 5) & (flags & BLIND == 0))
+    scatter = _quiet_scatter(
+        sigmas, (radii > 1.5) & (radii <= SURROUNDINGS[-1]) & (flags & BLIND == 0)
+    )
 
     masked = np.any(flags[:, radii < 1] & bits(Flag.UNUSABLE), axis=1)
     saturated = np.any(flags[:, radii < 2.5] & bits(Flag.SATURATED), axis=1)
