@@ -84,8 +84,8 @@ class _Axis:
         return self.start + share * (self.stop - self.start)
 
     def ticks(self) -> list[tuple[float, str]]:
-        """Return the places and labels of three to six multiples of 1, 2 or 5 times a decade."""
-        least = (self.high - self.low) / 6
+        """Return the places and labels of three to seven multiples of 1, 2 or 5 times a decade."""
+        least = (self.high - self.low) / 7
         steps = np.array([1, 2, 5, 10]) * 10 ** np.floor(np.log10(least))
         step = steps[steps >= least][0]
         values = step * np.arange(np.ceil(self.low / step), np.floor(self.high / step) + 1)

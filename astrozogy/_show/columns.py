@@ -56,7 +56,9 @@ def displayed(table: Table) -> dict[str, list[str]]:
     # Across images, only the positions on the reference can be compared.
     if "reference_x" in plain.colnames:
         plain["x"], plain["y"] = plain["reference_x"], plain["reference_y"]
-    for name in (name for name in _FORMATS if name in plain.colnames):
+    # A streak's angle is evidence for its kind, which is not shown; a moving object's is.
+    hidden = () if "rate" in plain.colnames else ("angle",)
+    for name in (name for name in _FORMATS if name in plain.colnames and name not in hidden):
         unit = str(plain[name].unit or "") if name in ("flux", "rate", "angle") else ""
         heading = f"{name} ({unit})" if unit else name
         shown[heading] = [cell(value, _FORMATS[name]) for value in plain[name].tolist()]

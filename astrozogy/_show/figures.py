@@ -159,7 +159,13 @@ def draw_zero_point(view: View) -> "Figure":
             values[used], residual[used], error[used], fmt="o", ms=4, lw=0.7, label="used"
         )
         outliers = residual[~used].clip(-reach, reach)
-        axes.plot(values[~used], outliers, "x", color="C3", label="outlier, at most at the edge")
+        axes.plot(
+            values[~used],
+            outliers,
+            "x",
+            color="C3",
+            label="outlier (a far one is drawn at the edge)",
+        )
         axes.set_xlabel(labels[name], parse_math=False)
     panels[0].set(ylabel="Catalogue minus fit (mag)", ylim=(-1.05 * reach, 1.05 * reach))
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)

@@ -32,6 +32,7 @@ _MEANINGS = {
     "Masked": "The share of the image where nothing can be trusted.",
     "Zero point": "The magnitude of a source whose pixels in the new image sum to one.",
     "5 sigma depth": "The flux at which half of the new point sources on blank sky are found.",
+    "5 sigma change": "The smallest change of a bright star that would be found.",
 }
 
 
@@ -69,12 +70,11 @@ def warnings(messages: Iterable[str]) -> str:
     return "".join(f'<p class="warning">{escape(message)}</p>' for message in messages)
 
 
-def facts(lines: Mapping[str, str]) -> str:
-    """Return a table of labelled values, each with its meaning if it is a diagnostic."""
+def diagnostics(lines: Mapping[str, str]) -> str:
+    """Return a table of a subtraction's diagnostics, each with its meaning."""
     rows = "".join(
         f"<tr><th>{escape(label)}</th><td>{escape(text)}</td>"
-        + (f'<td class="meaning">{_MEANINGS[label]}</td>' if label in _MEANINGS else "")
-        + "</tr>"
+        f'<td class="meaning">{_MEANINGS.get(label, "")}</td></tr>'
         for label, text in lines.items()
     )
     return f'<table class="facts">{rows}</table>'

@@ -22,7 +22,7 @@ def write_pair_report(
 ) -> None:
     """Write the field, the warnings and diagnostics, any catalogue's stars, and the candidates."""
     sections = [_field(view, candidates), "<h2>Diagnostics</h2>"]
-    sections += [page.warnings(notes), page.facts(diagnostics)]
+    sections += [page.warnings(notes), page.diagnostics(diagnostics)]
     if (stars := view.zero_point.stars) is not None:
         columns = (np.asarray(stars[name]) for name in ("catalog_mag", "residual", "used"))
         magnitude, residual, used = columns

@@ -64,16 +64,20 @@ class Centering:
     def fit(self, evidence: Array, sources: Sources) -> tuple[Array, Array]:
         """Return each target's best position, and the share of its flux that the given one loses.
 
-        That is a star of the reference, unless the changes lie elsewhere. Then it is the peak of
-        the changes. A target that is neither stays where it is. A loss within the noise is zero.
+        That is a star of the reference, or the peak of the changes. Where both are found and they
+        are resolved, it is the nearer one, so that a hot pixel beside a star does not claim it.
+        A target that is neither stays where it is. A loss within the noise is zero.
         """
         peaks, height = self._peaks(evidence)
         stars, star_error = self._nearest_stars(sources)
         changed = height > DETECTION_CHI2
         on_star = np.isfinite(star_error)
-        on_star &= ~changed | (self._at(evidence, stars) > height - DETECTION_CHI2)
+        agree = self._at(evidence, stars) > height - DETECTION_CHI2
+        resolved = _distance(stars, peaks) > self.fwhm / 2
+        nearer = _distance(stars, self.pixels) < _distance(peaks, self.pixels)
+        on_star &= ~changed | agree | (resolved & nearer)
         best = np.where(on_star[:, None], stars, np.where(changed[:, None], peaks, self.pixels))
-        distance = np.hypot(*(best - self.pixels).T)
+        distance = _distance(best, self.pixels)
         certain = np.where(
             on_star,
             distance**2 > DETECTION_CHI2 * star_error**2,
@@ -84,14 +88,14 @@ class Centering:
         return best, np.where(certain, loss, 0)
 
     def _peaks(self, evidence: Array) -> tuple[Array, Array]:
-        """Return the position and height of each grid's peak. One on the edge is a neighbour's."""
+        """Return the position and height of each grid's peak. One further out is a neighbour's."""
         targets, flat = np.arange(len(evidence)), evidence.reshape(len(evidence), -1)
         highest = np.array(np.unravel_index(flat.argmax(axis=1), evidence.shape[1:]))
         row, column = highest.clip(1, 2 * STEPS - 1)
         dx, rise_x = vertex(*(evidence[targets, row, column + k] for k in (-1, 0, 1)))
         dy, rise_y = vertex(*(evidence[targets, row + k, column] for k in (-1, 0, 1)))
         offsets = (np.column_stack([column + dx, row + dy]) / STEPS - 1) * self._offsets[-1]
-        inside = (highest == [row, column]).all(axis=0)
+        inside = np.hypot(*(highest - STEPS)) < STEPS
         return self._centres + offsets, np.where(inside, flat.max(axis=1) + rise_x + rise_y, 0)
 
     def _at(self, evidence: Array, positions: Array) -> Array:
@@ -113,3 +117,7 @@ class Centering:
         # A PSF fit's position is good to about 0.6 FWHM / SNR. The added row stands for no star.
         errors = np.append(0.6 * self.fwhm / sources.snr[points], np.inf)
         return np.vstack([positions, [np.nan, np.nan]])[found], errors[found]
+
+
+def _distance(first: Array, second: Array) -> Array:
+    return np.hypot(*(first - second).T)

@@ -116,7 +116,7 @@ def test_targets_that_are_off_are_reported_or_recentred(night, curves):
         assert np.all(abs(found["total_flux"] - expected["total_flux"]) < 0.5 * found["flux_err"])
 
 
-def test_a_star_does_not_pull_a_transient_beside_it():
+def test_of_a_star_and_a_transient_beside_it_the_nearer_is_taken():
     rng = np.random.default_rng(0)
     stars = [*scatter_stars((128, 128), 20, rng, 1e4, 1e5), (64, 64, 2e4)]
     new, reference = (
@@ -124,8 +124,8 @@ def test_a_star_does_not_pull_a_transient_beside_it():
         for flux in (2e4, 0)
     )
     new.meta["MJD-AVG"] = 60_000.0
-    (row,) = lightcurve([new], reference, (65.4, 64), recenter=True)
-    assert (row["x"], row["y"]) == pytest.approx((66.2, 64.5), abs=0.15)
+    table = lightcurve([new], reference, [(65.4, 64), (64.5, 64)], recenter=True)
+    np.testing.assert_allclose([table["x"], table["y"]], [(66.2, 64), (64.5, 64)], atol=0.15)
 
 
 def test_without_a_reference_no_image_is_subtracted_from_itself(night):
