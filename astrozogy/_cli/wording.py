@@ -18,7 +18,6 @@ _COLLECTION = re.compile(
 _PHRASES = {
     r" \(--overwrite on the command line\)": "",
     r" or Exposure\([^()]*hdu=[^()]*\)": "",
-    r"\bhdu=(?=\W)": "FILE[HDU]",
     r",? or None\b": "",
     r"\b([Pp])ass None\b": lambda match: "Leave it out" if match[1] == "P" else "leave it out",
 }
@@ -67,7 +66,8 @@ class Wording:
     def _option(self, match: re.Match[str], prefixes: list[str]) -> str:
         name, value = match[1], match[2] or ""
         if name not in self.flags:
-            return match[0]
+            is_remedy = not value and match.string.startswith(".", match.end())
+            return f"{match[0]} in Python" if is_remedy else match[0]
         words = [] if value in ("True", "False", "...") else re.findall(_VALUE, value.strip("()"))
         spelt = [shlex.quote(word.strip("'\"")) for word in words]
         flags = dict.fromkeys(self.flags.get(each + name, self.flags[name]) for each in prefixes)

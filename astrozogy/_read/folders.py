@@ -159,7 +159,8 @@ def with_folders_opened(
     sources: Iterable[Any], where: Mapping[str, str] | None = None, besides: Iterable[Any] = ()
 ) -> list[Any]:
     """Return inputs with the science frames of each folder in its place; see `frames_in`."""
-    besides, opened = list(besides), []
+    besides = list(besides)
+    opened: list[Any] = []
     for source in sources:
         opened += frames_in(source, where, besides) if is_folder(source) else [source]
     return opened

@@ -170,7 +170,7 @@ def _frames(given: Any, step: str) -> Iterator[Image]:
     """Read the frames of one step, from a list or alone. A folder gives those of that type."""
     if hasattr(given, "files_filtered"):
         given = [str(path) for path in given.files_filtered(include_path=True)]
-    sources = []
+    sources: list[Any] = []
     for source in given if isinstance(given, list | tuple) else [given]:
         sources += _in_folder(source, step) if is_folder(source) else [source]
     if not sources:

@@ -12,8 +12,14 @@ from astrozogy._common.arrays import Array, box_around, clip, frame_array, withi
 from astrozogy._common.errors import InputError
 from astrozogy._detect.depth import limiting_flux
 from astrozogy._detect.sampling import nearest, visible
+from astrozogy._measure.exposure import frame_of
 from astrozogy._subtract.options import positive
-from astrozogy._subtract.proper_subtraction import ProperSubtraction
+from astrozogy._subtract.proper_subtraction import (
+    ProperSubtraction,
+    options_of,
+    outcome_of,
+    with_added_light,
+)
 
 if TYPE_CHECKING:
     from astropy.table import QTable
@@ -79,9 +85,8 @@ def measure_completeness(
     found, recovered = np.zeros(len(order), bool), np.zeros(len(order))
     for places in _places(subtraction, len(order), threshold, rng):
         batch, order = order[: len(places)], order[len(places) :]
-        planted = subtraction._with_new_pixels(
-            _light(subtraction, places, levels[batch // count], rng)
-        )
+        light = _light(subtraction, places, levels[batch // count], rng)
+        planted = with_added_light(subtraction, light)
         found[batch] = _found(planted, places, threshold)
         # Measuring the same places without the sources takes the sky's noise out of the bias.
         after, before = (each.forced_photometry(places)["flux"] for each in (planted, subtraction))
@@ -92,15 +97,18 @@ def measure_completeness(
 def _levels(subtraction: ProperSubtraction, fluxes: Any, threshold: float) -> Array:
     """Return the fluxes to plant, as numbers in the new image's unit."""
     if fluxes is None:
-        return np.array(LADDER) * limiting_flux(subtraction._maps, threshold) * subtraction._scale
+        outcome = outcome_of(subtraction)[0]
+        limit = limiting_flux(outcome.maps, threshold) * outcome.pair.frames[0].scale
+        return np.array(LADDER) * limit
+    unit = outcome_of(subtraction)[1][0].unit
     try:
-        levels = np.ravel(u.Quantity(fluxes, subtraction._unit).value).astype(float)
+        levels = np.ravel(u.Quantity(fluxes, unit).value).astype(float)
     except (TypeError, ValueError):
         levels = np.zeros(0)
     if not (len(levels) and np.all((levels > 0) & np.isfinite(levels))):
         raise InputError(
             f"fluxes={fluxes!r} cannot be used. Pass positive, finite fluxes in the new image's "
-            f"unit, '{subtraction._unit}'."
+            f"unit, '{unit}'."
         )
     return levels
 
@@ -109,7 +117,8 @@ def _places(
     subtraction: ProperSubtraction, total: int, threshold: float, rng: np.random.Generator
 ) -> Iterator[Array]:
     """Yield rows of x and y, a frame's worth at a time, where nothing was found before."""
-    maps, empty = subtraction._maps, 0
+    outcome, (new, _) = outcome_of(subtraction)
+    maps, empty = outcome.maps, 0
     sides = np.array(maps.flux.shape[::-1])
     cells = np.maximum(sides // (SPACING * maps.fwhm), 1).astype(int)
     corners = np.argwhere(np.ones(cells))
@@ -122,7 +131,7 @@ def _places(
         empty = 0 if len(places) else empty + 1
         if empty == MOST_EMPTY_GRIDS:
             raise InputError(
-                f"{subtraction._exposures[0].name} has no quiet, unmasked sky on which to plant "
+                f"{new.name} has no quiet, unmasked sky on which to plant "
                 "sources. Check the masks, the overlap and the threshold."
             )
         if len(places):
@@ -134,10 +143,12 @@ def _light(
     subtraction: ProperSubtraction, places: Array, fluxes: Array, rng: np.random.Generator
 ) -> Array:
     """Return the sources on the new image's own pixels."""
-    new = subtraction._exposures[0]
-    psf, gain = new._frame(subtraction._hooks, repair=subtraction._options.refine).psf, new.gain
-    light = frame_array(new.shape, np.float32 if subtraction._scale == 1 else float)
-    for x, y, flux in zip(*subtraction._pair.registrations[0](*places.T), fluxes, strict=True):
+    (outcome, (new, _)), (options, hooks) = outcome_of(subtraction), options_of(subtraction)
+    frame, gain = frame_of(new, hooks, repair=options.refine), new.gain
+    psf, light = frame.psf, frame_array(new.shape, np.float32 if frame.scale == 1 else float)
+    # A surface brightness sums to another number on pixels of another size.
+    fluxes = fluxes / outcome.pair.area_factor
+    for x, y, flux in zip(*outcome.pair.registrations[0](*places.T), fluxes, strict=True):
         star = flux * psf.star(float(x), float(y))
         if gain:
             star += _photon_noise(np.maximum(star, 0) * gain, rng) / gain
@@ -159,7 +170,7 @@ def _found(planted: ProperSubtraction, places: Array, threshold: float) -> Array
     table = planted.find_candidates(threshold)
     table = table[(table["kind"] == "point_source") & (table["significance"] > 0)]
     distances, _ = KDTree(np.column_stack([table["x"], table["y"]])).query(places)
-    return distances < MATCH_RADIUS * planted._maps.fwhm
+    return distances < MATCH_RADIUS * planted.diagnostics.fwhm_difference
 
 
 def _table(
@@ -173,7 +184,7 @@ def _table(
     bias, bias_err = np.transpose([_mean(row) for row in recovered / levels[:, None] - 1])
     table = QTable(
         {
-            "flux": levels << subtraction._unit,
+            "flux": levels << subtraction.diagnostics.limiting_flux.unit,
             "planted": np.full(len(levels), count),
             "found": found.sum(axis=1),
             "completeness": found.mean(axis=1),

@@ -33,7 +33,7 @@ class Placement:
         mapped = np.column_stack(to_reference(*points.T))
         known = np.isfinite(mapped).all(axis=1)
         corner, size = mapped[known].min(axis=0), np.ptp(mapped[known], axis=0) + 1
-        terms = field_terms(*(mapped[known] - corner).T, tuple(size[::-1]), DEGREE)
+        terms = _terms(mapped[known] - corner, size)
         values = np.column_stack([points[known], outcome.flux_ratio_at(*points[known].T)])
         return cls(corner, size, np.linalg.lstsq(terms, values)[0])
 
@@ -49,6 +49,10 @@ class Placement:
     def __call__(self, positions: Array) -> Array:
         """Return (N, 3) x, y and flux ratio for (N, 2) positions on the reference, or NaN."""
         within = positions - self.corner
-        mapped = field_terms(*within.T, tuple(self.size[::-1]), DEGREE) @ self.coefficients
+        mapped = _terms(within, self.size) @ self.coefficients
         mapped[((within < -1) | (within > self.size)).any(axis=1)] = np.nan
         return mapped
+
+
+def _terms(positions: Array, size: Array) -> Array:
+    return field_terms(positions[:, 0], positions[:, 1], (size[1], size[0]), DEGREE)

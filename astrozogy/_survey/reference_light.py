@@ -69,7 +69,7 @@ def _stamps(
     reference: Exposure, pixels: Array, *planes: Array
 ) -> Iterator[tuple[int, Array, list[Array]]]:
     """Give the row, the PSF and the planes' stamps of each position that lies on the reference."""
-    for row in np.flatnonzero(on_frame(*pixels.T, reference.shape)).tolist():
+    for row in np.flatnonzero(on_frame(pixels[:, 0], pixels[:, 1], reference.shape)).tolist():
         x, y = pixels[row]
         star = shifted(reference.psf_at(x, y), x - round(x), y - round(y))
         inside = np.arange(len(star)) - len(star) // 2

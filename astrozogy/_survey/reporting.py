@@ -101,7 +101,7 @@ def _samples(
     cutouts = np.full((len(objects), 2 * radius + 1, 2 * radius + 1), np.nan, np.float32)
     with fits.open(fate.record.products) as hdus:
         flags = hdus["FLAGS"].data
-        rows = np.flatnonzero(on_frame(*pixels.T, flags.shape))
+        rows = np.flatnonzero(on_frame(pixels[:, 0], pixels[:, 1], flags.shape))
         x, y = pixels[rows].T
         absent = stamps(flags, x, y, radius, int(Flag.NO_DATA)) & bits(Flag.NO_DATA)
         cutouts[rows] = np.where(absent, np.nan, stamps(hdus[0].data, x, y, radius))

@@ -161,8 +161,9 @@ def _settings(subtractor: Subtractor, threshold: float, pool: list[Epoch]) -> st
     # its members, and those before them, one of which may have set its grid.
     leading = takewhile(lambda epoch: epoch.name not in subtractor.members, pool)
     used = [epoch for epoch in pool if epoch.name in subtractor.members]
-    frames = used and [content_of(epoch).encode() for epoch in (*leading, *used)]
-    reference = frames or subtractor.reference
+    reference: Any = subtractor.reference
+    if used:
+        reference = [content_of(epoch).encode() for epoch in (*leading, *used)]
     return fingerprint([VERSION, reference, subtractor.exposure, options, threshold])
 
 

@@ -35,7 +35,7 @@ from astrozogy._read.files import split_extension
 from astrozogy._read.folders import with_folders_opened
 from astrozogy._read.psfs import as_psf
 from astrozogy._read.reduction import with_masters
-from astrozogy._subtract.proper_subtraction import ProperSubtraction, outcome_of
+from astrozogy._subtract.proper_subtraction import ProperSubtraction, options_of, outcome_of
 from astrozogy._survey.reference_light import flux_excess, psf_fluxes
 
 Result = TypeVar("Result")
@@ -126,10 +126,9 @@ class Subtractor:
         self._given = None if self._own else opened
         self._coadd = reference if isinstance(reference, ProperCoadd) else None
         # The reference stands in for a new image, so that bad options are refused once, here.
-        trial = ProperSubtraction(opened, opened, **options)
-        self._hooks = trial._hooks
+        checked, self._hooks = options_of(ProperSubtraction(opened, opened, **options))
         #: The arguments of each `ProperSubtraction`.
-        self.options = {**vars(trial._options), "progress": False}
+        self.options = {**vars(checked), "progress": False}
         self._workers = self.options["workers"]
         # An executor's tasks already fill the cores.
         if executor is not None and self._workers is None:

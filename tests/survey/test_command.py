@@ -6,6 +6,7 @@ import sys
 from importlib.util import find_spec
 from pathlib import Path
 
+import numba
 import numpy as np
 import pytest
 from astropy.io import fits
@@ -15,6 +16,9 @@ from survey_scenes import TRANSIENT, VARIABLE, VISITS, wcs_of
 
 import astrozogy
 from astrozogy._cli import commands, demonstration, main, options
+from astrozogy._cli.parser import build_parser
+from astrozogy._cli.terminal import compilation_notice
+from astrozogy._cli.wording import Wording
 
 PLOT = ["--plot", "figure.png"] if find_spec("matplotlib") else []
 
@@ -97,6 +101,15 @@ def test_subtract_writes_what_is_asked_and_takes_options(run):
         ("coadd v0.fits -o v1.fits --append", "not a saved coadd"),
         ("search v0.fits --reference reference.fits -o v1.fits", "cannot be a folder"),
         ("search v0.fits --reference reference.fits -o . --report notes", "exists"),
+        ("subtract v0.fits reference.fits --ref-mask v1.fits -o v1.fits --overwrite", "an input"),
+        ("subtract v0.fits reference.fits --dark v1.fits -o v1.fits --overwrite", "an input"),
+        ("subtract v0.fits reference.fits --band V", "--band and --color name columns"),
+        ("coadd . -o v1.fits --overwrite", "already an input"),
+        ("coadd . -o d.fits --where FILTER", "not KEY=VALUE"),
+        ("coadd v0.fits v1.fits -o d.fits --where FILTER=V", "No frame has FILTER = V"),
+        ("search v0.fits -o .", "Pass more images, or --reference."),
+        ("search . -o . --reference-gain 2", "--reference-gain describes a reference"),
+        ("search . -o . --weight none.fits", "Check the path of --weight."),
         ("lightcurve v0.fits --reference reference.fits", "no target"),
         ("lightcurve v0.fits --reference reference.fits --sky 10 95", "--sky, dec = '95'"),
     ],
@@ -140,6 +153,52 @@ def test_no_ending_prints_a_traceback(run, monkeypatch, error, status, message):
     if message:
         with pytest.raises(error):
             run("plugins --traceback")
+
+
+@pytest.mark.parametrize(
+    ("python", "command"),
+    [
+        ("For n.fits pass Exposure(image, psf=...): a stamp.", "For n.fits pass --psf: a stamp."),
+        ("For r.fits pass psf=.", "For r.fits pass --reference-psf."),
+        ("n.fits, r.fits: gain=2.5.", "n.fits, r.fits: --gain or --reference-gain 2.5."),
+        ("For old_r.fits pass zero_point=, or None.", "For old_r.fits pass --zero-point."),
+        ("Pass registration='none' or refine=False.", "Pass --registration none or --no-refine."),
+        ("Pass color=('g mag', 'r').", "Pass --color 'g mag' r."),
+        ("Pass flux_scale=.", "Pass flux_scale= in Python."),
+        ("Left out gain=100.fits and m31_gain=5_a.fits", None),
+    ],
+)
+def test_remedies_are_given_as_options(python, command):
+    wording = Wording.of(build_parser().parse_args(["subtract", "n.fits", "a/r.fits[1]"]))
+    assert wording(python) == (command or python)
+
+
+def test_a_terminal_is_told_once_why_compiling_waits(monkeypatch, capsys):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    with compilation_notice():
+        assert not capsys.readouterr().err
+        assert [numba.njit(lambda: 1)(), numba.njit(lambda: 2)()] == [1, 2]
+    assert capsys.readouterr().err.count("Compiling") == 1
+
+
+def test_subtract_takes_what_comes_beside_an_image(run):
+    mask = np.zeros(fits.getdata("v1.fits").shape, np.uint8)
+    mask[100:140, 20:60] = 1
+    fits.writeto("m.fits", mask)
+    line = "subtract v1.fits reference.fits -o d.fits --reference-mask m.fits --zero-point 20"
+    assert run(line, "--grid", "reference")[0] == 0
+    difference = CCDData.read("d.fits")
+    assert difference.mask[mask > 0].all()
+    assert difference.meta["MAGZP"] == 20
+
+
+def test_a_folder_s_reference_is_not_searched_and_where_chooses(run):
+    fits.setval("v1.fits", "AIRMASS", value=1.5)
+    status, out, _ = run("search . --reference reference.fits -o out --where airmass=1.50")
+    assert (status, out.partition(".")[0]) == (0, "Images: 1 done")
+    out = run("search . --reference reference.fits -o out")[1]
+    assert "2 done, 1 skipped" in out
+    assert "1 transient, 1 variable" in out
 
 
 def test_a_closed_pipe_is_quiet():

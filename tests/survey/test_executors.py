@@ -51,6 +51,13 @@ def test_a_cluster_gives_the_serial_result_though_a_worker_dies(client, night, s
     assert os.getpid() not in witness.processes("subtracted")
 
 
+def test_a_series_is_its_own_reference_on_a_cluster(client, night, tmp_path):
+    there = search(night[0], None, tmp_path / "there", executor=client)
+    here = search(night[0], None, tmp_path / "here")
+    assert there.objects["type"].tolist() == here.objects["type"].tolist() != []
+    np.testing.assert_allclose(there.candidates["flux"], here.candidates["flux"], rtol=1e-3)
+
+
 def test_a_cluster_receives_the_job_once_for_each_worker(client, tmp_path):
     witness = Witness(tmp_path / "log")
     job = partial(lambda held, item: os.getpid(), witness)
