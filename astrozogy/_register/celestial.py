@@ -1,5 +1,6 @@
 """Between pixels and the sky, and registration through two world coordinate systems."""
 
+import threading
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -23,6 +24,8 @@ ROUND_TRIP_PIXELS = 0.01
 MOST_STEPS, SETTLED_PIXELS = 50, 1e-5
 #: The values of RADESYS that astropy has a frame for.
 _MEAN_SYSTEMS = ("ICRS", "FK5", "FK4", "FK4-NO-E")
+#: Two threads cannot use one WCS at once, and copying it for each call costs more than waiting.
+_WCS_LOCK = threading.Lock()
 
 
 def directions(wcs: WCS, x: Array, y: Array) -> Array:
@@ -199,10 +202,8 @@ class _ThroughTheSky:
     rotation: Array
 
     def __call__(self, x: Array, y: Array) -> tuple[Array, Array]:
-        # A WCS cannot be shared between threads.
-        exposure, target = self.exposure.deepcopy(), self.target.deepcopy()
-        with np.errstate(invalid="ignore"):
-            x, y = pixels(exposure, self.rotation @ directions(target, x, y))
+        with _WCS_LOCK, np.errstate(invalid="ignore"):
+            x, y = pixels(self.exposure, self.rotation @ directions(self.target, x, y))
         return x, y
 
 
