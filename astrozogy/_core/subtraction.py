@@ -8,7 +8,9 @@ With F_n = 1 and F_r = 1 / beta, and with * for convolution,
 Everything here is a real transform on an odd square. Leading axes hold several positions.
 """
 
-from dataclasses import dataclass
+import operator
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
 
@@ -30,6 +32,8 @@ WEAK_TRANSFORM = 0.03
 ALIASED_FREQUENCY = 0.3
 #: What the kernels hold at such frequencies reaches this many FWHM plus this many pixels.
 CORE_FWHM, CORE_PIXELS = 1.5, 4.0
+#: The factor that both kernels of the score share fades between these shares of their radius.
+SUPPORT = 0.3, 0.7
 #: Whitening raises no frequency that has less than this share of the noise.
 LEAST_NOISE = 0.3
 
@@ -52,15 +56,29 @@ class Bounds:
         return _fade(abs(f_x), ALIASED_FREQUENCY, 0.5) * _fade(abs(f_y), ALIASED_FREQUENCY, 0.5)
 
     @cached_property
+    def support(self) -> Array:
+        """A window that leaves room in the square for a convolution with a PSF."""
+        return _fade(self._distance, *np.multiply(SUPPORT, self.size // 2))
+
+    @cached_property
     def _core(self) -> Array:
-        offsets = np.fft.fftfreq(self.size, 1 / self.size)
         reach = CORE_FWHM * self.fwhm + CORE_PIXELS
-        return _fade(np.hypot(offsets, offsets[:, None]), reach / 2, reach)
+        return _fade(self._distance, reach / 2, reach)
+
+    @cached_property
+    def _distance(self) -> Array:
+        offsets = np.fft.fftfreq(self.size, 1 / self.size)
+        return np.hypot(offsets, offsets[:, None])
 
     def smoothed(self, spectra: Array, exact: Array) -> Array:
         """Confine to the core what stamps hold at the frequencies that need not be exact."""
-        core = fft.rfft2(fft.irfft2(spectra, self._core.shape) * self._core)
+        core = _windowed(spectra, self._core)
         return core + exact * (spectra - core)
+
+
+def _windowed(spectra: Array, window: Array) -> Array:
+    """Return the transforms of stamps times a window, whose origin is its first pixel."""
+    return fft.rfft2(fft.irfft2(spectra, window.shape) * window)
 
 
 def _fade(values: Array, start: float, stop: float) -> Array:
@@ -79,6 +97,18 @@ class Kernels:
     beta: Any
     #: The share of the difference's variance that comes from the new image.
     new_share: Any
+    p_n: Array
+    p_r: Array
+    bounds: Bounds
+
+    @classmethod
+    def blended(cls, weights: Sequence[float], kernels: "Sequence[Kernels]") -> "Kernels":
+        """Return the weighted sum of several."""
+        columns = zip(
+            *([getattr(k, each.name) for each in fields(cls)[:-1]] for k in kernels), strict=True
+        )
+        sums: list[Any] = [sum(map(operator.mul, weights, column)) for column in columns]
+        return cls(*sums, kernels[0].bounds)
 
     @cached_property
     def sharpness(self) -> Array:
@@ -87,13 +117,25 @@ class Kernels:
 
     @cached_property
     def k_n(self) -> Array:
-        """Equation 29 over F_S, by way of equation 17."""
-        return self.p_d.conj() * self.p_dn / self.sharpness
+        """Equation 29 over F_S."""
+        return self._score_kernels[0]
 
     @cached_property
     def k_r(self) -> Array:
         """Equation 28 over beta F_S."""
-        return self.p_d.conj() * self.p_dr / self.sharpness
+        return self._score_kernels[1]
+
+    @cached_property
+    def _score_kernels(self) -> Array:
+        """Q P_r and Q P_n, with Q = conj(P_DN P_DR), scaled to give a point source its flux.
+
+        The static sky cancels for any Q. So Q can be cut short, where trailed or defocused PSFs
+        with zeros at one frequency would make it ring beyond the square.
+        """
+        common = _windowed((self.p_dn * self.p_dr).conj(), self.bounds.support)
+        pair = self.bounds.smoothed(common * np.array([self.p_r, self.p_n]), self.bounds.unaliased)
+        response = mean_over_frequencies((pair[0] * self.p_n + pair[1] * self.p_r).real / 2)
+        return pair / response[..., None, None]
 
     def parts(self) -> Array:
         """Return what multiplies the new image and the reference in D, and then in S / F_S."""
@@ -155,7 +197,7 @@ def kernels(
     noise = bounds.smoothed(power(*pair), exact).real
     p_dn, p_dr = pair / (np.sqrt(np.maximum(noise, LEAST_NOISE)) * colour)
     p_d = bounds.smoothed((p_dn * p_n + p_dr * p_r) / 2, bounds.unaliased)
-    return Kernels(p_d, p_dn, p_dr, beta, new_share)
+    return Kernels(p_d, p_dn, p_dr, beta, new_share, p_n, p_r, bounds)
 
 
 def _step(power: Array, amplitude: float) -> Array:

@@ -1,7 +1,6 @@
 """The kernels of a subtraction, over the field."""
 
-from dataclasses import dataclass, fields
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -54,10 +53,8 @@ class KernelField(Tiling):
         if self._constant:
             return self._constant
         weights = hats(np.array([y]), self.rows).T * hats(np.array([x]), self.columns)
-        nodes = [(weights[i, j], self.at_node(i, j)) for i, j in np.argwhere(weights).tolist()]
-        names = (each.name for each in fields(Kernels))
-        blend: list[Any] = [sum(w * getattr(k, name) for w, k in nodes) for name in names]
-        return Kernels(*blend)
+        nodes = [self.at_node(*node) for node in np.argwhere(weights).tolist()]
+        return Kernels.blended(weights[weights > 0], nodes)
 
     def in_cell(self, row: int, column: int) -> Kernels:
         """Return the kernels in the middle of a cell."""
