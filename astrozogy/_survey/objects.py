@@ -7,6 +7,7 @@ defects of the detector, as moving objects, and as sources at one place. What is
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import StrEnum
+from typing import TYPE_CHECKING
 
 import numpy as np
 from astropy.table import Table
@@ -14,7 +15,10 @@ from astropy.table import Table
 from astrozogy._common.arrays import Array
 from astrozogy._detect.rows import Kind
 from astrozogy._survey.grouping import group, members
-from astrozogy._survey.linking import LEAST_DETECTIONS, Detections, Track, link
+from astrozogy._survey.linking import CROWDING_RADIUS, LEAST_DETECTIONS, Detections, Track, link
+
+if TYPE_CHECKING:
+    from scipy.spatial import KDTree
 
 #: Detections within this many FWHM are at one place. At 5 sigma a position is good to about 0.1.
 SAME_PLACE = 0.6
@@ -22,6 +26,8 @@ SAME_PLACE = 0.6
 POSITION_FLOOR = 0.05
 #: The detector must explain a group's positions better than the sky does, by this chi-square.
 DEFECT_CHI2 = 16.0
+#: Detections at one place are not one source if chance would do the same more often than this.
+CHANCE_GROUP = 0.02
 #: What is left of a source counts as nothing below this share of its change, plus three errors.
 BLANK_SHARE = 0.2
 #: The kinds of detection that are not light from the sky.
@@ -173,7 +179,13 @@ class _Explanation:
 
     def take_stationary(self) -> None:
         """Take the groups that kept their place on the sky."""
-        for rows in members(self.on_sky, np.flatnonzero(self.free)):
+        from scipy.spatial import KDTree
+
+        free = np.flatnonzero(self.free & np.isfinite(self.sky).all(axis=1))
+        places = KDTree(self.sky[free[np.unique(self.on_sky[free], return_index=True)[1]]])
+        for rows in members(self.on_sky, free):
+            if self._chance_of(rows, places) > CHANCE_GROUP:
+                continue
             # One source looks the same twice, and mostly like light from the sky.
             kinds = self.kind[rows[~self.is_flaw[rows]]]
             if len(set(kinds)) < len(kinds) >= len(rows) / 2:
@@ -182,6 +194,18 @@ class _Explanation:
             # Two flaws may meet by chance. More, or a lack, is a flaw that stays in place.
             elif len(rows) > 2 or (self.flux[rows] < 0).all():
                 self.take(ObjectType.DEFECT, rows)
+
+    def _chance_of(self, rows: Array, places: "KDTree") -> float:
+        """Return the chance that others fall as near to a detection as the rest of its group does.
+
+        It is mu^k / k! for k others, where mu is the number expected within their distance, at the
+        density of the `places` around. That is high in the residuals of a saturated star.
+        """
+        first, others = self.sky[rows[0]], len(rows) - 1
+        reach = CROWDING_RADIUS * self.radius[rows[0]]
+        neighbours = places.query_ball_point(first, reach, return_length=True) - 1
+        expected = neighbours * (np.hypot(*(self.sky[rows] - first).T).max() / reach) ** 2
+        return float(np.prod(expected / np.arange(1, others + 1)))
 
     def _groups_on_stars(self) -> set[int]:
         """Return the groups on the sky beneath which there is a star."""

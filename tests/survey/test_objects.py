@@ -16,6 +16,7 @@ from astrozogy import AstrozogyError, AstrozogyWarning, search
 from astrozogy._common.simulation import Moffat, render
 from astrozogy._survey import reporting, searching
 from astrozogy._survey.linking import Detections, link
+from astrozogy._survey.objects import ReferenceFacts, find_objects
 
 SHIFTS = [(0, 0), (3.4, -2.2), (-5.1, 4.7), (1.5, 6.3), (-3.2, -4.4), (5.6, 2.1)]
 TRANSIENT_FLUX = [0, 0, 0, 5000, 8000, 7000]
@@ -132,6 +133,33 @@ def test_a_reference_needs_two_usable_frames(frames, tmp_path):
     for images in (frames[:1], [frames[0], tmp_path / "bad.fits"]):
         with pytest.raises(AstrozogyError, match="two usable images"):
             search(images, None, tmp_path / "out")
+
+
+def typed(rows, frames):
+    """Return the objects of exact detections, given as frame, x and y, on a drifting detector."""
+    frame, x, y = np.transpose(rows)
+    table = QTable({"frame": frame.astype(int), "reference_x": x, "reference_y": y})
+    table["detector_x"], table["detector_y"] = x + 0.7 * frame, y + 4 * np.sin(frame)
+    table["significance"], table["fwhm"], table["kind"] = 10.0, 3.0, "point_source"
+    table["flux"], table["flux_err"], table["reference_flux"] = 100.0, 10.0, 0.0
+    reference = ReferenceFacts(1e6, False, (np.nan, np.nan), lambda places: 0 * places[:, 0])
+    return find_objects(table, np.arange(frames) / 10, reference)
+
+
+@pytest.mark.parametrize("step", [0.1, 0.5, 2, 15])
+def test_a_mover_is_one_object_however_slow(step):
+    rng = np.random.default_rng(0)
+    track = [(n, *rng.normal([20 + step * n, 50], 0.15)) for n in range(60)]
+    star = [(n, *rng.normal(400, 0.3, 2)) for n in range(60)]
+    found = [(each.type, len(each.rows)) for each in typed(track + star, 60)]
+    assert found == [("moving", 60), ("transient", 60)]
+
+
+def test_two_detections_that_meet_in_a_crowd_of_residuals_stay_single():
+    pairs = [(n, x + 1.5 * n, 100) for x in (100, 500) for n in (0, 1)]
+    crowd = [(0, 100 + 10 * np.cos(k), 100 + 10 * np.sin(k)) for k in range(6)]
+    lasting = [each for each in typed(pairs + crowd, 2) if each.type != "single"]
+    assert [each.rows.tolist() for each in lasting] == [[2, 3]]
 
 
 def linked(rng, hours, hits, tracks=(), side=1000):
