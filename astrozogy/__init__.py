@@ -17,8 +17,8 @@ if TYPE_CHECKING:
     from astrozogy._subtract.proper_subtraction import ProperSubtraction
     from astrozogy._survey.completeness import measure_completeness
     from astrozogy._survey.lightcurves import lightcurve
-    from astrozogy._survey.searching import search
-    from astrozogy._survey.summary import SearchResult
+    from astrozogy._survey.search.searching import search
+    from astrozogy._survey.search.summary import SearchResult
     from astrozogy._write.tables import write_table
 
 __all__ = [
@@ -50,12 +50,12 @@ _HOMES = {
     "ProperCoadd": "_coadd.proper_coadd",
     "ProperSubtraction": "_subtract.proper_subtraction",
     "Registration": "_register.registration",
-    "SearchResult": "_survey.summary",
+    "SearchResult": "_survey.search.summary",
     "Tile": "_filter.tile",
     "hookimpl": "_common.hooks",
     "lightcurve": "_survey.lightcurves",
     "measure_completeness": "_survey.completeness",
-    "search": "_survey.searching",
+    "search": "_survey.search.searching",
     "write_table": "_write.tables",
 }
 

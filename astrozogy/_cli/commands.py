@@ -69,7 +69,7 @@ def coadd(arguments: Namespace) -> None:
 
 def search(arguments: Namespace) -> int:
     """Search a series."""
-    from astrozogy._survey.summary import CREATOR, TABLES
+    from astrozogy._survey.search.summary import CREATOR, TABLES
 
     if arguments.report is True:
         arguments.report = Path(arguments.output, "report.html")

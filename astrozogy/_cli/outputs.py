@@ -77,7 +77,7 @@ def print_candidates(table: Table, threshold: float, rows: int) -> None:
 
 def print_objects(objects: Table, threshold: float, rows: int) -> None:
     """Print how many there are of each type, then the ones that matter most."""
-    from astrozogy._survey.summary import by_interest
+    from astrozogy._survey.search.summary import by_interest
 
     order = by_interest(objects)
     counts = Counter(objects["type"][order].tolist())

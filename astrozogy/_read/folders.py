@@ -93,7 +93,10 @@ def paths_among(values: Iterable[Any]) -> Iterator[str | os.PathLike[str]]:
 
 
 def files_in(folder: Any) -> list[FrameFile]:
-    """Return the images of a folder in order of name, without the products of this package."""
+    """Return the images of a folder in order of name.
+
+    The products of this package are left out, but for the coadds of a folder that has nothing else.
+    """
     from ccdproc import ImageFileCollection
 
     folder = split_extension(folder)[0]
@@ -107,11 +110,13 @@ def files_in(folder: Any) -> list[FrameFile]:
         raise FileError(f"The folder {folder} cannot be read: {error.strerror}.") from None
     paths = [folder / name for name in sorted(names) if not name.startswith(".")]
     files = [frame_file(path) for path in paths if _ENDING.search(path.name) and path.is_file()]
+    files = [file for file in files if file.header is None or len(file.header)]
+    products = [text(file.header or fits.Header(), "ZOGYTYPE") for file in files]
+    wanted = "" if "" in products else "coadd"
     return [
         file
-        for file in files
-        if not _COMPANION.search(file.stem)
-        and (file.header is None or (len(file.header) and "ZOGYTYPE" not in file.header))
+        for file, product in zip(files, products, strict=True)
+        if product == wanted and not _COMPANION.search(file.stem)
     ]
 
 

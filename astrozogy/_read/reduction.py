@@ -14,7 +14,6 @@ import numpy as np
 from astropy import units as u
 from astropy.io import fits
 from astropy.nddata import CCDData
-from astropy.stats import mad_std
 
 from astrozogy._common.arrays import Array, memory_limit, real_numbers
 from astrozogy._common.errors import InputError, kept_warnings, warn
@@ -22,6 +21,7 @@ from astrozogy._read.folders import FILTER, FRAME_TYPE, files_in, first_card, is
 from astrozogy._read.headers import keywords, text, value_of
 from astrozogy._read.image import Image
 from astrozogy._read.masks import union
+from astrozogy._read.pixels import by_bands
 from astrozogy._read.sources import read_image
 
 STEPS = ("bias", "dark", "flat")
@@ -207,8 +207,8 @@ def _combined(frames: list[CCDData]) -> Array:
         sigma_clip=True,
         sigma_clip_low_thresh=CLIP_SIGMAS,
         sigma_clip_high_thresh=CLIP_SIGMAS,
-        sigma_clip_func=np.ma.median,
-        sigma_clip_dev_func=mad_std,
+        sigma_clip_func="median",
+        sigma_clip_dev_func="mad_std",
         mem_limit=min(memory_limit() / 4, 1e9),
         dtype=np.float32,
     )
@@ -298,4 +298,4 @@ def _same(first: float | None, second: float | None) -> bool:
 
 def _ccd(data: Array) -> CCDData:
     """Return a float copy for ccdproc. Raw frames and their calibrations count alike."""
-    return CCDData(np.array(data, np.float32), unit=u.adu)
+    return CCDData(by_bands(data.shape, lambda rows: data[rows].astype(np.float32)), unit=u.adu)

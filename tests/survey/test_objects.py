@@ -14,9 +14,9 @@ from survey_scenes import SHAPE, TRANSIENT, VARIABLE, Visit, near, write_image
 
 from astrozogy import AstrozogyError, AstrozogyWarning, search
 from astrozogy._common.simulation import Moffat, render
-from astrozogy._survey import reporting, searching
-from astrozogy._survey.linking import Detections, link
-from astrozogy._survey.objects import ReferenceFacts, find_objects
+from astrozogy._survey.objects.classification import ReferenceFacts, find_objects
+from astrozogy._survey.objects.linking import Detections, link
+from astrozogy._survey.search import reporting, searching
 
 SHIFTS = [(0, 0), (3.4, -2.2), (-5.1, 4.7), (1.5, 6.3), (-3.2, -4.4), (5.6, 2.1)]
 TRANSIENT_FLUX = [0, 0, 0, 5000, 8000, 7000]

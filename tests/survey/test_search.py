@@ -22,7 +22,7 @@ from survey_scenes import (
 )
 
 from astrozogy import AstrozogyError, AstrozogyWarning, Exposure, search
-from astrozogy._survey.grouping import group
+from astrozogy._survey.objects.grouping import group
 
 
 @pytest.fixture

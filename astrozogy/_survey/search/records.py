@@ -16,8 +16,8 @@ from astrozogy._common.errors import kept_warnings, warn
 from astrozogy._show.pictures import triplets, worth_showing
 from astrozogy._subtract.diagnostics import described
 from astrozogy._subtract.proper_subtraction import ProperSubtraction, outcome_of, view_of
-from astrozogy._survey.fingerprints import file_state, fingerprint
-from astrozogy._survey.placement import Placement
+from astrozogy._survey.search.fingerprints import file_state, fingerprint
+from astrozogy._survey.search.placement import Placement
 from astrozogy._survey.series import Epoch, Subtractor, mjd_of
 from astrozogy._write.files import whole_file
 from astrozogy._write.tables import write_table

@@ -14,8 +14,14 @@ from astropy.table import Table
 
 from astrozogy._common.arrays import Array
 from astrozogy._detect.rows import Kind
-from astrozogy._survey.grouping import group, members
-from astrozogy._survey.linking import CROWDING_RADIUS, LEAST_DETECTIONS, Detections, Track, link
+from astrozogy._survey.objects.grouping import group, members
+from astrozogy._survey.objects.linking import (
+    CROWDING_RADIUS,
+    LEAST_DETECTIONS,
+    Detections,
+    Track,
+    link,
+)
 
 if TYPE_CHECKING:
     from scipy.spatial import KDTree

@@ -15,8 +15,7 @@ from astrozogy._common.errors import NoStarsError, warn
 from astrozogy._measure.exposure import Exposure, measurements_of
 from astrozogy._register.celestial import sky_coordinates
 from astrozogy._show.pictures import worth_showing
-from astrozogy._survey.linking import LEAST_DETECTIONS
-from astrozogy._survey.objects import (
+from astrozogy._survey.objects.classification import (
     ObjectType,
     ReferenceFacts,
     SeriesObject,
@@ -24,8 +23,9 @@ from astrozogy._survey.objects import (
     find_objects,
     mean_position,
 )
-from astrozogy._survey.records import Record
+from astrozogy._survey.objects.linking import LEAST_DETECTIONS
 from astrozogy._survey.reference_light import star_fluxes
+from astrozogy._survey.search.records import Record
 from astrozogy._survey.series import Subtractor, as_times, some
 from astrozogy._write.tables import plain_columns
 

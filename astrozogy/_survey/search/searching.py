@@ -16,10 +16,11 @@ from astrozogy._common.progress import Progress
 from astrozogy._common.version import VERSION
 from astrozogy._read.folders import paths_among
 from astrozogy._subtract.options import positive
-from astrozogy._survey.fingerprints import fingerprint, source_code
 from astrozogy._survey.outputs import check_outputs, make_folder
-from astrozogy._survey.records import Record, content_of, remove_unfinished
-from astrozogy._survey.reporting import write_report
+from astrozogy._survey.search.fingerprints import fingerprint, source_code
+from astrozogy._survey.search.records import Record, content_of, remove_unfinished
+from astrozogy._survey.search.reporting import write_report
+from astrozogy._survey.search.summary import CREATOR, TABLES, Fate, SearchResult, summarise
 from astrozogy._survey.series import (
     Epoch,
     Subtractor,
@@ -29,7 +30,6 @@ from astrozogy._survey.series import (
     check_some_left,
     leave_out,
 )
-from astrozogy._survey.summary import CREATOR, TABLES, Fate, SearchResult, summarise
 from astrozogy._write.tables import write_table
 
 

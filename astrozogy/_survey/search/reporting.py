@@ -13,10 +13,10 @@ from astrozogy._register.geometry import on_frame
 from astrozogy._show.pictures import cutout_radius, thumbnail
 from astrozogy._show.search_report import FrameNotes, Samples, write_search_report
 from astrozogy._subtract.proper_subtraction import outcome_of
-from astrozogy._survey.objects import FLAWS, ObjectType
-from astrozogy._survey.placement import Placement
+from astrozogy._survey.objects.classification import FLAWS, ObjectType
+from astrozogy._survey.search.placement import Placement
+from astrozogy._survey.search.summary import CREATOR, HOURS_PER_DAY, Fate, SearchResult, by_interest
 from astrozogy._survey.series import Epoch, Subtractor
-from astrozogy._survey.summary import CREATOR, HOURS_PER_DAY, Fate, SearchResult, by_interest
 
 #: So many objects get a light curve and a strip of cutouts. Single detections fill up to fewer.
 MOST_FOLLOWED, FILLED_TO = 60, 12

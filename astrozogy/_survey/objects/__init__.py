@@ -1,0 +1,1 @@
+"""From the detections of many images to objects: grouped, linked and classified."""

@@ -1,0 +1,1 @@
+"""A search: its files, how it resumes, its tables and its report."""
