@@ -4,20 +4,18 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-
-from astrozogy._coadd.borrowing import borrow_psfs
-from astrozogy._coadd.grid import Grid, make_grid
-from astrozogy._coadd.inputs import Entry, Placed
-from astrozogy._coadd.layers import Layer, make_layer
-from astrozogy._coadd.measuring import measure_all
-from astrozogy._coadd.options import Options
-from astrozogy._coadd.placing import overlaps, place
-from astrozogy._coadd.scales import flux_scales
-from astrozogy._coadd.skies import level_skies, remove_sky
-from astrozogy._coadd.stacking import Stack, Stacker
-from astrozogy._coadd.store import Store
-from astrozogy._coadd.weighting import Weighting
+from astrozogy._coadd.geometry.grid import Grid, make_grid
+from astrozogy._coadd.geometry.layers import Layer, make_layer
+from astrozogy._coadd.geometry.placing import place
+from astrozogy._coadd.inputs.frames import Entry, Placed
+from astrozogy._coadd.inputs.measuring import measure_all
+from astrozogy._coadd.inputs.store import Store
+from astrozogy._coadd.matching.backgrounds import match_backgrounds, subtract_background
+from astrozogy._coadd.matching.flux_scales import flux_scales
+from astrozogy._coadd.matching.psfs import borrow_psfs
+from astrozogy._coadd.options import CoaddOptions
+from astrozogy._coadd.stacking.stacker import Stack, Stacker
+from astrozogy._coadd.stacking.weighting import Weighting
 from astrozogy._common.arrays import Array
 from astrozogy._common.errors import InputError, warn
 from astrozogy._common.progress import Progress
@@ -25,6 +23,16 @@ from astrozogy._register.celestial import surface_brightness_factor
 
 #: An error quotes the reasons of at most this many frames.
 QUOTED = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Scaled:
+    """The inputs of a coadd, measured and registered, on their own pixels."""
+
+    entries: list[Entry]
+    #: F_j of those that can be used, in order, on any one scale.
+    scales: dict[Placed, float]
+    store: Store
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,30 +68,26 @@ class Aligned:
 
 
 @dataclass(frozen=True, eq=False)
-class Assembly(Aligned):
+class Assembly:
     """A finished coadd, and what went into it."""
 
+    aligned: Aligned
     weighting: Weighting
     stack: Stack
 
 
-def assemble(sources: Iterable[Any], options: Options) -> Assembly:
+def assemble(sources: Iterable[Any], options: CoaddOptions) -> Assembly:
     """Measure, place, weigh, clean and add the frames."""
-    aligned = align_all(sources, options)
+    scaled = place_all(sources, options)
+    aligned = align_all(scaled, list(scaled.scales), options)
     _report(aligned.entries)
     return add(aligned, options)
 
 
-def align_all(
-    sources: Iterable[Any],
-    options: Options,
-    roles: Iterable[str] | None = None,
-    most: int | None = None,
-) -> Aligned:
-    """Measure the frames, and resample them all or only the `most` deepest.
-
-    `roles` are what messages call the frames that have no file.
-    """
+def place_all(
+    sources: Iterable[Any], options: CoaddOptions, roles: Iterable[str] | None = None
+) -> Scaled:
+    """Measure, register and scale the frames. Messages call those with no file by their `roles`."""
     store = Store()
     entries, anchor = measure_all(sources, roles, options, store)
     frames = place(entries, anchor, options)
@@ -91,41 +95,36 @@ def align_all(
     _leave_out_repeats(frames)
     _warn_of_copies(frames)
     _require_some(entries)
-    scales = flux_scales([placed for placed in frames if not placed.entry.reason])
-    first = next(iter(scales)) if most is None else _first_on_the_field(list(scales))
-    scales = {placed: scale / scales[first] for placed, scale in scales.items()}
-    grid = make_grid(first, list(scales), options)
-    # A star's signal-to-noise ratio on the sky goes as F / (sigma FWHM).
-    ranked = sorted(
-        scales, key=lambda p: (p is not first, p.frame.noise * p.frame.fwhm / scales[p])
-    )
-    best = set(ranked[:most])
-    scales = {placed: scale for placed, scale in scales.items() if placed in best}
-    layers = _layers(scales, first.frame.scale, grid, store, options)
-    _require_some(entries)
-    return Aligned(entries, first, scales, grid, layers, level_skies(layers, grid.shape))
+    return Scaled(entries, flux_scales([p for p in frames if not p.entry.reason]), store)
 
 
-def _first_on_the_field(frames: list[Placed]) -> Placed:
-    """Return the first frame that shows at least half as much of the others as any does."""
-    shown = overlaps(frames).sum(axis=0)
-    first = frames[int(np.argmax(shown >= shown.max() / 2))]
-    if first is not frames[0]:
-        warn(
-            f"{frames[0].entry.name} shows little of the others' field, so pixel positions are "
-            f"those of {first.entry.name}."
-        )
-    return first
+def align_all(scaled: Scaled, chosen: list[Placed], options: CoaddOptions) -> Aligned:
+    """Resample some of the frames, and match them. The first gives the unit and default grid."""
+    first = chosen[0]
+    scales = {p: scale / scaled.scales[first] for p, scale in scaled.scales.items() if p in chosen}
+    grid, layers = make_grid(first, list(scaled.scales), options), []
+    with Progress("Aligning frames", len(scales), shown=options.progress) as progress:
+        for placed, scale in scales.items():
+            factor = placed.frame.scale / scale / first.frame.scale
+            if layer := make_layer(placed, grid, factor, scaled.store):
+                layers.append(layer)
+            else:
+                placed.entry.reason = "It has no data on the grid. Pass grid='union' to keep it."
+            progress.advance()
+    _require_some(scaled.entries)
+    lost = match_backgrounds(layers, grid.shape)
+    return Aligned(scaled.entries, first, scales, grid, layers, lost)
 
 
-def add(aligned: Aligned, options: Options) -> Assembly:
+def add(aligned: Aligned, options: CoaddOptions) -> Assembly:
     """Weigh, clean and add aligned frames, which stay as they are."""
     layers = [replace(layer, rejected=[]) for layer in aligned.layers]
     weighting = Weighting(layers, aligned.grid.shape)
     weighting.mark_noisy_cells()
     stack = Stacker(weighting, options).run()
-    remove_sky(stack, layers, aligned.lost_background)
-    return Assembly(**vars(aligned) | {"layers": layers}, weighting=weighting, stack=stack)
+    if len(layers) > 1 and not any(layer.placed.frame.has_given_background for layer in layers):
+        subtract_background(stack.pixels, stack.flags, aligned.lost_background)
+    return Assembly(aligned, weighting, stack)
 
 
 def _leave_out_repeats(frames: list[Placed]) -> None:
@@ -151,20 +150,6 @@ def _warn_of_copies(frames: list[Placed]) -> None:
             )
             return
         names[checksum] = placed.entry.name
-
-
-def _layers(
-    scales: dict[Placed, float], unit: float, grid: Grid, store: Store, options: Options
-) -> list[Layer]:
-    layers = []
-    with Progress("Aligning frames", len(scales), shown=options.progress) as progress:
-        for placed, scale in scales.items():
-            if layer := make_layer(placed, grid, placed.frame.scale / scale / unit, store):
-                layers.append(layer)
-            else:
-                placed.entry.reason = "It has no data on the grid. Pass grid='union' to keep it."
-            progress.advance()
-    return layers
 
 
 def _require_some(entries: list[Entry]) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from astropy.io import fits
 from astropy.nddata import NDData
 
-from astrozogy._coadd.earlier import is_coadd
+from astrozogy._coadd.inputs.earlier import is_coadd
 from astrozogy._common.coadds import coadd_of
 from astrozogy._common.errors import InputTypeError
 from astrozogy._measure.exposure import Exposure, as_exposure, measurements_of

@@ -18,7 +18,7 @@ from astrozogy._register.plugin import StarRegistration
 
 
 @dataclass(frozen=True, eq=False)
-class Options:
+class CoaddOptions:
     """The keyword arguments of `ProperCoadd`."""
 
     opener: Opener
@@ -44,7 +44,7 @@ class Options:
         workers: int | None = None,
         executor: Any = None,
         progress: bool = False,
-    ) -> "Options":
+    ) -> "CoaddOptions":
         """Return the options that these arguments stand for."""
         hooks = Hooks(plugins, [StarPSF(), StarRegistration(registration)])
         opener, executor = Opener(exposure), as_executor(executor)

@@ -12,11 +12,11 @@ import numpy as np
 from astropy.nddata import CCDData
 
 from astrozogy._coadd.assembly import Assembly, assemble
-from astrozogy._coadd.earlier import COVERAGE
+from astrozogy._coadd.inputs.earlier import COVERAGE
 from astrozogy._coadd.opening import sources_of
-from astrozogy._coadd.options import Options
-from astrozogy._coadd.records import as_ccd, table_of
-from astrozogy._coadd.stacking import variance_share
+from astrozogy._coadd.options import CoaddOptions
+from astrozogy._coadd.products import as_ccd, table_of
+from astrozogy._coadd.stacking.stacker import variance_share
 from astrozogy._common.arrays import Array
 from astrozogy._common.coadds import coadd_of
 from astrozogy._common.errors import InputError
@@ -89,7 +89,7 @@ class ProperCoadd:
         executor: Executor | None = None,
         progress: bool = False,
     ) -> None:
-        options = Options.of(
+        options = CoaddOptions.of(
             registration=registration,
             grid=grid,
             reject=reject,
@@ -107,7 +107,7 @@ class ProperCoadd:
             sources = self._coadd.sources
             count = f"{len(sources)} " if isinstance(sources, Sized) else ""
             return f"<ProperCoadd of {count}frames, not yet combined>"
-        rows, columns = self._coadd.assembly.grid.shape
+        rows, columns = self._coadd.assembly.aligned.grid.shape
         return f"<ProperCoadd, {columns} x {rows} pixels>\n{self.frames}"
 
     def combine(self) -> CCDData:
@@ -157,17 +157,6 @@ class ProperCoadd:
             frames[name] = np.char.encode(np.asarray(frames[name]), "ascii", "backslashreplace")
         write_product(path, self.combine(), {COVERAGE: self.coverage, "FRAMES": frames}, overwrite)
 
-    # Until the other steps have moved to `coadd_of`.
-    def _exposure(self) -> Exposure:
-        return self._coadd.exposure
-
-    @property
-    def _image(self) -> Image:
-        return self._coadd.image
-
-    def _shares(self) -> Iterator[Frame]:
-        return self._coadd.variance_terms()
-
 
 coadd_of.register(ProperCoadd, attrgetter("_coadd"))
 
@@ -175,7 +164,7 @@ coadd_of.register(ProperCoadd, attrgetter("_coadd"))
 class LazyCoadd:
     """The `Coadd` behind the public class. It combines its frames once, when first asked."""
 
-    def __init__(self, sources: Iterable[Any], options: Options) -> None:
+    def __init__(self, sources: Iterable[Any], options: CoaddOptions) -> None:
         self.sources, self.options = sources, options
         self._assembly: Assembly | None = None
         self._exposure: Exposure | None = None
@@ -216,7 +205,7 @@ class LazyCoadd:
                 self._exposure = Exposure(
                     read_image(as_ccd(assembly, self.options), role="the coadd"),
                     psf=assembly.weighting.psf,
-                    flux_scale=assembly.flux_scale,
+                    flux_scale=assembly.aligned.flux_scale,
                 )
             return self._exposure
 
@@ -239,7 +228,7 @@ class LazyCoadd:
         scale = measurements_of(self.exposure).calibration().scale
         for layer in weighting.layers:
             variance = variance_share(layer, weighting, stack)
-            variance *= np.float32((assembly.scale / scale) ** 2)
+            variance *= np.float32((assembly.aligned.scale / scale) ** 2)
             name = layer.placed.entry.name
             yield Frame(name, stack.pixels, variance, stack.flags, weighting.kernels(layer), scale)
 

@@ -14,10 +14,12 @@ from astropy import units as u
 from astropy.io.fits import Header
 from astropy.wcs import WCS
 
-from astrozogy._coadd.assembly import Aligned, Assembly, add, align_all
-from astrozogy._coadd.options import Options
-from astrozogy._coadd.records import as_ccd
-from astrozogy._coadd.store import OnDisk, Stored
+from astrozogy._coadd.assembly import Assembly, Scaled, add, align_all, place_all
+from astrozogy._coadd.geometry.placing import overlaps
+from astrozogy._coadd.inputs.frames import Placed
+from astrozogy._coadd.inputs.store import OnDisk, Stored
+from astrozogy._coadd.options import CoaddOptions
+from astrozogy._coadd.products import as_ccd
 from astrozogy._common.errors import InputError, kept_warnings, warn
 from astrozogy._common.progress import Progress
 from astrozogy._common.psf import PSF
@@ -55,15 +57,16 @@ class SeriesReferences:
     """
 
     def __init__(self, sources: Sequence[Any], names: Sequence[str], **options: Any) -> None:
-        settings = Options.of(**options)
+        settings = CoaddOptions.of(**options)
         with using_workers(settings.workers):
-            aligned, tried = _align_candidates(sources, names, settings)
+            scaled, tried = _place_candidates(sources, names, settings)
+            aligned = align_all(scaled, _best(scaled.scales), settings)
             name_of = dict(zip(aligned.entries, tried, strict=True))
             self.left_out = {name: entry.reason for entry, name in name_of.items() if entry.reason}
             self.members = [name_of[layer.placed.entry] for layer in aligned.layers]
             _require_two(self.members, self.left_out)
             count = min(FOLDS, len(self.members))
-            folds = [fold.tolist() for fold in np.array_split(range(len(self.members)), count)]
+            folds: list[Any] = np.array_split(np.arange(len(self.members)), count)
             self._fold_of = {self.members[j]: k for k, fold in enumerate(folds, 1) for j in fold}
             self._coadds = []
             with Progress("Making references", count + 1, shown=settings.progress) as progress:
@@ -101,27 +104,44 @@ class SeriesReferences:
             return self._open[fold]
 
 
-def _align_candidates(
-    sources: Sequence[Any], names: Sequence[str], options: Options
-) -> tuple[Aligned, list[str]]:
-    """Return the best of some frames spread over the series, and the names of those tried."""
+def _place_candidates(
+    sources: Sequence[Any], names: Sequence[str], options: CoaddOptions
+) -> tuple[Scaled, list[str]]:
+    """Return some frames spread over the series, placed and scaled, and their names."""
     chosen = set(np.linspace(0, len(sources) - 1, CANDIDATES).round().astype(int).tolist())
     while True:
         indices = sorted(chosen) if sources else []
         tried = [names[index] for index in indices]
         with kept_warnings() as remarks:
-            aligned = align_all([sources[index] for index in indices], options, tried, MEMBERS)
+            scaled = place_all([sources[index] for index in indices], options, tried)
         # The grid is that of the first usable frame of all, which may be one that was skipped.
-        first = next(
-            i for i, entry in zip(indices, aligned.entries, strict=True) if not entry.reason
-        )
-        skipped = sorted(set(range(first)) - chosen)
-        if not skipped:
+        first = indices[scaled.entries.index(next(iter(scaled.scales)).entry)]
+        if not (skipped := sorted(set(range(first)) - chosen)):
             break
         chosen.update(skipped[:CANDIDATES])
     for remark in remarks:
         warn(remark)
-    return aligned, tried
+    return scaled, tried
+
+
+def _best(scales: dict[Placed, float]) -> list[Placed]:
+    """Return the frame that gives the grid, then the deepest: S/N goes as F / (sigma FWHM)."""
+    first = _first_on_the_field(list(scales))
+    others = [placed for placed in scales if placed is not first]
+    others.sort(key=lambda placed: placed.frame.noise * placed.frame.fwhm / scales[placed])
+    return [first, *others[: MEMBERS - 1]]
+
+
+def _first_on_the_field(frames: list[Placed]) -> Placed:
+    """Return the first frame that shows at least half as much of the others as any does."""
+    shown = overlaps(frames).sum(axis=0)
+    first = frames[int(np.argmax(shown >= shown.max() / 2))]
+    if first is not frames[0]:
+        warn(
+            f"{frames[0].entry.name} shows little of the others' field, so pixel positions are "
+            f"those of {first.entry.name}."
+        )
+    return first
 
 
 def _require_two(members: list[str], left_out: dict[str, str]) -> None:
@@ -145,10 +165,10 @@ class _StoredCoadd:
     flux_scale: float | None
 
     @classmethod
-    def of(cls, assembly: Assembly, options: Options) -> "_StoredCoadd":
+    def of(cls, assembly: Assembly, options: CoaddOptions) -> "_StoredCoadd":
         ccd = as_ccd(assembly, options)
         stored = OnDisk((ccd.data, ccd.uncertainty.array, ccd.flags))
-        flux_scale = assembly.flux_scale
+        flux_scale = assembly.aligned.flux_scale
         return cls(stored, ccd.unit, ccd.header, ccd.wcs, assembly.weighting.psf, flux_scale)
 
     def exposure(self) -> Exposure:

@@ -48,17 +48,17 @@ def at_pixels(blocks: Array, box: Box) -> Array:
 
 
 def least_squares_change(
-    normal: Callable[[Array], Array], gradient: Array, settled: float
+    normal: Callable[[Array], Array], gradient: Array, settled: float, share: float = 0.0
 ) -> Array:
     """Solve ``normal(change) = gradient`` by conjugate gradients.
 
     `normal` is the symmetric, positive operator of a least-squares problem, in units of the noise.
-    The steps end when one lowers chi-squared by less than `settled`. That is why this is not
-    scipy's ``cg``, which can stop only on the size of the gradient: the operator is nearly
-    singular, so that size does not tell whether anything visible is left.
+    The steps end when one lowers chi-squared by less than `settled`, or by less than a `share` of
+    all its fall. scipy's ``cg`` can stop only on the size of the gradient, and with an operator so
+    nearly singular that size does not tell whether anything visible is left.
     """
     residual, direction, change = gradient.copy(), gradient.copy(), np.zeros_like(gradient)
-    norm = float(np.vdot(residual, residual))
+    norm, gained = float(np.vdot(residual, residual)), 0.0
     for _ in range(MOST_STEPS):
         response = normal(direction)
         curvature = float(np.vdot(direction, response))
@@ -66,7 +66,8 @@ def least_squares_change(
             break
         step = norm / curvature
         change += step * direction
-        if step * norm < settled:
+        gained += step * norm
+        if step * norm < max(settled, share * gained):
             break
         residual -= step * response
         previous, norm = norm, float(np.vdot(residual, residual))

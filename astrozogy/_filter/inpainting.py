@@ -22,11 +22,11 @@ from astrozogy._common.inpainting import (
     widened,
 )
 from astrozogy._common.neighbours import binned
+from astrozogy._common.smoothing import enlarged, median_of_neighbours
 from astrozogy._common.threads import compiled, thread_map
 from astrozogy._core.fourier import transform
 from astrozogy._core.subtraction import Kernels
 from astrozogy._filter.field import KernelField
-from astrozogy._filter.smoothing import enlarged, median_of_neighbours
 
 #: A saturated region is static if the other image has this share of its light somewhere.
 SHARED_LIGHT = 0.1

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from astrozogy._common.arrays import Array, Box, Shape
-from astrozogy._filter.smoothing import apply_cells, enlarged
+from astrozogy._common.smoothing import apply_cells, enlarged
 
 #: A cell has this many samples along a side. Changes much wider than that are taken for sky.
 CELL = 8

@@ -12,11 +12,11 @@ import numpy as np
 from astrozogy._common.arrays import Array
 from astrozogy._common.flags import Flag, bits
 from astrozogy._common.hooks import hookimpl
+from astrozogy._common.smoothing import enlarged
 from astrozogy._common.threads import compiled
 from astrozogy._common.variance_components import USUAL_SCATTER
 from astrozogy._core.fourier import convolved
 from astrozogy._filter.samples import SCORE_AREA
-from astrozogy._filter.smoothing import enlarged
 from astrozogy._filter.static_sky import static_part
 from astrozogy._filter.tile import Scene, Tile
 

@@ -7,13 +7,21 @@ import numpy as np
 
 from astrozogy._common.arrays import Array, Shape
 from astrozogy._common.errors import InputError
-from astrozogy._common.frame import Frame
+from astrozogy._common.frame import Frame, Sources
 from astrozogy._common.psf import PSF
-from astrozogy._register import adaptive, lanczos
-from astrozogy._register.geometry import jacobian, overlap, spread_over, whole_pixel_matrix
+from astrozogy._register.geometry import (
+    jacobian,
+    on_frame,
+    overlap,
+    pixel_ratio,
+    spread_over,
+    to_target,
+    whole_pixel_matrix,
+)
 from astrozogy._register.mesh import Mesh
-from astrozogy._register.psfs import TurnedPSF, resampled_psf
 from astrozogy._register.registration import Registration
+from astrozogy._register.resampling import adaptive, lanczos
+from astrozogy._register.resampling.psfs import TurnedPSF, resampled_psf
 
 #: Pixels within which a map counts as landing on whole pixels: less than the resampler resolves.
 EXACT_PIXELS = 5e-4
@@ -55,6 +63,15 @@ def align(frame: Frame, registration: Registration, shape: Shape) -> Frame:
         psf = TurnedPSF(frame.psf, matrix)
     pixels, variance, flags = lanczos.resample(frame, mesh, shape)
     return replace(frame, pixels=pixels, variance=variance, flags=flags, psf=psf)
+
+
+def aligned_sources(sources: Sources, registration: Registration, shape: Shape) -> Sources:
+    """Return those of a frame's sources that lie on a target of this shape, in its pixels."""
+    x, y = to_target(registration, sources.x, sources.y, shape)
+    inside = on_frame(x, y, shape)
+    scale = pixel_ratio(registration, x[inside], y[inside]) if inside.any() else 1.0
+    moved = replace(sources, x=x, y=y, fwhm=sources.fwhm / scale)
+    return Sources(*(values[inside] for values in vars(moved).values()))
 
 
 def _wants_adaptive(registration: Registration, jacobians: Array) -> bool:

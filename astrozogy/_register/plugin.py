@@ -10,15 +10,20 @@ from astrozogy._measure.exposure import Exposure, measurements_of
 from astrozogy._register.atmosphere import bent_registrations
 from astrozogy._register.celestial import wcs_registration
 from astrozogy._register.geometry import overlap, pixel_ratio
-from astrozogy._register.matching import FEWEST_WITNESSES, rival, solve, witnesses
-from astrozogy._register.points import Points, moved
 from astrozogy._register.registration import Registration, translation
+from astrozogy._register.stars.matching import (
+    FEWEST_SOURCES,
+    preferred_match,
+    shared_sources,
+    solve,
+)
+from astrozogy._register.stars.points import Points, moved
 
 MODES = ("auto", "wcs", "stars", "none")
 #: A WCS that is off by more than this many pixels leaves a dipole at every star.
 POOR_WCS_PIXELS = 0.5
 #: So many sources show the atmosphere's bending as well as it can be predicted.
-PLENTY = 60
+ENOUGH_PAIRS = 60
 
 
 @dataclass(frozen=True)
@@ -44,8 +49,10 @@ class StarRegistration:
             wcs = wcs_registration(exposure.wcs, target.wcs)
         ours, theirs = _points(target), _points(exposure)
         solution = solve(ours, theirs, wcs)
-        if wcs is not None and (solution is None or len(solution.residuals) < PLENTY):
-            solution = rival(solution, ours, theirs, bent_registrations(wcs, exposure, target))
+        if wcs is not None and (solution is None or len(solution.residuals) < ENOUGH_PAIRS):
+            solution = preferred_match(
+                solution, ours, theirs, bent_registrations(wcs, exposure, target)
+            )
         if solution is not None:
             return solution.registration()
         if self.mode == "stars":
@@ -98,8 +105,8 @@ def _without_sources(
     ours, theirs = _points(target), _points(exposure)
     if wcs is not None:
         _check_overlap(wcs, exposure, target)
-        count = witnesses(wcs, ours, theirs)
-        if count >= FEWEST_WITNESSES:
+        count = shared_sources(wcs, ours, theirs)
+        if count >= FEWEST_SOURCES:
             raise _no_match(exposure, target)
         if count:
             warn(
@@ -107,7 +114,7 @@ def _without_sources(
                 "put them, and are too few to correct that. Check the result for dipoles."
             )
         return wcs
-    too_few = min(ours.solid.sum(), theirs.solid.sum()) < FEWEST_WITNESSES
+    too_few = min(ours.secure.sum(), theirs.secure.sum()) < FEWEST_SOURCES
     if not too_few or exposure.shape != target.shape:
         raise _no_match(exposure, target)
     warn(

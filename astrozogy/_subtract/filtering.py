@@ -13,9 +13,9 @@ from astrozogy._common.flags import Flag, bits
 from astrozogy._common.frame import Frame
 from astrozogy._common.psf import fwhm_of
 from astrozogy._detect.sampling import BLIND, band_limited, flags_near, nearest, on_frame
+from astrozogy._filter.blank_sky import correct_on_blank_sky
 from astrozogy._filter.convolution import convolve
 from astrozogy._filter.field import KernelField
-from astrozogy._filter.levelling import level
 from astrozogy._filter.maps import Filtered, Maps
 from astrozogy._filter.propagation import Propagation
 from astrozogy._filter.samples import Sampling
@@ -105,7 +105,9 @@ def subtract(inputs: Inputs, hooks: Hooks, options: Options) -> Outcome:
     fwhm = fwhm_of(field.at(field.shape[1] / 2, field.shape[0] / 2).psf)
     sampling, noise_scale = Sampling(field.shape, fwhm), 1.0
     if options.refine:
-        noise_scale = level(filtered, field, sampling, partial(_removed_sky, exposures, pair))
+        noise_scale = correct_on_blank_sky(
+            filtered, field, sampling, partial(_removed_sky, exposures, pair)
+        )
 
     target = exposures[options.grid == "reference"]
     scene = Scene(pair.frames, field, filtered, target.wcs, pair.registrations, fwhm)

@@ -1,0 +1,1 @@
+"""Each input, read and measured once, and kept until it is added."""

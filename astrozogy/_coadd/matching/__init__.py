@@ -1,0 +1,1 @@
+"""What makes the frames comparable: their flux scales, backgrounds and missing PSFs."""

@@ -1,0 +1,183 @@
+"""Inpaint each frame's masked pixels with what the others predict there at its own PSF.
+
+The coadd then has one PSF, and the right flux, whichever frames a pixel has. On faint light the
+plain mean of the others is prediction enough. On bright light they are solved for.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft, ndimage
+
+from astrozogy._coadd.geometry.layers import Layer
+from astrozogy._coadd.stacking.cutouts import EXCLUDED, Cutout, Totals
+from astrozogy._common.arrays import Array, Box, clip, grow
+from astrozogy._common.inpainting import (
+    BLOCK,
+    BRIGHT_SIGMAS,
+    LIGHT_REACH,
+    at_pixels,
+    groups,
+    least_squares_change,
+    widened,
+)
+from astrozogy._common.neighbours import dilated
+from astrozogy._core.coaddition import Prediction
+from astrozogy._core.fourier import resized, transform
+
+#: The plain mean is wrong by up to about this share of the light, through its different PSF.
+MEAN_ERROR = 0.4
+#: Where that exceeds the noise, they are solved for, on a cut that reaches this many FWHM further.
+CUT_REACH = 2.5
+#: Frequencies where P_R is below this are left out: the PSFs are not known so well.
+FLOOR = 1e-3
+#: On blank sky, detail in a solution that is finer than so many FWHM costs this much per sigma
+#: squared. That keeps a sharp frame's masks free of the others' deconvolved noise.
+DETAIL_FWHM, DETAIL_PENALTY = 2.0, 0.3
+#: However bright the light, it costs up to this much where most frames are missing over a wide
+#: area. Making the few that are left as sharp as all would give their stars rings.
+MASK_PENALTY = 0.1
+#: The solution stops when a step gains less than this in chi-squared, or this share of the total.
+SETTLED, SETTLED_SHARE = 0.5, 1e-4
+#: Errors of the PSFs leave this share of the inpainted light in place.
+INPAINTING_ERROR = 0.05
+#: The kernels scatter some into rings, over a Gaussian whose sigma is so many FWHM. They do so as
+#: far as the frames differ: its share is this, and the variance of the logs of their FWHM.
+RING_FWHM, LEAST_RING_ERROR = 2.0, 0.01
+#: The share of a star's peak that can be lost with the sharp frames, at most.
+GREATEST_BLUR = 0.9
+
+
+@dataclass(frozen=True, eq=False)
+class _Site:
+    """A box about masked pixels on bright light, and which of its pixels are near that light."""
+
+    box: Box
+    near: Array
+    #: The light that the frames lack there.
+    lacking: Array
+    #: The sums of share over FWHM squared: over the frames that each pixel has, and over all.
+    sharpness: Array
+
+
+class Inpainter:
+    """Inpaints a tile's cutouts, from the totals of all of them."""
+
+    def __init__(self, totals: Totals, layers: list[Layer], core: Box) -> None:
+        """Find where masked pixels matter to the `core` of a tile."""
+        weights, widths = np.transpose([(layer.weight, layer.fwhm) for layer in layers])
+        sigma, fwhm = float(weights.sum() ** -0.5), float(np.average(widths, weights=weights))
+        self._ring_error = LEAST_RING_ERROR + np.cov(np.log(widths), aweights=weights, bias=True)
+        self._mean, self._present, self._fwhm = totals.mean(), totals.weight, fwhm
+
+        def sites(lacking: Array) -> list[_Site]:
+            harmful = np.flatnonzero(lacking > sigma / MEAN_ERROR)
+            rows, columns = np.divmod(harmful, lacking.shape[1])
+            bright = _is_bright(self._mean, totals, rows, columns)
+            return _grouped(lacking, rows[bright], columns[bright], fwhm, core)
+
+        self._sites = sites(self._mean * (1 - totals.weight))
+        # A star goes on where the data end. That cannot be solved for, but their rim gauges it.
+        void = totals.weight == 0
+        self._rims = sites(fwhm * dilated(self._mean) * void) if void.any() else []
+
+    def inpaint(self, cutouts: list[Cutout]) -> None:
+        """Inpaint some cutouts, in place."""
+        for cutout in cutouts:
+            cutout.inpaint(self._mean)
+        for site in self._sites:
+            masked = np.array([cutout.flags[site.box] & EXCLUDED > 0 for cutout in cutouts])
+            for cutout, mask in zip(cutouts, masked, strict=True):
+                term = (
+                    np.broadcast_to(cutout.share, cutout.flags.shape)[site.box]
+                    / cutout.layer.fwhm**2
+                )
+                site.sharpness[:] += term * ~mask, term
+            if len(cutouts) > 1 and (masked & site.near).any():
+                light = ndimage.gaussian_filter(self._mean[site.box], self._fwhm / 2.5)
+                _solve(cutouts, site, masked, light, int(DETAIL_FWHM * self._fwhm) | 1)
+
+    def add_errors(self, variance: Array) -> None:
+        """Add to a tile's variance that of the inpainting, a share of the lacking light."""
+        for site in self._sites + self._rims:
+            rings = ndimage.gaussian_filter(site.lacking, RING_FWHM * self._fwhm, mode="constant")
+            # Where only the blurred frames are left, stars stay somewhat wider than the PSF.
+            expected = self._present[site.box] * site.sharpness[1]
+            blur = np.clip((expected - site.sharpness[0]) / (expected + 1e-20), 0, GREATEST_BLUR)
+            error = (INPAINTING_ERROR + blur**2 / (1 - blur)) * site.lacking
+            variance[site.box] += error**2 + (self._ring_error * rings) ** 2
+
+
+def _grouped(lacking: Array, rows: Array, columns: Array, fwhm: float, core: Box) -> list[_Site]:
+    """Return the sites that hold some pixels of a tile and reach its core."""
+    if not rows.size:
+        return []
+    blocks = np.zeros([-(-side // BLOCK) for side in lacking.shape], bool)
+    blocks[rows // BLOCK, columns // BLOCK] = True
+    blocks = widened(blocks, LIGHT_REACH * fwhm)
+    labels, sites = ndimage.label(blocks)[0], []
+    for label, spans in groups(blocks, labels):
+        box = clip(grow(spans, int(CUT_REACH * fwhm)), lacking.shape)
+        if all(a.start < b.stop and b.start < a.stop for a, b in zip(box, core, strict=True)):
+            near = at_pixels(labels, box) == label
+            sharpness = np.zeros((2, *near.shape), np.float32)
+            sites.append(_Site(box, near, lacking[box] * near, sharpness))
+    return sites
+
+
+def _is_bright(mean: Array, totals: Totals, rows: Array, columns: Array) -> Array:
+    """Tell light from noise at some pixels, by the sum of the nine about each."""
+    dy, dx = np.indices((3, 3)).reshape(2, 9, 1) - 1
+    nine = np.ravel_multi_index((rows + dy, columns + dx), mean.shape, "clip")
+    light = np.sum(mean.flat[nine] * totals.weight.flat[nine], axis=0)
+    return light > BRIGHT_SIGMAS * np.sqrt(totals.noise.flat[nine].sum(axis=0))
+
+
+def _solve(cutouts: list[Cutout], site: _Site, masked: Array, light: Array, detail: int) -> None:
+    """Change a site's masked pixels so that the frames agree best with their prediction.
+
+    With R_j the frames, M_j their predictions, w_j their weights and c_j the changes, it minimises
+
+        sum_j w_j |R_j + c_j - M_j|^2 + penalty w_j |c_j - smooth(c_j)|^2
+
+    where ``smooth`` is the mean over `detail` pixels. The penalty keeps fine detail to about the
+    `light` there, and leaves the flux free. `masked` is (frames, rows, columns) on the site's box.
+    """
+    box = site.box
+    grid = tuple(fft.next_fast_len(side + BLOCK, real=True) for side in light.shape)
+    y, x = (
+        (s.start + s.stop) / 2 + tile.start for s, tile in zip(box, cutouts[0].box, strict=True)
+    )
+    psfs = transform(_stacked([cutout.layer.psf_at(x, y) for cutout in cutouts]), grid)
+    weights = np.array([cutout.layer.weight for cutout in cutouts], np.float32)
+    prediction = Prediction(list(psfs), weights.tolist(), FLOOR)
+    wide = ndimage.uniform_filter(np.tensordot(weights / weights.sum(), masked, 1), 2 * detail + 1)
+    affected = np.flatnonzero((masked & site.near).any(axis=(1, 2)))
+    unknown, weights = masked[affected] & site.near, weights[affected, None, None]
+    penalty = unknown * (DETAIL_PENALTY / (1 + weights * light**2) + MASK_PENALTY * wide**3)
+
+    def predicted(images: Array, which: Array) -> Array:
+        sky = prediction.sky(dict(zip(which.tolist(), fft.rfft2(images, grid), strict=True)))
+        each = fft.irfft2(psfs[affected] * sky, grid, overwrite_x=True)
+        return each[:, : light.shape[0], : light.shape[1]]
+
+    def fine(images: Array) -> Array:
+        return images - ndimage.uniform_filter(images, (1, detail, detail))
+
+    # In units of each frame's noise, the equations are symmetric.
+    root = np.sqrt(weights)
+
+    def response(change: Array) -> Array:
+        misfit = change - root * predicted(change / root, affected)
+        return unknown * (misfit + fine(penalty * fine(change)))
+
+    images = np.array([cutout.pixels[box] for cutout in cutouts])
+    pull = unknown * root * (predicted(images, np.arange(len(cutouts))) - images[affected])
+    changes = least_squares_change(response, pull, SETTLED, SETTLED_SHARE) / root
+    for j, change in zip(affected, changes, strict=True):
+        cutouts[j].change(box, change)
+
+
+def _stacked(stamps: list[Array]) -> Array:
+    radius = max(len(stamp) for stamp in stamps) // 2
+    return np.array([resized(stamp, radius) for stamp in stamps], np.float32)

@@ -1,0 +1,1 @@
+"""The two resamplers, and what they do to a PSF."""

@@ -1,0 +1,1 @@
+"""The map between two lists of sources: guessed, tested against chance, then fitted."""
