@@ -111,6 +111,9 @@ class Exposure:
         image = reduced(image, bias, dark, flat, options.saturation)
         self._measurements = Measurements(image, options)
 
+    def __astrozogy_image__(self) -> Image:
+        return self._measurements.image
+
     def __repr__(self) -> str:
         size = f"{self.shape[1]} x {self.shape[0]} pixels in {str(self.unit) or 'no unit'}"
         return f"<Exposure of {self.name}: {', '.join([size, *self._measurements.summary()])}>"

@@ -15,7 +15,7 @@ from astrozogy._measure.background.mesh import Surface
 from astrozogy._measure.calibration import Calibration, calibrate
 from astrozogy._measure.options import Options
 from astrozogy._measure.planes import make_planes
-from astrozogy._measure.psf.fit import check_stars, measure_psf
+from astrozogy._measure.psf.fit import measure_psf
 from astrozogy._measure.repair import exchange_sky, repair_planes
 from astrozogy._measure.stars.catalogue import Catalogue, find_sources
 from astrozogy._read.image import Image
@@ -108,7 +108,7 @@ class Measurements:
     @property
     def measured_psf(self) -> PSF:
         """The PSF of the image's own stars. Without any, `NoStarsError` is raised."""
-        self._once("stars checked", lambda: check_stars(self._catalogue, self.name))
+        self._once("stars checked", lambda: self._catalogue.check_stars(self.name))
         return self._fitted_psf
 
     def stated_psf(self, *, repair: bool = True) -> PSF | None:
@@ -195,14 +195,14 @@ class Measurements:
 
     def _checked_given(self, psf: PSF) -> PSF:
         """Replace a PSF of the right width that would bias fluxes, as one without wings does."""
-        stars = self._catalogue.moments[self.sources.is_star]
-        if len(stars.x) and (mismatch := self._width_mismatch(psf)) <= GIVEN_WIDTH_TOLERANCE:
+        stars = self._catalogue.stars
+        if len(stars) and (mismatch := self._width_mismatch(psf)) <= GIVEN_WIDTH_TOLERANCE:
             fitted, place = self._fitted_psf, (np.median(stars.x), np.median(stars.y))
             bias = flux_response(psf.at(*place), fitted.at(*place)) - 1
             return fitted if abs(bias) > np.hypot(FLUX_TOLERANCE, 3 * fitted.error) else psf
-        if len(stars.x) >= STARS_TO_DISPUTE:
+        if len(stars) >= STARS_TO_DISPUTE:
             warn(
-                f"The PSF given for {self.name} differs in width from its {len(stars.x)} stars by "
+                f"The PSF given for {self.name} differs in width from its {len(stars)} stars by "
                 f"{mismatch:.0%}, which biases fluxes. Leave out psf= unless they are galaxies."
             )
         return ConstantPSF(psf.at(0, 0), GAUSSIAN_FLUX_ERROR) if self.options.psf_is_fwhm else psf

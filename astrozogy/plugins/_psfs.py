@@ -15,9 +15,9 @@ from astrozogy._common.arrays import stamps
 from astrozogy._common.errors import InputError
 from astrozogy._common.flags import MASKED
 from astrozogy._common.hooks import hookimpl
-from astrozogy._common.psf import PSF, ConstantPSF
+from astrozogy._common.psf import FWHM_TO_SIGMA, PSF, ConstantPSF, fwhm_of
 from astrozogy._measure.exposure import Exposure, measurements_of
-from astrozogy._measure.psf.profile import fit_moffat
+from astrozogy._measure.psf.profile import Profile, fit_profile
 from astrozogy._read.headers import quietly
 from astrozogy._read.psfex import read_psfex
 from astrozogy._read.psfs import as_psf
@@ -40,7 +40,9 @@ class MoffatPSF:
             return None
         measured = measurements_of(exposure).measured_psf
         empirical = measured.at((exposure.shape[1] - 1) / 2, (exposure.shape[0] - 1) / 2)
-        stamp = replace(fit_moffat(empirical), x=0.0, y=0.0).stamp(len(empirical) // 2)
+        start = Profile.like(empirical.max(), np.eye(2) * (fwhm_of(empirical) * FWHM_TO_SIGMA) ** 2)
+        fitted = fit_profile(empirical, 0.0, start, halo=False).profile
+        stamp = replace(fitted, x=0.0, y=0.0).stamp(len(empirical) // 2)
         stamp /= stamp.sum()
         misfit = np.linalg.norm(stamp - empirical) / np.linalg.norm(empirical)
         return ConstantPSF(stamp, float(np.hypot(measured.error, misfit)))

@@ -7,6 +7,7 @@ from astrozogy import Exposure
 from astrozogy._common.simulation import Moffat, draw, render, scatter_stars
 from astrozogy._core.fourier import resized
 from astrozogy._hooks.manager import Hooks
+from astrozogy._measure.exposure import frame_of as prepared
 from astrozogy._measure.psf_plugin import StarPSF
 
 SKY = 400.0
@@ -30,7 +31,7 @@ def starry(profile=None, **options):
 
 
 def frame_of(image, *, repair=True, **options):
-    return Exposure(image, **options)._frame(Hooks((), [StarPSF()]), repair=repair)
+    return prepared(Exposure(image, **options), Hooks((), [StarPSF()]), repair=repair)
 
 
 def flagged(frame, flag):

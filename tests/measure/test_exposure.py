@@ -15,6 +15,8 @@ from astrozogy._common.simulation import Moffat, draw
 from astrozogy._common.threads import using_workers
 from astrozogy._hooks.manager import Hooks
 from astrozogy._measure import measurements as module
+from astrozogy._measure.exposure import frame_of as prepared
+from astrozogy._measure.exposure import measurements_of
 from astrozogy._measure.psf_plugin import StarPSF
 
 HOOKS = Hooks((), [StarPSF()])
@@ -61,18 +63,18 @@ def test_nothing_is_measured_until_asked_for_and_then_once(image, calls):
     assert "480 x 400" in repr(exposure)
     assert not calls
     with ThreadPoolExecutor(4) as pool:
-        frames = list(pool.map(lambda _: exposure._frame(HOOKS), range(4)))
+        frames = list(pool.map(lambda _: prepared(exposure, HOOKS), range(4)))
     assert all(frame is frames[0] for frame in frames)
-    assert exposure._frame(Hooks((), [StarPSF()])) is frames[0]
+    assert prepared(exposure, Hooks((), [StarPSF()])) is frames[0]
     assert sorted(calls) == ["calibrate", "find_sources", "measure_psf"]
 
 
 def test_measurements_survive_pickling(image, calls):
     exposure = Exposure(image)
-    frame = exposure._frame(HOOKS)
+    frame = prepared(exposure, HOOKS)
     calls.clear()
     copy = pickle.loads(pickle.dumps(exposure))
-    assert np.array_equal(copy._frame(HOOKS).pixels, frame.pixels)
+    assert np.array_equal(prepared(copy, HOOKS).pixels, frame.pixels)
     assert copy.fwhm == exposure.fwhm
     assert not calls
 
@@ -85,9 +87,9 @@ def test_results_depend_neither_on_threads_nor_on_the_order_of_questions():
         first = frame_of(data)
     with using_workers(3):
         exposure = Exposure(data)
-        exposure._frame_with(Exposure(data, psf=5.0)._options.psf)
+        measurements_of(exposure).frame_with(measurements_of(Exposure(data, psf=5.0)).options.psf)
         assert exposure.mask.any()
-        second = exposure._frame(HOOKS)
+        second = prepared(exposure, HOOKS)
     for plane in ("pixels", "variance", "flags"):
         assert np.array_equal(getattr(first, plane), getattr(second, plane))
 
@@ -111,7 +113,7 @@ def test_background_may_be_an_array_a_quantity_or_from_photutils(image):
     for value, expected in ((ramp, ramp), (ramp / 1e3 * u.Jy, ramp), (fitted, fitted.background)):
         exposure = Exposure(image * u.mJy, psf=3.5, background=value)
         assert exposure.background == pytest.approx(expected)
-        pixels = exposure._frame(HOOKS, repair=False).pixels
+        pixels = prepared(exposure, HOOKS, repair=False).pixels
         assert np.allclose(pixels, image - expected, atol=0.01)
 
 
@@ -263,6 +265,6 @@ def test_each_plugin_gets_its_own_frame(image):
             return 1.1 * float(np.median(exposure.stars["fwhm"]))
 
     exposure = Exposure(image)
-    own = exposure._frame(HOOKS)
-    assert exposure._frame(Hooks([Fixed()], [StarPSF()])).fwhm > 1.1 * own.fwhm
-    assert pickle.loads(pickle.dumps(exposure))._frame(HOOKS).fwhm == own.fwhm
+    own = prepared(exposure, HOOKS)
+    assert prepared(exposure, Hooks([Fixed()], [StarPSF()])).fwhm > 1.1 * own.fwhm
+    assert prepared(pickle.loads(pickle.dumps(exposure)), HOOKS).fwhm == own.fwhm

@@ -4,8 +4,11 @@ from measure_scenes import SHAPE, cosmic_rays, exposed, field, galaxies, misfit,
 from scipy import ndimage, spatial
 
 from astrozogy import AstrozogyError, AstrozogyWarning, Exposure
+from astrozogy._common.psf import flux_response
 from astrozogy._common.simulation import Gaussian, Moffat, draw, render, scatter_stars
-from astrozogy._measure.psf.profile import fit_moffat
+from astrozogy._core.fourier import resized
+from astrozogy._measure.exposure import measurements_of
+from astrozogy._measure.psf.profile import Profile, fit_profile
 
 
 def ring(dx, dy):
@@ -48,8 +51,72 @@ def test_psf_has_the_right_shape_and_flux_scale(profile, options, error):
     scale, miss = misfit(exposure.psf_at(100, 100), true)
     assert scale == pytest.approx(1, abs=max(0.01, error))
     assert miss < error
-    assert not exposure._measured_psf.varies
-    assert miss / 3 < exposure._measured_psf.error < 0.06
+    assert not measurements_of(exposure).measured_psf.varies
+    assert abs(scale - 1) / 3 - 0.002 < measurements_of(exposure).measured_psf.error < 0.06
+
+
+def seeing(dx, dy):
+    """Two Moffat profiles that follow Kolmogorov turbulence, with its slowly falling wings."""
+    return 0.8 * Moffat(4, power=7)(dx, dy) + 0.2 * Moffat(4, power=2)(dx, dy)
+
+
+def test_fluxes_hold_the_wings_of_seeing_and_their_errors_are_honest():
+    true, misses, errors = draw(seeing, radius=60), [], []
+    for seed in range(8):
+        light, _, rng = field(seeing, 12, seed, (200, 200), 60, faintest=5e3, brightest=1e5)
+        psf = measurements_of(Exposure(exposed(light, rng))).measured_psf
+        misses.append(flux_response(psf.at(0, 0), true) - 1)
+        errors.append(psf.error)
+    assert abs(np.mean(misses)) < 0.02
+    assert 0.4 < np.std(np.divide(misses, errors)) < 2
+
+
+@pytest.mark.parametrize("jump", [6.5 + 2j, -9j, 21 + 13j])
+@pytest.mark.parametrize("ratio", [0.15, 0.6, 1])
+def test_stars_that_a_tracking_jump_doubled_are_one_source_each(jump, ratio):
+    def doubled(dx, dy):
+        return Moffat(3)(dx, dy) + ratio * Moffat(3)(dx - jump.real, dy - jump.imag)
+
+    exposure = Exposure(starry(doubled, count=40, radius=40, faintest=2e4))
+    assert 20 < len(exposure.stars) <= 40
+    # The stamp may be centred on either image or between them, so compare amplitudes of waves.
+    stamps = resized(exposure.psf_at(0, 0), 40), draw(doubled, radius=40)
+    measured, true = abs(np.fft.rfft2(stamps))
+    assert np.linalg.norm(measured - true) < 0.04 * np.linalg.norm(true)
+
+
+@pytest.mark.parametrize("radius", [4, 8, 12])
+def test_thin_defocused_rings_give_a_psf(radius):
+    def thin(dx, dy):
+        return np.exp(-0.5 * ((np.hypot(dx, dy) - radius) / 1.2) ** 2)
+
+    exposure = Exposure(starry(thin, count=25, faintest=1e5, brightest=1e6))
+    assert len(exposure.stars) > 8
+    assert flux_response(exposure.psf_at(0, 0), draw(thin)) == pytest.approx(1, abs=0.03)
+
+
+def test_stars_that_are_too_faint_to_see_in_single_pixels_give_a_psf():
+    exposure = Exposure(starry(Moffat(10), count=40, radius=40, faintest=4e3, brightest=5e3))
+    assert len(exposure.stars) > 15
+    assert exposure.fwhm == pytest.approx(10, rel=0.1)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_nebula_does_not_add_wings_to_the_psf(seed):
+    light, _, rng = field(seeing, 60, seed, radius=40, faintest=1e4)
+    cloud = sum(w * ndimage.gaussian_filter(rng.normal(size=SHAPE), w) for w in (3, 6, 12))
+    psf = Exposure(exposed(light + 100 * np.exp(cloud), rng)).psf_at(0, 0)
+    assert flux_response(psf, draw(seeing, radius=40)) == pytest.approx(1, abs=0.05)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_narrowest_of_many_round_galaxies_is_no_star(seed):
+    rng, (y, x) = np.random.default_rng(seed), np.mgrid[40:250:58, 35:280:55].reshape(2, -1)
+    light = sum(
+        render((280, 300), [*place, rng.uniform(5e4, 3e5)], Gaussian(*rng.uniform(2, 6, 2)), 30)
+        for place in zip(x, y, strict=True)
+    )
+    assert not len(Exposure(exposed(ndimage.convolve(light, draw(Moffat(4))), rng)).stars)
 
 
 def test_thirty_thousand_stars_per_megapixel_leave_the_flux_scale_right():
@@ -72,7 +139,7 @@ def test_a_field_in_which_every_star_is_blended_still_gives_a_psf():
 
 @pytest.mark.parametrize("profile", [Moffat(1.5), Gaussian(0.6, 0.8)])
 def test_an_undersampled_psf_is_right_at_every_phase(profile):
-    psf = Exposure(starry(profile))._measured_psf
+    psf = measurements_of(Exposure(starry(profile))).measured_psf
     for dx, dy in ((0, 0), (0.45, 0), (-0.25, 0.3), (0.49, -0.49)):
         assert misfit(psf.star(100 + dx, 100 + dy), draw(profile, dx, dy))[1] < 0.01
 
@@ -110,7 +177,7 @@ def test_the_stamp_grows_to_hold_a_guiding_trail():
 def test_five_stars_outvote_a_hundred_cosmic_rays(fwhm, spread):
     light, truth, rng = field(Moffat(fwhm), count=5, seed=1, faintest=1e4, brightest=1e5)
     exposure = Exposure(exposed(light + cosmic_rays(100, rng, spread=spread), rng))
-    assert len(exposure._sources) < 10
+    assert len(measurements_of(exposure).sources) < 10
     assert np.all(distances(exposure, truth) < 0.3)
     assert misfit(exposure.psf_at(0, 0), draw(Moffat(fwhm)))[1] < 0.05
 
@@ -119,14 +186,14 @@ def test_hot_pixels_are_no_sources_and_leave_the_psf_alone():
     light, _, rng = field(count=40)
     light.ravel()[rng.integers(0, light.size, 1500)] += 10 ** rng.uniform(2.3, 4.5, 1500)
     exposure = Exposure(exposed(light, rng))
-    assert len(exposure._sources) < 50
+    assert len(measurements_of(exposure).sources) < 50
     assert misfit(exposure.psf_at(0, 0), draw(Moffat(3.5)))[1] < 0.015
 
 
 def test_a_few_stars_are_found_among_many_brighter_galaxies():
     light, truth, rng = field(count=8, faintest=5e3, brightest=5e4)
     exposure = Exposure(exposed(light + galaxies(80, rng, Moffat(3.5)), rng))
-    assert len(exposure._sources) > 40
+    assert len(measurements_of(exposure).sources) > 40
     assert np.all(distances(exposure, truth) < 0.5)
 
 
@@ -145,17 +212,17 @@ def test_a_lone_star_among_galaxies_is_used_with_a_warning():
 
 def test_saturated_stars_are_sources_but_do_not_shape_the_psf():
     exposure = Exposure(np.minimum(starry(brightest=3e6), 20000))
-    sources = exposure._sources
+    sources = measurements_of(exposure).sources
     assert sources.saturated.sum() > 10
     assert not np.any(sources.saturated & sources.is_star)
     assert misfit(exposure.psf_at(0, 0), draw(Moffat(3.5)))[1] < 0.008
 
 
-def test_moffat_fit_recovers_profile_and_pedestal():
+def test_the_fit_of_a_profile_recovers_it_and_a_pedestal():
     y, x = np.mgrid[-20:21, -20:21]
     true = 7 * Moffat(4, power=2.5, stretch=1.3)(x - 0.3, y + 0.2)
-    fitted = fit_moffat(true + 0.01)
-    assert (fitted.x, fitted.y, fitted.power) == pytest.approx((0.3, -0.2, 2.5), abs=0.02)
+    fitted = fit_profile(true + 0.01, 0.0, Profile.like(5, 2 * np.eye(2)), halo=False).profile
+    assert (fitted.x, fitted.y, 1 / fitted.tail) == pytest.approx((0.3, -0.2, 2.5), abs=0.02)
     assert fitted.stamp(20) == pytest.approx(true, abs=0.01)
 
 

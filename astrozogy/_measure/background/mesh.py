@@ -86,7 +86,7 @@ def _weights(pixels: int, cells: int) -> Array:
 
 
 def smoothed(cells: Array, error: float) -> Array:
-    """Return the values of a `SmoothMap`: no gaps, no outliers, nor scatter that the error explains.
+    """Return the values of a `SmoothMap`: without gaps, outliers or noise of this sigma.
 
     A polynomial carries the trend, since a median filter alone flattens slopes at the edges.
     """

@@ -19,6 +19,8 @@ BEYOND = 0.75
 RIDDLED = 1.3
 #: The coarse band misses much of the noise if it has this many times the power of the fine start.
 OVERSAMPLED = 11
+#: Crowding does not make the coarse power this many times the fine.
+NOISELESS = 3e3
 #: The power of noise differs by a factor of 1.6 between typical neighbouring patches. That of
 #: smooth light without noise differs by more than this.
 STATIONARY = 3
@@ -95,7 +97,7 @@ def is_noisy(patches: PatchSample, chosen: Array) -> bool:
     rounding = 1e-7 * np.median(abs(patches.means[chosen] - patches.origin))
     if not np.median(fine) > rounding**2 or not len(patches.lit):
         return False
-    if np.median(coarse) < OVERSAMPLED**2 * np.median(fine):
+    if np.median(coarse) < NOISELESS * np.median(fine):
         return True
     # On a small frame patches overlap, so each is compared with the next but one.
     ratios = (coarse[2:] + rounding**2) / (coarse[:-2] + np.finfo(float).tiny + rounding**2)

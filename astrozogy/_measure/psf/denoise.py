@@ -26,8 +26,10 @@ class ModelNoise:
     variances: Array
     #: Draws of all the noise of the first image, which show what neighbours add at each scale.
     draws: Array
-    #: A variance, shared by the coarser scales, which too few stars leave out of the draws.
+    #: The variance that the smooth light around the stars adds to the first image,
     clutter: float
+    #: and the part of it that the image has absorbed, which is therefore not in the draws.
+    absorbed: float
 
 
 def denoised(images: Array, noise: ModelNoise, fwhm: float) -> Array:
@@ -51,7 +53,7 @@ def denoised(images: Array, noise: ModelNoise, fwhm: float) -> Array:
     white = np.maximum(white, 1e-14 * white.max(axis=(-2, -1), keepdims=True))
     drawn = np.mean(filtered(noise.draws, filters) ** 2, axis=1, keepdims=True)
     expected = white * from_rings(np.maximum(in_rings(drawn / white[:, :1]), 1))
-    expected[1:] += noise.clutter / (len(SCALES) - 1)
+    expected[1:] += noise.absorbed / (len(SCALES) - 1)
     parts = filtered(images, filters)
     power = parts**2 / expected
 

@@ -1,50 +1,51 @@
-"""Measuring the PSF: a robust regression of the stars' stamps on their positions."""
+"""Measuring the PSF: a robust regression of the stars' stamps on their positions.
 
-from dataclasses import dataclass, fields
+The wings, which set the flux scale, come from wide stamps of the few best stars and vary at most
+linearly over the field. The core comes from small stamps of many stars. Each is a fitted
+profile plus as much of the stars' departure from it as stands above the noise.
+"""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
 
 from astrozogy._common.arrays import Array
-from astrozogy._common.errors import NoStarsError, warn
 from astrozogy._common.frame import Planes
 from astrozogy._common.polynomials import term_count
 from astrozogy._common.psf import PSF
 from astrozogy._measure.psf.denoise import ModelNoise, denoised
 from astrozogy._measure.psf.model import FADE, Basis, MeasuredPSF
-from astrozogy._measure.psf.profile import TOLERANCE, Moffat, fit_moffat
+from astrozogy._measure.psf.profile import Profile, ProfileFit, fit_profile
 from astrozogy._measure.psf.stamps import Misfit, StarStamps
 from astrozogy._measure.stars.catalogue import Catalogue, spread_out
-from astrozogy._measure.stars.locus import FEWEST
 from astrozogy._measure.stars.moments import Moments
 
-#: Stars are cut out to so many FWHM, within these radii in pixels.
-REACH, RADII = 5.5, (13, 70)
-#: They are cut out twice as wide if this share of the peak departs from the profile at the edge.
+#: The wings are measured out to so many FWHM, within these radii in pixels.
+WING_REACH, WING_RADII = 5.5, (13, 70)
+#: They are measured twice as far if this share of the peak departs from the profile at the edge.
 RUNNING_OFF = 5e-4
-#: Stars are on a lattice if the second neighbours of so many lie within this factor of their
-#: nearest. In the most crowded real fields it is 1.5.
-STARS_OF_SPACING, EVEN = 60, 1.2
-#: The stars whose median is the first guess, and the draws of their residuals that show the noise.
-STARS_OF_GUESS, DRAWS = 25, 8
-#: The stars used for the mean PSF, and for each further term of its variation.
-STARS, STARS_PER_TERM = 100, 25
+#: The core reaches so many FWHM, where seeing has fallen to 0.3% of its peak.
+CORE_REACH = 2.1
+#: The stars used for the wings, for the mean core, and for each further term of its variation.
+WING_STARS, CORE_STARS, STARS_PER_TERM = 20, 80, 15
+#: Wide stars are used in smaller numbers, down to a third, to keep their stamps to so many pixels.
+MOST_PIXELS = 120_000
+#: The draws of the stars' residuals that show the noise.
+DRAWS = 8
 #: Stars are taken to differ from the model by these fractions in turn. The last keeps the
 #: brightest from deciding alone; the first allows for a guess that knows of no variation.
-SCATTERS = (0.15, 0.05, 0.02, 0.015)
-#: The PSF is expected to vary by up to this fraction, which steadies the fit in the wings.
+SCATTERS = (0.15, 0.04, 0.015)
+#: The PSF is expected to vary by up to this fraction, which regularises the fit where it is faint.
 VARIATION = 0.3
 #: Below this minor axis, in pixels, a star's shape depends on its place within the pixel.
 UNDERSAMPLED = 3.0
-#: The stamp may leave out this share of the flux,
-LOST_FLUX = 0.003
+#: The stamp may leave out this share of the measured flux,
+LOST_FLUX = 0.004
 #: and must follow the brightest star down to this many sigmas of the sky.
 EDGE_SIGMAS = 0.3
 #: A lone star may be a double or a compact galaxy, and be wrong by this fraction.
 LONE_STAR_ERROR = 0.03
-#: With no others like it, a source is more likely a galaxy than a star if its axes differ by this
-#: factor, or if it is wider than this in pixels, as few cameras sample their seeing.
-ROUND, BROAD = 1.35, 8.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,104 +53,136 @@ class _Model:
     """A PSF on its way: one image for each polynomial, and the profile that fits the first."""
 
     images: Array
-    profile: Moffat
+    profile: Profile
     #: The variance of the noise of each point of the images.
     variances: Array
 
 
 def measure_psf(planes: Planes, catalogue: Catalogue) -> PSF:
-    """Return a fitted Moffat profile plus as much of the stars' departure from it as is real."""
-    moments = _chosen_stars(catalogue, planes.pixels.shape)
-    minor, major = np.median(moments.axes[:, :50], axis=1)
-    fineness = 2 if minor < UNDERSAMPLED else 1
-    basis = Basis.over(moments.x, moments.y, planes.pixels.shape, catalogue.degree)
-    terms = basis(moments.x, moments.y)
+    """Return the PSF of an image whose catalogue has at least one star."""
+    stars, shape, degree = catalogue.stars, planes.pixels.shape, catalogue.degree
+    stars = stars[np.argsort(stars.shape_error, kind="stable")]
+    minor, major = np.median(stars.axes[:, :50], axis=1)
+    oversampling = 2 if minor < UNDERSAMPLED else 1
+    fwhm, jump = np.sqrt(minor * major) * oversampling, catalogue.jump
     brightest = catalogue.moments.flux[catalogue.sources.is_star | catalogue.sources.saturated][0]
 
-    widest = int(min(max(_room(moments, catalogue.moments), 2 * major + 2), RADII[1]))
-    usual = min(int(max(REACH * minor + 2 * (major - minor), RADII[0])), widest)
-    for radius in (usual, min(2 * usual, widest)):
-        stars = StarStamps(planes, moments, radius, fineness)
-        model = _fit(stars, terms, minor * fineness, major * fineness)
-        faintest = EDGE_SIGMAS * np.sqrt(np.median(stars.variance[0])) * moments.flux[0] / brightest
+    # The core must hold the widest stars of a PSF that varies.
+    reach = (CORE_REACH - 1) * minor + np.quantile(stars.axes[1, :CORE_STARS], 0.9)
+    widest = int(min(max(catalogue.spacing / 2, 2 * major + 2), WING_RADII[1]))
+    usual = min(max(WING_REACH * minor + 2 * (major - minor) + jump, WING_RADII[0]), widest)
+    core = int(min(max(reach + jump, 2 * FADE) + 2, usual))
+    order = spread_out(stars.x, stars.y, -stars.shape_error, shape, parts=1 + 2 * degree)
+    many = stars[order[: _affordable(CORE_STARS, core) + STARS_PER_TERM * (term_count(degree) - 1)]]
+    basis = Basis.over(many.x, many.y, shape, degree)
+
+    for radius in (int(usual), int(min(2 * usual, widest))):
+        best = stars[: _affordable(WING_STARS * (1 + (degree > 0)), radius)]
+        stamps = StarStamps(planes, best, radius, oversampling)
+        terms = basis(best.x, best.y)[:, : term_count(1)]
+        start = _usual_profile(best, oversampling)
+        model = _first_guess(stamps, start, terms.shape[1], (1.2 * major + jump) * oversampling)
+        model, noise = _regressed(model, stamps, terms)
+        scatter = ndimage.uniform_filter(np.mean(noise.draws**2, axis=0), 5)
+        # Clutter is smooth, so it does not average down from point to point.
+        variance = np.maximum(noise.variances[0], scatter) + noise.clutter * 2 * fwhm**2
+        fit = _profile_of(model.images[0], variance, start, noise.clutter)
+        model = _cleaned(model, fit, noise, fwhm)
+        faintest = EDGE_SIGMAS * np.sqrt(np.median(stamps.variance[0])) * best.flux[0] / brightest
         if radius == widest or not _runs_off(model, faintest):
             break
 
-    least = max(2 * np.sqrt(minor * major) + 2, 4 * FADE * (fineness > 1))
-    radius = min(
-        int(np.ceil(max(_needed_radius(model.images[0], faintest) / fineness, least))), radius
-    )
-    error = float(np.hypot(_error(model), LONE_STAR_ERROR / len(terms)))
-    return MeasuredPSF(basis, model.images, fineness, radius, error, varies=basis.degree > 0)
+    images = model.images
+    if degree or len(many) > len(best):
+        stamps = StarStamps(planes, many, core, oversampling)
+        images = _with_core(model, stamps, basis(many.x, many.y), fwhm)
+    needed = _needed_radius(images[0], faintest) / oversampling
+    radius = min(int(np.ceil(max(needed, core, 4 * FADE * (oversampling > 1)))), radius)
+    error = float(np.hypot(fit.flux_error, _width_error(many, basis)))
+    return MeasuredPSF(basis, images, oversampling, radius, error, varies=degree > 0)
 
 
-def _chosen_stars(catalogue: Catalogue, shape: tuple[int, ...]) -> Moments:
-    """Return the best stars, from all over the field if the PSF varies."""
-    stars, degree = catalogue.moments[catalogue.sources.is_star], catalogue.degree
-    order = spread_out(stars.x, stars.y, stars.snr, shape, parts=1 + 2 * degree)
-    return stars[order[: STARS + STARS_PER_TERM * (term_count(degree) - 1)]]
+def _width_error(stars: Moments, basis: Basis) -> float:
+    """Return the fractional error of the PSF's width, and so of a flux, from the stars' scatter."""
+    weights = 1 / np.hypot(stars.shape_error, SCATTERS[-1])
+    terms, sizes = basis(stars.x, stars.y) * weights[:, None], np.log(stars.fwhm) * weights
+    misses = sizes - terms @ np.linalg.lstsq(terms, sizes, rcond=None)[0]
+    variance = (misses @ misses) / max(len(stars) - terms.shape[1], 1) / (weights @ weights)
+    return float(np.sqrt(variance * terms.shape[1] + (LONE_STAR_ERROR / len(stars)) ** 2))
 
 
-def check_stars(catalogue: Catalogue, name: str) -> None:
-    """Refuse, or warn, unless enough sources are alike or the few look like stars."""
-    stars, sources = catalogue.moments[catalogue.sources.is_star], catalogue.moments
-    count, (minor, major) = len(stars.x), stars.axes
-    odd = np.all((major > ROUND * minor) | (minor > BROAD))
-    unlike = np.sum(sources.snr >= stars.snr.min(initial=np.inf)) - count
-    if not count or (count == 1 and odd and len(sources.x) > FEWEST):
-        raise NoStarsError(
-            f"No stars were found in {name} from which to measure its PSF. "
-            "Give a stamp, or a FWHM in pixels, as Exposure(image, psf=...)."
-        )
-    if count < FEWEST and (odd or unlike >= FEWEST):
-        warn(
-            f"The PSF of {name} rests on the {count} narrowest of its sources, which may all be "
-            "galaxies. If they are, give a PSF as Exposure(image, psf=...)."
-        )
+def _affordable(count: int, radius: int) -> int:
+    return int(np.clip(MOST_PIXELS / (2 * radius + 1) ** 2, count // 3, count))
 
 
-def _room(stars: Moments, sources: Moments) -> float:
-    """Return half the spacing of a lattice, whose every star has its neighbours in one place."""
-    if min(len(stars.x), len(sources.x)) < 4:
-        return np.inf
-    few = stars[np.arange(min(len(stars.x), STARS_OF_SPACING))]
-    squares = (few.x[:, None] - sources.x) ** 2 + (few.y[:, None] - sources.y) ** 2
-    nearest, second = np.sqrt(np.partition(squares, (1, 2))[:, 1:3].T)
-    even = np.median(second) < EVEN * np.percentile(nearest, 25)
-    return float(np.median(nearest)) / 2 if even else np.inf
+def _usual_profile(stars: Moments, oversampling: int) -> Profile:
+    """Return a profile with the stars' mean moments, and the peak of a Gaussian of unit flux."""
+    covariance = np.array([[stars.xx, stars.xy], [stars.xy, stars.yy]]).mean(axis=-1)
+    height = 1 / (2 * np.pi * np.sqrt(np.linalg.det(covariance)))
+    return Profile.like(height, covariance * oversampling**2)
 
 
-def _fit(stars: StarStamps, terms: Array, minor: float, major: float) -> _Model:
-    """Regress the stars on the terms, given their axes in points of the model."""
-    model = _first_guess(stars, terms.shape[1], major)
-    stars.measure_clutter(model.images[0])
-    for scatter in SCATTERS:
-        misfit = stars.compare(np.tensordot(terms, model.images, 1), scatter)
-        model = _improved(model, misfit, terms)
-    return _cleaned(model, _noise(model, stars, misfit), np.sqrt(minor * major))
-
-
-def _first_guess(stars: StarStamps, count: int, major: float) -> _Model:
-    """Return the median of the brightest stars, with the wings of a profile fitted to it."""
-    median, variance = stars.median(np.argsort(-stars.flux.ravel(), kind="stable")[:STARS_OF_GUESS])
-    profile, radius = fit_moffat(median, variance), len(median) // 2
-    core = np.hypot(*(np.indices(median.shape) - radius)) < 1.2 * major
+def _first_guess(stamps: StarStamps, start: Profile, count: int, core: float) -> _Model:
+    """Return a fitted profile, or the stars' median in the core and wherever most show more."""
+    median, variance, quartile = stamps.median()
+    fit, radius = _profile_of(median, variance, start), len(median) // 2
+    profile = fit.profile.stamp(radius)
+    shown = np.hypot(*(np.indices(median.shape) - radius)) < core
+    if len(stamps.flux) > 2:
+        shown |= quartile - fit.background - profile > 2 * np.sqrt(variance)
     images = np.zeros((count, *median.shape))
-    images[0] = np.where(core, median - profile.pedestal, profile.stamp(radius))
-    return _Model(images, profile, variance[None])
+    images[0] = np.where(shown, median - fit.background, profile)
+    return _Model(images, fit.profile, variance[None])
+
+
+def _with_core(wings: _Model, stamps: StarStamps, terms: Array, fwhm: float) -> Array:
+    """Return images for all the terms, whose cores are fitted anew and fade into the wings."""
+    images = np.zeros((terms.shape[1], *wings.images.shape[1:]))
+    images[: len(wings.images)] = wings.images
+    middle, radius = images.shape[-1] // 2, stamps.radius * stamps.oversampling
+    core = images[:, middle - radius : middle + radius + 1, middle - radius : middle + radius + 1]
+    model, noise = _regressed(replace(wings, images=core), stamps, terms)
+    fitted = _cleaned(model, ProfileFit(wings.profile), noise, fwhm).images
+    # A cosine taper over the outer third of the radius.
+    fade = np.sin(np.pi / 2 * np.clip(3 - 3 * abs(np.linspace(-1, 1, 2 * radius + 1)), 0, 1)) ** 2
+    core += np.outer(fade, fade) * (fitted - core)
+    return images
+
+
+def _regressed(model: _Model, stamps: StarStamps, terms: Array) -> tuple[_Model, ModelNoise]:
+    """Fit the stars' fluxes and backgrounds, and the model's images, by turns.
+
+    Parameters
+    ----------
+    terms : (stars, images) array
+        The polynomials at each star, which weight the model's images.
+    """
+    flux, sky, clutter = stamps.start(model.images[0])
+    for scatter in SCATTERS:
+        misfit = stamps.compare(np.tensordot(terms, model.images, 1), flux, sky, clutter, scatter)
+        model, flux, sky = _improved(model, misfit, terms), misfit.flux, misfit.sky
+
+    # Residuals with random signs show the noise without any assumption: a wild bootstrap.
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (DRAWS, len(terms)))
+    draws = np.tensordot(signs.astype(np.float32), misfit.pulls, 1) * model.variances[0]
+    shares = np.median(misfit.weights[:, ::3, ::3], axis=(1, 2)).astype(float) + 1e-30
+    shares /= shares.sum()
+    # A star's residual lacks that part of its surroundings which the model has taken up.
+    total, absorbed = (float(shares**power @ clutter.ravel()) for power in (2, 3))
+    return model, ModelNoise(model.variances * stamps.points_per_sample, draws, total, absorbed)
 
 
 def _improved(model: _Model, misfit: Misfit, terms: Array) -> _Model:
-    """Take one step of least squares at every point, held gently to the profile."""
+    """Take one step of weighted least squares at every point, regularised towards the profile."""
     (count, size), images = terms.shape, model.images
     products = (terms[:, :, None] * terms[:, None, :]).reshape(count, -1)
     normal = (misfit.weights.reshape(count, -1).T @ products).reshape(-1, size, size)
     right = misfit.pulls.reshape(count, -1).T @ terms
 
     profile = model.profile.stamp(images.shape[-1] // 2)
-    envelope = ndimage.uniform_filter(abs(images[0]), 3) + profile + 1e-7 * profile.max()
+    envelope = ndimage.uniform_filter(abs(images[0]), 3) + profile + 1e-7 * images.max()
     stiffness = np.outer((VARIATION * envelope) ** -2, np.ones(size))
-    stiffness[:, 0] = (envelope.ravel() + 1e-3 * profile.max()) ** -2
+    stiffness[:, 0] = (envelope.ravel() + 1e-3 * images.max()) ** -2
     normal[:, range(size), range(size)] += stiffness
     right -= stiffness * images.reshape(size, -1).T
     right[:, 0] += stiffness[:, 0] * profile.ravel()
@@ -158,26 +191,23 @@ def _improved(model: _Model, misfit: Misfit, terms: Array) -> _Model:
     return _Model(images, model.profile, np.einsum("pii->ip", covariance).reshape(images.shape))
 
 
-def _noise(model: _Model, stars: StarStamps, misfit: Misfit) -> ModelNoise:
-    """Return the model's noise. Residuals with random signs show it without any assumption."""
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], (DRAWS, len(misfit.pulls)))
-    draws = np.tensordot(signs.astype(np.float32), misfit.pulls, 1) * model.variances[0]
-    shares = np.median(misfit.weights[:, ::3, ::3], axis=(1, 2)).astype(float) + 1e-30
-    shares /= shares.sum()
-    # A star's residual lacks that part of its surroundings which the model has taken up.
-    clutter = float(shares**3 @ stars.clutter.ravel())
-    return ModelNoise(model.variances * stars.points_per_sample, draws, clutter)
+def _profile_of(image: Array, variance: Array, start: Profile, clutter: float = 0) -> ProfileFit:
+    """Fit a profile, unless the image is a defocused ring, whose wings no profile describes."""
+    middle, start = len(image) // 2, replace(start, x=0.0, y=0.0)
+    near = start.stamp(middle) > start.height / 10
+    level = float(np.median(image))
+    if image[middle, middle] - level < (image[near].max() - level) / 2:
+        return ProfileFit(replace(start, height=1e-6 * start.height), level, LONE_STAR_ERROR / 2)
+    return fit_profile(image, variance, start, clutter)
 
 
-def _cleaned(model: _Model, noise: ModelNoise, fwhm: float) -> _Model:
-    """Remove the pedestal, and keep only the real departures from a profile."""
-    scatter = ndimage.uniform_filter(np.mean(noise.draws**2, axis=0), 5) + noise.clutter
-    profile = fit_moffat(model.images[0], noise.variances[0] + scatter, model.profile)
+def _cleaned(model: _Model, fit: ProfileFit, noise: ModelNoise, fwhm: float) -> _Model:
+    """Remove the background, and keep only the real departures from the profile."""
     smooth = np.zeros_like(model.images)
-    smooth[0] = profile.stamp(smooth.shape[-1] // 2)
+    smooth[0] = fit.profile.stamp(smooth.shape[-1] // 2)
     departures = model.images - smooth
-    departures[0] -= profile.pedestal
-    return _Model(smooth + denoised(departures, noise, fwhm), profile, model.variances)
+    departures[0] -= fit.background
+    return _Model(smooth + denoised(departures, noise, fwhm), fit.profile, model.variances)
 
 
 def _runs_off(model: _Model, faintest: float) -> bool:
@@ -185,14 +215,6 @@ def _runs_off(model: _Model, faintest: float) -> bool:
     departure = model.images[0] - model.profile.stamp(model.images.shape[-1] // 2)
     edge = max(departure[[1, -2]].max(), departure[:, [1, -2]].max())
     return bool(edge > max(faintest, RUNNING_OFF * model.images[0].max()))
-
-
-def _error(model: _Model) -> float:
-    """Return the noise of the core over its norm, or less where the profile has taken over."""
-    mean, core = model.images[0], model.images[0] > 0.02 * model.images[0].max()
-    noise = np.sqrt(model.variances[:, core].sum() / np.sum(mean**2))
-    of_profile = np.sqrt(len(fields(Moffat)) / np.sum(mean**2 / model.variances[0]))
-    return float(min(noise, np.hypot(of_profile, TOLERANCE)))
 
 
 def _needed_radius(image: Array, faintest: float) -> int:

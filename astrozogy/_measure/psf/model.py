@@ -41,12 +41,12 @@ class Basis:
         return field_terms(x, y, self.shape, self.degree) @ self.mixing
 
 
-def distances(radius: int, reach: int, fineness: int, shift: ArrayLike = 0.0) -> Array:
+def distances(radius: int, reach: int, oversampling: int, shift: ArrayLike = 0.0) -> Array:
     """Return how far, in pixels, each pixel of a shifted star lies from each point of a model.
 
     The star's stamp has a radius in pixels, and the model a reach in points.
     """
-    points = np.arange(-reach, reach + 1) / fineness
+    points = np.arange(-reach, reach + 1) / oversampling
     return np.arange(-radius, radius + 1)[:, None] - points - np.asarray(shift)[..., None, None]
 
 
@@ -66,14 +66,14 @@ class MeasuredPSF(PSF):
     #: For each polynomial, the value of a pixel at each offset from a star.
     images: Array
     #: The points of `images` per pixel. With two, even an undersampled PSF is smooth.
-    fineness: int
+    oversampling: int
     #: That of the stamps, in pixels. The images may reach further.
     radius: int
     error: float = 0.0
     varies: bool = False
 
     def _distances(self, shift: ArrayLike = 0.0) -> Array:
-        return distances(self.radius, self.images.shape[-1] // 2, self.fineness, shift)
+        return distances(self.radius, self.images.shape[-1] // 2, self.oversampling, shift)
 
     @cached_property
     def _without_aliases(self) -> Array:
@@ -87,6 +87,6 @@ class MeasuredPSF(PSF):
 
     def star(self, x: float, y: float) -> Array:
         """Return a star at exactly this position, aliasing included."""
-        across, down = sinc(self.fineness * self._distances([x - round(x), y - round(y)]))
+        across, down = sinc(self.oversampling * self._distances([x - round(x), y - round(y)]))
         stamp = down @ np.tensordot(self.basis(x, y), self.images, 1) @ across.T
         return stamp / stamp.sum()

@@ -1,42 +1,66 @@
-"""An elliptical Moffat profile, and its fit to a stamp."""
+"""A Moffat core with a power-law halo, and its fit to a stamp."""
 
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass, replace
 
 import numpy as np
+from scipy import ndimage
 
 from astrozogy._common.arrays import Array
 
-#: Wings fall at least as fast as this power, so that the flux is finite.
-LOWEST_POWER = 1.3
-#: Faint stars leave the power near its usual value, give or take this much in its inverse.
-USUAL_POWER, POWER_SPREAD = 3.0, 0.1
+#: Kolmogorov turbulence gives wings that fall as r**(-11/3). With this scale the halo is about as
+#: wide as the core at half maximum.
+HALO_POWER, HALO_SCALE = 11 / 6, 1.6
+#: The mean and the sigma of the priors on the tail and on the halo, which faint stars fall back
+#: on. Pure Kolmogorov seeing has 0.14 and 0.18, and a Moffat profile of power 3 has 0.33 and 0.
+TAIL_PRIOR, HALO_PRIOR = (0.2, 0.1), (0.1, 0.07)
+#: The range of the tail: from a Gaussian to a flux that is barely finite.
+TAILS = (0.01, 0.77)
+#: A crowd or a nebula adds lumps beneath the stars: Gaussians with these sigmas, in FWHM.
+LUMP_SIGMAS = np.array([1.0, 2.5])
 #: No real PSF follows the profile to better than this fraction, however small its noise.
 TOLERANCE = 0.03
-#: Beyond its core, a large stamp is thinned to about this many pixels for the fit.
-MOST_PIXELS = 1200
+#: Beyond its core, a large stamp is binned to about this many pixels for the fit.
+MOST_PIXELS = 800
+#: The most steps of the fit, and the change of a parameter from which its slope is taken.
+MOST_STEPS, NUDGE = 30, 1e-6
 
 
 @dataclass(frozen=True)
-class Moffat:
-    """The profile ``height * (1 + q / power) ** -power``, for a quadratic form q of the offset."""
+class Profile:
+    """``height ((1 - halo) (1 + tail q)**(-1 / tail) + halo (1 + q / 1.6)**(-11 / 6))``.
+
+    q is ``(a dx + b dy)**2 + (c dy)**2``, for an offset from the centre in samples, and is near 3
+    at one FWHM. The profile is that of the pixels' values, so it includes the pixel's own blur.
+    """
 
     height: float
     #: The centre, from the middle of the stamp.
     x: float
     y: float
-    #: q is ``(a dx + b dy) ** 2 + (c dy) ** 2``.
     a: float
     b: float
     c: float
-    power: float
-    #: The constant that the stamp held besides. It is no part of the profile.
-    pedestal: float = 0.0
+    #: The inverse of Moffat's power.
+    tail: float = TAIL_PRIOR[0]
+    halo: float = HALO_PRIOR[0]
+
+    @classmethod
+    def like(cls, height: float, covariance: Array) -> "Profile":
+        """Return the usual profile that resembles a Gaussian of a 2 x 2 covariance in x and y."""
+        root = np.linalg.cholesky(0.6 * np.linalg.inv(covariance))
+        return cls(height, 0.0, 0.0, root[0, 0], root[1, 0], root[1, 1])
+
+    def form(self, dx: Array, dy: Array) -> Array:
+        """Return q at offsets from the middle of the stamp."""
+        dx, dy = dx - self.x, dy - self.y
+        return (self.a * dx + self.b * dy) ** 2 + (self.c * dy) ** 2
 
     def __call__(self, dx: Array, dy: Array) -> Array:
         """Return the brightness at offsets from the middle of the stamp."""
-        dx, dy = dx - self.x, dy - self.y
-        form = (self.a * dx + self.b * dy) ** 2 + (self.c * dy) ** 2
-        return self.height * np.exp(-self.power * np.log1p(form / self.power))
+        form = self.form(dx, dy)
+        core = np.exp(-np.log1p(self.tail * form) / self.tail)
+        halo = np.exp(-HALO_POWER * np.log1p(form / HALO_SCALE))
+        return self.height * (core + self.halo * (halo - core))
 
     def stamp(self, radius: int) -> Array:
         """Return the profile at the pixels of a square of side 2 radius + 1."""
@@ -44,63 +68,75 @@ class Moffat:
         return self(offsets[None, :], offsets[:, None])
 
 
-def fit_moffat(stamp: Array, variance: Array | float = 0.0, start: Moffat | None = None) -> Moffat:
-    """Fit a profile and a pedestal to a centred odd square, paying little heed to outliers.
+@dataclass(frozen=True, eq=False)
+class ProfileFit:
+    """What a stamp is made of."""
 
-    The profile is that of the pixels' values, so it includes the blur of the pixel itself.
+    profile: Profile
+    #: The light that is no part of the profile: a constant, and any lumps.
+    background: Array | float = 0.0
+    #: The fractional error of a flux fitted with the profile, mostly that of the wings' share.
+    flux_error: float = 0.0
+
+
+def fit_profile(
+    stamp: Array, variance: Array | float, start: Profile, clutter: float = 0, *, halo: bool = True
+) -> ProfileFit:
+    """Fit a profile and a background to a centred odd square, by reweighted Levenberg-Marquardt.
+
+    Each pixel has its variance plus (`TOLERANCE` times the model) squared, and outliers get the
+    weights of a Cauchy distribution. `clutter` is the prior variance of each lump's height.
+    Without `halo` the result is a plain Moffat profile.
     """
-    from scipy.optimize import leastsq
+    dy, dx = np.indices(stamp.shape) - len(stamp) // 2
+    form = start.form(dx, dy)
+    lumps = np.exp(-form / (6 * np.append(LUMP_SIGMAS, np.inf)[:, None, None] ** 2))
+    step = int(np.sqrt(stamp.size / MOST_PIXELS)) + 1 | 1
+    inner = form < 12
+    core = inner & (inner.sum() < MOST_PIXELS)
+    used = core | ((dx % step == 0) & (dy % step == 0))
+    dx, dy, area = dx[used], dy[used], np.where(core, 1, step**2)[used]
+    # Adding the mean of what the first mean missed undoes its bias on a steep slope.
+    binned = ndimage.uniform_filter(stamp, step)
+    values = np.where(inner, stamp, binned + ndimage.uniform_filter(stamp - binned, step))[used]
+    noise = (variance / np.where(inner, 1, step**2))[used] + (1e-6 * start.height) ** 2
 
-    peak = stamp.max()
-    offsets = np.arange(len(stamp)) - len(stamp) // 2
-    dx, dy = np.meshgrid(offsets, offsets)
-    profile = start or _guess(stamp, dx, dy)
-    step = int(np.sqrt(stamp.size / MOST_PIXELS)) + 1
-    core = profile(dx, dy) > 0.02 * peak
-    used = (core & (core.sum() < MOST_PIXELS)) | ((dx % step == 0) & (dy % step == 0))
-    dx, dy, values = dx[used], dy[used], stamp[used]
-    noise = np.broadcast_to(variance, stamp.shape)[used] + (1e-6 * peak) ** 2
+    # The parameters are the profile's fields and the background's heights, scaled to about one.
+    width, height, lump = np.hypot(start.a, start.c), start.height, np.sqrt(clutter)
+    units = np.array([height, 1 / width, 1 / width, *[width] * 3, 1, 1, lump, lump, height / 1e3])
+    parameters = np.append(astuple(replace(start, halo=start.halo * halo)) / units[:8], np.zeros(3))
+    means = np.array([*parameters[:6], TAIL_PRIOR[0], HALO_PRIOR[0], 0, 0, 0])
+    precisions = np.array([*[10] * 6, TAIL_PRIOR[1], HALO_PRIOR[1], 1, 1, 1e3]) ** -2.0
+    lowest, highest = np.outer([-np.inf, np.inf], np.ones(11))
+    lowest[[0, 3, 5, 6, 7]], highest[6:8] = (0.01, 0.01, 0.01, TAILS[0], 0), (TAILS[1], halo)
+    beneath = lumps[:, used]
 
-    def unpack(p: Array) -> Moffat:
-        power = LOWEST_POWER / (np.sin(p[6]) ** 2 + 0.01)
-        return Moffat(p[0] * peak, p[1], p[2], p[3], p[4], p[5], power, 1e-3 * p[7] * peak)
+    def predict(parameters: Array) -> Array:
+        fields = parameters * units
+        return Profile(*fields.T[:8, ..., None])(dx, dy) + fields[..., 8:] @ beneath
 
-    def misses(parameters: Array, weights: Array) -> Array:
-        trial = unpack(parameters)
-        prior = (1 / trial.power - 1 / USUAL_POWER) / POWER_SPREAD
-        return np.append((trial(dx, dy) + trial.pedestal - values) * weights, prior)
+    damping, nudges = 1e-3, NUDGE * np.eye(12, 11, -1)
+    for _ in range(MOST_STEPS):
+        model, *nudged = predict(parameters + nudges)
+        slopes, misses = (nudged - model) / NUDGE, values - model
+        weights = 1 / (noise + (TOLERANCE * model) ** 2 + misses**2 / 4)
+        normal = slopes * weights @ slopes.T + np.diag(precisions)
+        pulls = slopes @ (weights * misses) + precisions * (means - parameters)
+        free = ((parameters > lowest) | (pulls > 0)) & ((parameters < highest) | (pulls < 0))
+        damped = (normal + damping * np.diag(np.diag(normal)))[np.ix_(free, free)]
+        trial = parameters.copy()
+        trial[free] += np.linalg.lstsq(damped, pulls[free], rcond=1e-15)[0]
+        trial = trial.clip(lowest, highest)
+        cost = weights @ misses**2 + precisions @ (parameters - means) ** 2
+        gain = cost - weights @ (values - predict(trial)) ** 2 - precisions @ (trial - means) ** 2
+        parameters, damping = (trial, damping / 10) if gain >= 0 else (parameters, damping * 30)
+        if 0 <= gain < 0.05 + 1e-4 * cost:
+            break
 
-    angle = np.arcsin(np.sqrt(np.clip(LOWEST_POWER / profile.power - 0.01, 0.02, 0.95)))
-    # The fit's steps are relative, so no parameter may start at exactly zero.
-    parameters = 1e-4 + np.array(
-        [profile.height / peak, profile.x, profile.y, profile.a, profile.b, profile.c, angle, 0]
-    )
-    for attempt in range(2 if start else 3):
-        model = profile(dx, dy)
-        allowed = noise + (TOLERANCE * model) ** 2
-        if attempt or start:
-            allowed += (model + profile.pedestal - values) ** 2 / 4
-        else:
-            allowed += (TOLERANCE * np.maximum(values, 0.01 * peak)) ** 2
-        options = {"ftol": 1e-3, "maxfev": 200, "full_output": True}
-        parameters = leastsq(misses, parameters, (allowed**-0.5,), **options)[0]
-        profile = unpack(parameters)
-    return profile
-
-
-def _guess(stamp: Array, dx: Array, dy: Array) -> Moffat:
-    """Return a profile with the shape of the part above half maximum."""
-    from scipy import ndimage
-
-    near = np.hypot(dx, dy) <= max(len(stamp) // 6, 1)
-    peak = stamp[near].max()
-    labels = ndimage.label(stamp > peak / 2, np.ones((3, 3)))[0]
-    top = labels == labels[near][stamp[near].argmax()]
-    xx, xy, yy = (
-        np.mean(dx[top] ** 2) + 0.1,
-        np.mean(dx[top] * dy[top]),
-        np.mean(dy[top] ** 2) + 0.1,
-    )
-    # A filled ellipse ends at four times its covariance, where q is 0.78 for a power of 3.
-    root = np.linalg.cholesky(0.78 * np.linalg.inv(4 * np.array([[xx, xy], [xy, yy]])))
-    return Moffat(peak, 0.0, 0.0, root[0, 0], root[1, 0], root[1, 1], USUAL_POWER)
+    # A fitted flux is sum(P) sum(P star) / sum(P**2). This is the gradient of its logarithm.
+    profile = Profile(*(parameters * units)[:8])
+    shape = profile(dx, dy)
+    gradient = slopes @ (area * (1 / (area @ shape) - shape / (area @ shape**2)))
+    gradient[8:] = 0
+    error = np.sqrt(abs(gradient @ np.linalg.lstsq(normal, gradient, rcond=1e-15)[0]))
+    return ProfileFit(profile, np.tensordot((parameters * units)[8:], lumps, 1), float(error))

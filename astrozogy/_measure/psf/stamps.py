@@ -25,62 +25,80 @@ class Misfit:
     #: The inverse variance, and the residual times it, for a star of unit flux.
     weights: Array
     pulls: Array
+    #: Each star's fitted flux and background, in units of its rough flux.
+    flux: Array
+    sky: Array
 
 
 class StarStamps:
     """Stamps about the pixels nearest to some stars, in units of each one's rough flux."""
 
-    def __init__(self, planes: Planes, moments: Moments, radius: int, fineness: int) -> None:
+    def __init__(self, planes: Planes, moments: Moments, radius: int, oversampling: int) -> None:
         place = moments.x, moments.y, radius
-        self.radius, self.fineness = radius, fineness
+        self.radius, self.oversampling = radius, oversampling
         self.flux = moments.flux[:, None, None].astype(np.float32)
         self.good = stamps(planes.flags, *place, fill=255) & MASKED == 0
         self.pixels = stamps(planes.pixels, *place) / self.flux
         self.variance = np.where(self.good, stamps(planes.variance, *place) / self.flux**2, 1)
-        #: The variance that a crowd or a galaxy adds around each star, smooth though it is.
-        self.clutter = np.zeros_like(self.flux)
-        self._outside = (
-            np.hypot(*np.ogrid[-radius : radius + 1, -radius : radius + 1]) > 0.6 * radius
-        )
+        outside = np.hypot(*np.ogrid[-radius : radius + 1, -radius : radius + 1]) > 0.6 * radius
+        outside = np.flatnonzero(outside)
+        self._outside = np.unravel_index(outside[:: len(outside) // 300 | 1], self.good.shape[1:])
 
         shifts = np.array([moments.x, moments.y])
         shifts -= np.rint(shifts)
-        self._distances = distances(radius, radius * fineness, fineness, shifts).astype(np.float32)
-        self._samplers = sinc(fineness * self._distances)
+        self._distances = distances(radius, radius * oversampling, oversampling, shifts).astype(
+            np.float32
+        )
+        self._samplers = sinc(oversampling * self._distances)
         # Residuals go back to the nearest points only, so that a hot pixel cannot ring.
-        sharpness = fineness if len(moments.x) >= STARS_FOR_PHASES else 1
+        sharpness = oversampling if len(moments.x) >= STARS_FOR_PHASES else 1
         #: How many points of the model share the noise of one pixel.
-        self.points_per_sample = (fineness // sharpness) ** 2
+        self.points_per_sample = (oversampling // sharpness) ** 2
         self._spreaders = np.maximum(1 - sharpness * abs(self._distances), 0)
 
-    def median(self, chosen: Array) -> tuple[Array, Array]:
-        """Return the median of some of the stars on the model's points, and its variance."""
-        across, down = sinc(self._distances[:, chosen])
-        centred = down.swapaxes(1, 2) @ self.pixels[chosen] @ across
-        variance = np.median(self._spread(self.variance)[chosen], axis=0)
-        return np.median(centred, axis=0).astype(float), 2 * variance / len(chosen)
+    def median(self) -> tuple[Array, Array, Array]:
+        """Return the stars' median on the model's points, its variance, and their lower quartile.
 
-    def measure_clutter(self, model: Array) -> None:
-        """Note by how much the surroundings of each star scatter beyond their noise."""
-        rest = self.pixels - self._draw(model[None])
-        spread = MAD_TO_SIGMA * self._around(abs(rest - self._around(rest)))
-        self.clutter = np.maximum(spread**2 - 1.3 * self._around(self.variance), 0)
+        Neighbours add light to some of the stars, but seldom to three in four.
+        """
+        across, down = sinc(self._distances)
+        centred = down.swapaxes(1, 2) @ self.pixels @ across
+        centred.sort(axis=0)
+        count = len(centred)
+        median = (centred[count // 2] + centred[(count - 1) // 2]).astype(float) / 2
+        variance = self._spread(np.median(self.variance, axis=0)[None]).mean(axis=0)
+        return median, 2 * variance / count, centred[count // 4]
 
-    def compare(self, models: Array, scatter: float) -> Misfit:
-        """Fit each star's flux and sky, and distrust the pixels where something else shines."""
-        models = self._draw(models)
+    def start(self, model: Array) -> tuple[Array, Array, Array]:
+        """Return each star's rough flux and background, and the clutter around it.
+
+        Clutter is the variance that a crowd or a galaxy adds to the noise, smooth though it is.
+        """
+        models = self._draw(model[None])
         core = models > 0.2 * models.max(axis=(1, 2), keepdims=True)
-        flux = np.clip(_total(self.pixels * core) / _total(models * core), 0.3, 3)
+        sky = self._around(self.pixels - models)
+        flux = np.clip(_total((self.pixels - sky) * core) / _total(models * core), 0.3, 3)
         rest = self.pixels - flux * models
-        rest -= self._around(rest)
-        envelope = _blurred(abs(models))
-        plain = self.good / (self.variance + self.clutter + (scatter * envelope) ** 2)
-        for _ in range(2):
-            weights = plain * _trust(rest * np.sqrt(plain))
-            change, lift = _fit_flux_and_sky(rest, weights, models)
-            rest -= change * models + lift
-            flux = np.maximum(flux + change, flux / 2)
-        return Misfit(self._spread(weights * flux**2), self._spread(weights * flux * rest))
+        sky = self._around(rest)
+        spread = MAD_TO_SIGMA * self._around(abs(rest - sky))
+        return flux, sky, np.maximum(spread**2 - 1.3 * self._around(self.variance), 0)
+
+    def compare(
+        self, models: Array, flux: Array, sky: Array, clutter: Array, scatter: float
+    ) -> Misfit:
+        """Refit each star's flux and background, with low weights where something else shines.
+
+        Each star is allowed to differ from its model by a fraction, `scatter`.
+        """
+        models = self._draw(models)
+        rest = self.pixels - flux * models - sky
+        plain = self.good / (self.variance + clutter + (scatter * _blurred(abs(models))) ** 2)
+        weights = plain * _robust_weights(rest * np.sqrt(plain))
+        change, lift = _fit_flux_and_sky(rest, weights, models)
+        rest -= change * models + lift
+        flux = np.maximum(flux + change, flux / 2)
+        weights *= flux
+        return Misfit(self._spread(weights * flux), self._spread(weights * rest), flux, sky + lift)
 
     def _draw(self, models: Array) -> Array:
         across, down = self._samplers
@@ -91,7 +109,9 @@ class StarStamps:
         return down.swapaxes(1, 2) @ values @ across
 
     def _around(self, values: Array) -> Array:
-        outer = np.where(self.good[:, self._outside], values[:, self._outside], np.nan)
+        """Return each star's median over the outer part of its stamp."""
+        outside = slice(None), *self._outside
+        outer = np.where(self.good[outside], values[outside], np.nan)
         return np.nan_to_num(finite_median(outer))[:, None, None]
 
 
@@ -106,7 +126,7 @@ def _blurred(stack: Array) -> Array:
     return box @ stack @ box
 
 
-def _trust(misses: Array) -> Array:
+def _robust_weights(misses: Array) -> Array:
     """Return weights that fall from one where a pixel, or the patch around it, is far off."""
     patches = _blurred(9 * _blurred(np.clip(misses, -2 * OUTLIER, 2 * OUTLIER)) ** 2)
     worst = np.minimum(np.maximum(misses**2, patches) / OUTLIER**2, 1e6)

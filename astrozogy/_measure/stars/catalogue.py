@@ -1,26 +1,41 @@
 """The stars and galaxies of an image."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import ndimage
+from scipy.spatial import KDTree
 
-from astrozogy._common.arrays import Array
+from astrozogy._common.arrays import Array, stamps
+from astrozogy._common.errors import NoStarsError, warn
 from astrozogy._common.flags import Flag
 from astrozogy._common.frame import Planes, Sources
 from astrozogy._common.psf import PSF, SIGMA_TO_FWHM, fwhm_of
+from astrozogy._common.statistics import MAD_TO_SIGMA
 from astrozogy._core.fourier import resized
-from astrozogy._measure.stars.locus import find_locus
+from astrozogy._measure.stars.locus import LONG, find_locus
 from astrozogy._measure.stars.moments import Moments, measure_moments
-from astrozogy._measure.stars.peaks import find_peaks, without_spikes
+from astrozogy._measure.stars.peaks import binned, find_peaks, without_spikes
 
 #: Registration and matching gain nothing from more sources than this.
 MOST_SOURCES = 3000
+#: Sources that are faint and wide, or hollow, peak only in binned pixels. So many are taken from
+#: each binning.
+BINNINGS, MOST_BINNED = (2, 4, 8), 40
 #: Below this signal-to-noise ratio a source may be noise.
 LEAST_SNR = 6
 #: No sky is sharper than this minor axis, in pixels.
 SHARPEST_FWHM = 1.15
-#: A source's local sky is read on a ring of so many of its sigmas.
-SKY_RING = 7
+#: A source's local background is read on a ring of so many of its sigmas.
+BACKGROUND_RING = 6
+#: At lower odds for its locus against none, the stars of an image may be galaxies.
+SAFE_ODDS = 3
+#: The neighbours of so many stars show whether all are doubled, or lie on a lattice.
+PATTERN_STARS = 30
+#: They are doubled if this share has a neighbour at one offset, up to so many pixels away.
+DOUBLED_SHARE, LONGEST_JUMP = 0.6, 50
+#: On a lattice, second neighbours lie within this factor of the nearest. In crowds it is 1.5.
+LATTICE_RATIO = 1.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,40 +44,74 @@ class Catalogue:
 
     sources: Sources
     moments: Moments
+    #: The Bayes factor for the stellar locus against a field without stars.
+    odds: float
     #: That of the polynomial which the stars' change over the field calls for.
     degree: int
+    #: The distance, in pixels, to the second image that each star has if tracking jumped; or 0.
+    jump: float
+    #: The distance between the stars if they lie on a lattice, as in simulations; or infinity.
+    spacing: float
+
+    @property
+    def stars(self) -> Moments:
+        """The moments of the stars."""
+        return self.moments[self.sources.is_star]
+
+    def check_stars(self, name: str) -> None:
+        """Raise `NoStarsError` if there are none, and warn if they may be galaxies."""
+        if not (count := self.sources.is_star.sum()):
+            raise NoStarsError(
+                f"No stars were found in {name} from which to measure its PSF. "
+                "Give a stamp, or a FWHM in pixels, as Exposure(image, psf=...)."
+            )
+        if self.odds < SAFE_ODDS:
+            warn(
+                f"The PSF of {name} rests on the {count} narrowest of its sources, which may all "
+                "be galaxies. If they are, give a PSF as Exposure(image, psf=...)."
+            )
 
     def width_over(self, psf: PSF) -> Array:
         """Return the minor and the major axis of the stars over those of a PSF; 1 without stars."""
-        stars = self.moments[np.flatnonzero(self.sources.is_star)[:9]]
-        if not len(stars.x):
+        stars = self.stars[np.argsort(self.stars.shape_error, kind="stable")[:9]]
+        if not len(stars):
             return np.ones(2)
         return np.median(stars.axes / _moments_of_models(psf, stars).axes, axis=1)
 
     def aperture_correction(self, psf: PSF) -> Array:
         """Return each star's total flux over that of its Gaussian, by measuring the PSF alike."""
-        stars = self.moments[self.sources.is_star]
-        models = _moments_of_models(psf, stars)
-        return 1 / np.where(models.flux > 0, models.flux, np.median(models.flux) or 1)
+        fluxes = _moments_of_models(psf, self.stars).flux
+        return 1 / np.where(fluxes > 0, fluxes, np.median(fluxes) or 1)
 
 
 def find_sources(planes: Planes) -> Catalogue:
     """Measure the brightest sources of every part of the field, and tell which are stars."""
     shape, planes = planes.pixels.shape, without_spikes(planes)
-    peaks = find_peaks(planes)
+    peaks = find_peaks(planes.pixels, planes.variance)
     peaks = peaks[spread_out(peaks[:, 0], peaks[:, 1], peaks[:, 3], shape)[:MOST_SOURCES]]
-    peaks[:, 3] = _local_sky(planes, *peaks.T[:3])
-    moments = measure_moments(planes, peaks)
-    real = (moments.snr > LEAST_SNR) & (moments.axes[0] > SHARPEST_FWHM)
-    moments = moments[real & ~moments.has(Flag.NO_DATA)]
+    pixels, variance = planes.pixels, planes.variance
+    moments = _measured(planes, peaks, pixels, variance, 1)
+    for binning in BINNINGS if len(peaks) < MOST_SOURCES else ():
+        if min(pixels.shape) < 6:
+            break
+        pixels, variance = binned(pixels), binned(variance)
+        # Wide sources are easily lost in the light of a nebula or a cluster.
+        detail = pixels - ndimage.uniform_filter(pixels, 2 * BACKGROUND_RING + 1)
+        peaks = _unexplained(find_peaks(detail, variance), detail, binning, moments)
+        moments = moments.joined(_measured(planes, peaks, pixels, variance, binning))
     moments = moments[np.argsort(-moments.flux, kind="stable")]
     moments = moments[_distinct(moments)]
 
     locus = find_locus(moments, shape)
     moments, is_star = moments[~locus.too_sharp], locus.members[~locus.too_sharp]
+    spacing, jump = _lattice_spacing(moments[is_star][:PATTERN_STARS], moments), 0j
+    if spacing == np.inf and (jump := _jump(moments[is_star][:PATTERN_STARS], moments)):
+        behind = np.column_stack([moments.x - jump.real, moments.y - jump.imag])
+        first = _tree(moments).query(behind)[0] > moments.fwhm / 2
+        moments, is_star = moments[first], is_star[first]
     flux, saturated = moments.flux * planes.scale, moments.has(Flag.SATURATED)
     sources = Sources(moments.x, moments.y, flux, moments.snr, moments.fwhm, is_star, saturated)
-    return Catalogue(sources, moments, locus.degree)
+    return Catalogue(sources, moments, locus.odds, locus.degree, abs(jump), spacing)
 
 
 def spread_out(x: Array, y: Array, merit: Array, shape: tuple[int, ...], parts: int = 6) -> Array:
@@ -73,26 +122,87 @@ def spread_out(x: Array, y: Array, merit: Array, shape: tuple[int, ...], parts: 
     return order[np.lexsort((-merit[order], rank))]
 
 
-def _local_sky(planes: Planes, x: Array, y: Array, sigma: Array) -> Array:
-    """Return what a galaxy or a crowd adds beneath each source, where it stands out from noise."""
-    height, width = planes.pixels.shape
-    ring = (SKY_RING * sigma[:, None] + 2) * np.exp(2j * np.pi * np.arange(25) / 25)
-    rows = np.rint(y[:, None] + ring.imag).astype(int).clip(0, height - 1)
-    columns = np.rint(x[:, None] + ring.real).astype(int).clip(0, width - 1)
-    level = np.sort(planes.pixels[rows, columns], axis=1)[:, 12]
-    noise = np.sort(planes.variance[rows, columns], axis=1)[:, 12]
-    return np.where(level**2 > 0.5 * noise, level, 0)
+def _unexplained(peaks: Array, pixels: Array, binning: int, known: Moments) -> Array:
+    """Return the best peaks of a binned image that no known source explains."""
+    peaks = peaks[np.argsort(-peaks[:, 3], kind="stable")[: 4 * MOST_BINNED]]
+    flux = stamps(pixels, peaks[:, 0], peaks[:, 1], 1).sum(axis=(1, 2))
+    place = (peaks[:, 0] + 1j * peaks[:, 1] + (0.5 + 0.5j)) * binning - (0.5 + 0.5j)
+    near = abs(place[:, None] - known.place) < 1.5 * binning * peaks[:, 2:3]
+    return peaks[~np.any(near & (known.flux > flux[:, None] / 2), axis=1)][:MOST_BINNED]
+
+
+def _measured(
+    planes: Planes, peaks: Array, pixels: Array, variance: Array, binning: int
+) -> Moments:
+    """Return the moments of those peaks that prove to be sources, above their local background.
+
+    The peaks and that background are those of `pixels`, which are sums of binning**2 pixels.
+    """
+    x, y, sigma = peaks.T[:3]
+    ring = (BACKGROUND_RING * sigma[:, None] + 1) * np.exp(2j * np.pi * np.arange(32) / 32)
+    rows = np.rint(y[:, None] + ring.imag).astype(int).clip(0, pixels.shape[0] - 1)
+    columns = np.rint(x[:, None] + ring.real).astype(int).clip(0, pixels.shape[1] - 1)
+    values = pixels[rows, columns] / binning**2
+    level, noise = np.median(values, 1), np.median(variance[rows, columns], 1) / binning**4
+    # A galaxy, a nebula or a crowd beneath the source counts where it stands out from the noise.
+    x, y = (np.array([x, y]) + 0.5) * binning - 0.5
+    starts = [x, y, sigma * binning, np.where(level**2 > 0.4 * noise, level, 0)]
+    moments = measure_moments(planes, np.column_stack(starts))
+
+    # Structure in that background changes a shape by about its size over the source's peak.
+    scatter = MAD_TO_SIGMA * np.median(abs(values - level[:, None]), axis=1)
+    clutter = np.sqrt(np.maximum(scatter**2 - 2 * noise, 0))
+    real = (moments.snr > LEAST_SNR) & (moments.axes[0] > SHARPEST_FWHM)
+    real &= ~moments.has(Flag.NO_DATA)
+    moments = moments[real]
+    peak = moments.flux / (2 * np.pi * (moments.fwhm / SIGMA_TO_FWHM) ** 2)
+    return replace(moments, shape_error=np.hypot(moments.shape_error, clutter[real] / peak))
 
 
 def _distinct(moments: Moments) -> Array:
-    """Return which sources are not a brighter one, reached again from another peak."""
-    order = np.argsort(moments.x, kind="stable")
-    place, reach = (moments.x + 1j * moments.y)[order], moments.axes[0][order] / 2
-    keep = np.ones(len(order), bool)
-    for gap in range(1, min(len(order), 24)):
-        same = abs(place[gap:] - place[:-gap]) < np.minimum(reach[gap:], reach[:-gap])
-        keep[np.maximum(order[gap:], order[:-gap])[same]] = False
-    return keep
+    """Return which sources are not a brighter one reached from another peak, or an arc of it."""
+    minor, major = moments.axes
+    inside = _tree(moments).query_ball_point(np.column_stack([moments.x, moments.y]), minor / 2)
+    outer = np.repeat(np.arange(len(moments)), [len(each) for each in inside])
+    inner = np.array([index for each in inside for index in each], int)
+    central = abs(moments.place[inner] - moments.place[outer]) < minor[inner] / 2
+    # A much narrower source in the middle is a nucleus, unless noise can have made it.
+    same = central & ((minor[outer] < 2 * minor[inner]) | (moments.snr[inner] < 2 * LEAST_SNR))
+    parts = inner[(inner > outer) & (same | (major > LONG * minor)[inner])]
+    return ~np.isin(np.arange(len(moments)), parts)
+
+
+def _tree(sources: Moments) -> KDTree:
+    return KDTree(np.column_stack([sources.x, sources.y]))
+
+
+def _lattice_spacing(stars: Moments, sources: Moments) -> float:
+    if len(stars) < 4:
+        return np.inf
+    nearest, second = np.partition(abs(stars.place[:, None] - sources.place), (1, 2))[:, 1:3].T
+    even = np.median(second) < LATTICE_RATIO * np.percentile(nearest, 25)
+    return float(np.median(nearest)) if even else np.inf
+
+
+def _jump(stars: Moments, sources: Moments) -> complex:
+    """Return the offset, as x + iy, at which most stars have a fainter image; or zero."""
+    offsets = sources.place - stars.place[:, None]
+    ratios = sources.flux / stars.flux[:, None]
+    # A much fainter neighbour is likelier to be there by chance.
+    near = (offsets != 0) & (abs(offsets) < LONGEST_JUMP) & (abs(np.log(ratios)) < np.log(20))
+    order = np.argsort(abs(offsets[near]), kind="stable")[: 10 * PATTERN_STARS]
+    offsets, ratios = offsets[near][order], ratios[near][order]
+    if not len(offsets):
+        return 0j
+    # Each pair is seen from its brighter or from its fainter member, or from both.
+    reach = stars.fwhm[0] / 3
+    ahead, behind = (abs(offsets[:, None] - sign * offsets) < reach for sign in (1, -1))
+    best = int(np.argmax(np.sum(ahead | behind, axis=1)))
+    ahead, behind = ahead[best], behind[best]
+    if np.sum(ahead | behind) < max(DOUBLED_SHARE * len(stars), 5):
+        return 0j
+    jump = np.append(offsets[ahead], -offsets[behind]).mean()
+    return complex(jump if np.median(np.append(ratios[ahead], 1 / ratios[behind])) < 1 else -jump)
 
 
 def _moments_of_models(psf: PSF, stars: Moments) -> Moments:

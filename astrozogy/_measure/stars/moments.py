@@ -1,6 +1,7 @@
 """The centroid and shape of each source, under a Gaussian window that adapts to it."""
 
 from dataclasses import dataclass, fields
+from functools import cached_property
 
 import numpy as np
 
@@ -16,8 +17,11 @@ WINDOW_FLOOR = 1.0
 CORE = 0.1
 #: The window is cut off at so many of its sigmas.
 REACH = 4.2
-#: A fit has settled when a step changes it by less than this, and fails after so many steps.
-SETTLED, MOST_STEPS = 3e-3, 25
+#: A fit has settled when a step is below this fraction of its size plus this share of its error.
+SETTLED, NOISE_SHARE = 1.5e-3, 0.2
+MOST_STEPS = 25
+#: The error of the logarithm of a size is this over the signal-to-noise ratio.
+SHAPE_NOISE = 1.5
 
 _NO_DATA = int(Flag.NO_DATA)
 
@@ -35,15 +39,30 @@ class Moments:
     snr: Array
     #: The union of the flags in the core, as a float. Beyond the frame is `Flag.NO_DATA`.
     flags: Array
+    #: That of the logarithm of the FWHM, and of each component of the ellipticity.
+    shape_error: Array
 
-    def __getitem__(self, chosen: Array) -> "Moments":
+    def __len__(self) -> int:
+        return len(self.x)
+
+    def __getitem__(self, chosen: Array | slice) -> "Moments":
         return Moments(*(getattr(self, field.name)[chosen] for field in fields(self)))
+
+    def joined(self, other: "Moments") -> "Moments":
+        """Return these sources followed by some others."""
+        names = [field.name for field in fields(self)]
+        return Moments(*(np.append(getattr(self, name), getattr(other, name)) for name in names))
 
     def has(self, flag: Flag) -> Array:
         """Return which sources have any of these flags in their core."""
         return self.flags.astype(int) & int(flag) != 0
 
     @property
+    def place(self) -> Array:
+        """The centroid, as x + iy."""
+        return self.x + 1j * self.y
+
+    @cached_property
     def axes(self) -> Array:
         """The FWHM along the minor and along the major axis."""
         split = np.hypot(self.xx - self.yy, 2 * self.xy)
@@ -75,7 +94,7 @@ def _adapt(pixels: Array, variance: Array, flags: Array, starts: Array, results:
     for k in range(len(starts)):
         x, y, sigma, sky = starts[k, 0], starts[k, 1], starts[k, 2], starts[k, 3]
         xx, xy, yy = sigma**2, 0.0, sigma**2
-        for _ in range(MOST_STEPS):
+        for step in range(MOST_STEPS):
             wxx, wyy = xx + WINDOW_FLOOR, yy + WINDOW_FLOOR
             det = wxx * wyy - xy * xy
             # A window that wanders or swells has caught a neighbour.
@@ -99,11 +118,16 @@ def _adapt(pixels: Array, variance: Array, flags: Array, starts: Array, results:
             step_x, step_y = gxx * sx + gxy * sy, gyx * sx + gyy * sy
             nxx, nxy, nyy = gxx * qxx + gxy * qxy, gxx * qxy + gxy * qyy, gyx * qxy + gyy * qyy
             change = (abs(nxx - xx) + abs(nxy - xy) + abs(nyy - yy)) / (wxx + wyy)
-            x, y, xx, xy, yy = x + step_x, y + step_y, nxx, nxy, nyy
-            if change < SETTLED and abs(step_x) + abs(step_y) < SETTLED:
+            change = max(change, (abs(step_x) + abs(step_y)) / np.sqrt(wxx))
+            # Steps overshoot on a hollow or noisy source, so later ones are damped.
+            part = 1.0 if step < 4 else 0.5
+            x, y = x + part * step_x, y + part * step_y
+            xx, xy, yy = xx + part * (nxx - xx), xy + part * (nxy - xy), yy + part * (nyy - yy)
+            if change < SETTLED + NOISE_SHARE * np.sqrt(noise) / total:
                 row = results[k]
                 row[0], row[1], row[2], row[3], row[4] = x, y, xx, xy, yy
                 row[5], row[6], row[7] = total * np.sqrt(det / gap), total / np.sqrt(noise), seen
+                row[8] = SHAPE_NOISE / row[6]
                 break
 
 

@@ -21,17 +21,23 @@ SPIKE_SHARE = 0.22
 RIDDLED, PROBED_ROWS = 0.002, 96
 
 
-def find_peaks(planes: Planes) -> Array:
+def find_peaks(pixels: Array, variance: Array) -> Array:
     """Return a row for each peak: x, y, a guess at its sigma, and its significance."""
-    pixels, variance = planes.pixels, planes.variance
 
     def search(rows: slice) -> Array:
-        indices = _maxima(planes, rows)
+        indices = _maxima(pixels, variance, rows)
         peaks = np.zeros((len(indices), 4))
         _describe(pixels, variance, indices, peaks)
         return peaks[peaks[:, 3] > 0]
 
     return np.concatenate(thread_map(search, bands(pixels.shape)))
+
+
+def binned(image: Array) -> Array:
+    """Return the sums of 2 x 2 pixels. An odd last row or column is left out."""
+    height, width = (size // 2 * 2 for size in image.shape)
+    rows = image[0:height:2] + image[1:height:2]
+    return rows[:, 0:width:2] + rows[:, 1:width:2]
 
 
 def without_spikes(planes: Planes) -> Planes:
@@ -51,7 +57,7 @@ def without_spikes(planes: Planes) -> Planes:
 
 def _spikes(planes: Planes, rows: slice) -> tuple[Array, Array]:
     """Return the maxima that are sharper than any star, and the level of their neighbours."""
-    pixels, indices = planes.pixels.reshape(-1), _maxima(planes, rows)
+    pixels, indices = planes.pixels.reshape(-1), _maxima(planes.pixels, planes.variance, rows)
     steps = DIRECTIONS[:2] @ [planes.pixels.shape[1], 1]
     levels = np.median(pixels[indices[:, None] + np.append(steps, -steps)], axis=1)
     excess = pixels[indices] - np.maximum(levels, 0) / SPIKE_SHARE
@@ -59,10 +65,10 @@ def _spikes(planes: Planes, rows: slice) -> tuple[Array, Array]:
     return indices[sharp], levels[sharp]
 
 
-def _maxima(planes: Planes, rows: slice) -> Array:
-    marks = np.zeros(planes.pixels[rows].shape, bool)
-    _mark_maxima(planes.pixels, planes.variance, rows.start, marks)
-    return np.flatnonzero(marks) + rows.start * planes.pixels.shape[1]
+def _maxima(pixels: Array, variance: Array, rows: slice) -> Array:
+    marks = np.zeros(pixels[rows].shape, bool)
+    _mark_maxima(pixels, variance, rows.start, marks)
+    return np.flatnonzero(marks) + rows.start * pixels.shape[1]
 
 
 @compiled
