@@ -282,10 +282,9 @@ def test_a_detector_that_saturates_softly_makes_no_variables_of_the_brightest_st
 def test_a_psf_borrowed_for_want_of_stars_takes_its_own_width(given):
     rng, profiles = np.random.default_rng(3), (Moffat(4.2), SHARP)
     sky = sum(
-        render(SHAPE, [(x, y, rng.uniform(5e4, 3e5))], Gaussian(*rng.permutation(sizes)), 30)
+        render(SHAPE, [(x, y, rng.uniform(5e4, 3e5))], Gaussian(*rng.uniform(2, 6, 2)), 30)
         for x in range(35, 280, 55)
         for y in range(40, 250, 58)
-        for sizes in [rng.uniform(1.5, 3.5) * np.array([1, rng.uniform(2, 2.5)])]
     )
     added = [(62.2, 69.4, 20000)]
     lights = [ndimage.convolve(sky, draw(profile, radius=12)) for profile in profiles]
