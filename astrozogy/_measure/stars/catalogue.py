@@ -212,7 +212,7 @@ def _moments_of_models(psf: PSF, stars: Moments) -> Moments:
     places = zip(stars.x, stars.y, strict=True)
     models = np.array([resized(psf.star(x, y), side // 2) for x, y in places], np.float32)
     pixels = models.reshape(-1, side)
-    planes = Planes(pixels, np.ones_like(pixels), np.zeros(pixels.shape, np.uint8), 1.0)
+    planes = Planes(pixels, np.zeros_like(pixels), np.zeros(pixels.shape, np.uint8), 1.0)
     middle = np.full(len(models), side // 2)
     starts = [middle, middle + side * np.arange(len(models)), fwhm / SIGMA_TO_FWHM, 0 * middle]
     return measure_moments(planes, np.column_stack(starts))
