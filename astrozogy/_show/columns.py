@@ -30,6 +30,8 @@ _FORMATS = {
     "mag": ".2f",
     "mag_err": ".2f",
     "mag_limit": ".2f",
+    "total_mag": ".2f",
+    "total_mag_err": ".2f",
     "rate": ".3g",
     "angle": ".0f",
     "kind": "s",
