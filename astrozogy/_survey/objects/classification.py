@@ -192,13 +192,14 @@ class _Explanation:
         for rows in members(self.on_sky, free):
             if self._chance_of(rows, places) > CHANCE_GROUP:
                 continue
-            # One source looks the same twice, and mostly like light from the sky.
+            # One source looks the same twice, and mostly like a change of light on the sky.
             kinds = self.kind[rows[~self.is_flaw[rows]]]
+            kinds = kinds[kinds != Kind.MOVING.value]
             if len(set(kinds)) < len(kinds) >= len(rows) / 2:
                 on_star = self.on_sky[rows[0]] in self.on_star
                 self.take(ObjectType.VARIABLE if on_star else ObjectType.TRANSIENT, rows)
             # Two flaws may meet by chance. More, or a lack, is a flaw that stays in place.
-            elif len(rows) > 2 or (self.flux[rows] < 0).all():
+            elif self.is_flaw[rows].mean() > 0.5 and (len(rows) > 2 or self.flux[rows].max() < 0):
                 self.take(ObjectType.DEFECT, rows)
 
     def _chance_of(self, rows: Array, places: "KDTree") -> float:
