@@ -63,8 +63,7 @@ def read_image(source: Any, *, hdu: HDUKey | None = None, role: str = NAMELESS) 
         return coadd.image
     if isinstance(source, HoldsImage):
         return source.__astrozogy_image__()
-    image = getattr(source, "_image", source)
-    return image if isinstance(image, Image) else _from_object(source, role)
+    return source if isinstance(source, Image) else _from_object(source, role)
 
 
 def _from_object(source: Any, name: str) -> Image:
