@@ -90,7 +90,10 @@ def _sample(
         own = scene.point_sources.profiles.rendered(*np.array([[x], [y], [1]]), box)[at]
         own = ~central * own / own[0]
         flux, variance = flux - own * flux[0], variance + ~central * (PROFILE_ERROR * flux[0]) ** 2
-        # What was taken out with the source's own change is no longer in the terms either.
-        templates = (np.sqrt(templates) - own * np.sqrt(templates[:, :1])) ** 2
+        # A term that peaks on the source resembles its change, and is partly taken out with it.
+        peak = templates[:, :1] * (
+            templates[:, :1] >= templates[:, : 1 + RINGS[1][1]].mean(axis=1, keepdims=True)
+        )
+        templates = (np.sqrt(templates) - own * np.sqrt(peak)) ** 2
     variance, templates = variance + templates[: len(stated)].sum(axis=0), templates[len(stated) :]
     return np.array([central, flux, variance, tile.score_static[at], *templates])

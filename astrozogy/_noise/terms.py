@@ -22,6 +22,8 @@ from astrozogy._filter.tile import Scene, Tile
 
 #: The width and the reach, in FWHM, over which an error in a PSF's wings spreads a star's light.
 HALO_CORE, HALO_REACH = 3.0, 20.0
+#: A saturated star usually has about this many times the light that is left in it.
+CLIPPED = 5.0
 
 
 @dataclass(frozen=True)
@@ -125,13 +127,14 @@ class HaloScatter:
     #: The stars' light spread over their surroundings, in flux units, on squares of `step` pixels.
     halo: Array
     step: int
-    expected_size: ClassVar[float] = USUAL_SCATTER
+    expected_size: float
 
     @classmethod
     def of_stars(cls, scene: Scene) -> "HaloScatter":
         """Return the term for the static point sources."""
         stars = scene.point_sources
-        return cls._spread("halo", scene, stars.x, stars.y, stars.flux * SCORE_AREA * scene.fwhm**2)
+        sums = stars.flux * SCORE_AREA * scene.fwhm**2
+        return cls("halo", *_spread(scene, stars.x, stars.y, sums), USUAL_SCATTER)
 
     @classmethod
     def of_saturated(cls, scene: Scene) -> "list[HaloScatter]":
@@ -141,21 +144,9 @@ class HaloScatter:
         y, x = np.unravel_index(saturated, filtered.flags.shape)
         reference = filtered.reference_flux[y, x]
         light = np.maximum(static_part(reference + filtered.flux[y, x], reference), 0)
-        return [cls._spread("saturated_halo", scene, x, y, light)] if light.any() else []
-
-    @classmethod
-    def _spread(cls, name: str, scene: Scene, x: Array, y: Array, sums: Array) -> "HaloScatter":
-        """Spread sums over the flux map by a profile that falls as the cube of the distance."""
-        step = 2 * round(scene.fwhm)
-        light = np.zeros([side // step + 2 for side in scene.field.shape], np.float32)
-        np.add.at(light, ((y / step).astype(int), (x / step).astype(int)), sums / step**2)
-        reach = int(HALO_REACH * scene.fwhm / step) + 1
-        distance = np.hypot(*np.ogrid[-reach : reach + 1, -reach : reach + 1]) * step / scene.fwhm
-        profile = (1 + (distance / HALO_CORE) ** 2) ** -1.5
-        profile = np.maximum(profile - profile[0, reach], 0)
-        halo = convolved(light, (profile / profile.sum()).astype(np.float32))
-        # What is the same everywhere, as in a crowded field, is in the measured noise already.
-        return cls(name, np.maximum(halo - np.median(halo[::4, ::4]), 0), step)
+        if not light.any():
+            return []
+        return [cls("saturated_halo", *_spread(scene, x, y, light), CLIPPED * USUAL_SCATTER)]
 
     def variance(self, tile: Tile) -> Array:
         """Return the spread light, squared."""
@@ -210,6 +201,20 @@ class StandardNoise:
             terms += [ShapeScatter.of(scene), HaloScatter.of_stars(scene), Nonlinearity.of(scene)]
             terms.append(FluxRatioError(self.flux_ratio_error))
         return terms
+
+
+def _spread(scene: Scene, x: Array, y: Array, sums: Array) -> tuple[Array, int]:
+    """Spread sums over the flux map by a profile that falls as the cube of the distance."""
+    step = 2 * round(scene.fwhm)
+    light = np.zeros([side // step + 2 for side in scene.field.shape], np.float32)
+    np.add.at(light, ((y / step).astype(int), (x / step).astype(int)), sums / step**2)
+    reach = int(HALO_REACH * scene.fwhm / step) + 1
+    distance = np.hypot(*np.ogrid[-reach : reach + 1, -reach : reach + 1]) * step / scene.fwhm
+    profile = (1 + (distance / HALO_CORE) ** 2) ** -1.5
+    profile = np.maximum(profile - profile[0, reach], 0)
+    halo = convolved(light, (profile / profile.sum()).astype(np.float32))
+    # What is the same everywhere, as in a crowded field, is in the measured noise already.
+    return np.maximum(halo - np.median(halo[::4, ::4]), 0), step
 
 
 def _squared_gradient(scores: list[Array], step_x: float, step_y: float) -> Array:

@@ -20,7 +20,7 @@ from astrozogy._detect.depth import typical_error
 from astrozogy._detect.sampling import BLIND, band_limited, nearest
 from astrozogy._filter.maps import Maps
 from astrozogy._match.local_ratio import RatioResiduals
-from astrozogy._photometry.weights import KNEES, Weights
+from astrozogy._photometry.weights import CHOICES, Weights
 
 if TYPE_CHECKING:
     from astropy.table import QTable
@@ -37,6 +37,24 @@ BRIGHT_SNR = 15.0
 CONTAMINATED_SIGMAS = 3.0
 #: Weights must have no more than this share on pixels without data.
 MISSING_WEIGHT = 0.01
+#: Weights with 20% more variance than the best have half of their share in the flux.
+PREFERENCE = 4
+
+
+@dataclass(frozen=True)
+class _Sums:
+    """What each choice of weights finds. The first axis is of sources, and the last of choices."""
+
+    #: The flux less the matched filter's.
+    offsets: Array
+    #: Its variance from the sky, the background and the photons of point sources.
+    noise: Array
+    #: That which the variance of D's pixels gives, if they are independent.
+    pixel_noise: Array
+    #: Whether too much of the data is missing.
+    incomplete: Array
+    #: The flux that each of the nearest static point sources puts in the weights.
+    static: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +99,7 @@ class Photometer:
 
     def new_image_noise(self, flux: Array) -> Array:
         """Return the error of stars' fluxes in the new image alone."""
-        own = np.maximum(flux, 0) * self.inverse_gains[0] * self.weights.photon_noise[0, 0, 0]
+        own = np.maximum(flux, 0) * self.inverse_gains[0] * self.weights.photon_noise[0, 0]
         return np.sqrt(self._sky_error**2 + own)
 
     def limiting_change(self, threshold: float) -> float:
@@ -96,33 +114,44 @@ class Photometer:
         return stars[:, np.argsort(-stars[2])[:count]]
 
     def _best(self, x: Array, y: Array, flux: Array, variance: Array) -> tuple[Array, Array]:
-        """Return the flux and its variance for the knee that is expected to be most precise.
+        """Return the flux and its variance from the weights that are expected to be most precise.
 
-        That variance is the sum of the photon noise, the noise of the background, and the measured
-        scatter of static stars times the light in the weights.
+        Given the matched filter's, each choice k has the variance
+
+            V_k = noise_k + (scatter_k^2 + shared^2) sum_j (flux_j response_kj)^2
+
+        summed over the static point sources j nearby. `shared` holds the errors of the flux ratio
+        and of linearity. The choices are averaged with weights V_k^-`PREFERENCE`, so that a light
+        curve has no steps where the best one changes.
         """
-        offsets, noise = self._measured(x, y, flux)
-        static = self._static_light(x, y)
-        common = self.residuals.ratio_error**2 if self.residuals else 0.0
-        shared = static * (common + static[:, :1] * self.nonlinearity**2)
-        variances = noise + self._scatter**2 * static + shared
+        sums = self._sums(x, y, flux)
+        static = np.sum(sums.static**2, axis=1)
+        shared = (self.residuals.ratio_error if self.residuals else 0.0) ** 2
+        systematic = static * (self._scatter**2 + shared + static[:, :1] * self.nonlinearity**2)
         # The errors of the PSF that scatter static stars act on the light that changed as well.
-        expected = variances + (self._scatter * flux[:, None]) ** 2
+        expected = sums.noise + systematic + (self._scatter * flux[:, None]) ** 2
         allowed = expected + expected[:, :1] + (self.psf_error * flux[:, None]) ** 2
-        contaminated = np.logical_or.accumulate(offsets**2 > CONTAMINATED_SIGMAS**2 * allowed, 1)
-        variances[:, 0] = variance
-        best = np.arange(len(x)), np.where(contaminated, np.inf, expected).argmin(axis=1)
-        return flux + offsets[best], variances[best]
+        spoiled = sums.incomplete | (sums.offsets**2 > CONTAMINATED_SIGMAS**2 * allowed)
+        spoiled[:, 0] = False
 
-    def _measured(self, x: Array, y: Array, flux: Array) -> tuple[Array, Array]:
-        """Return each knee's flux less the matched filter's, and its variance from noise alone."""
+        shares = (expected.min(axis=1, keepdims=True) / expected) ** PREFERENCE
+        shares *= ~np.logical_or.accumulate(spoiled, axis=1)
+        shares[:, 0] += np.finfo(float).tiny
+        shares /= shares.sum(axis=1, keepdims=True)
+        variances = np.maximum(sums.noise, sums.pixel_noise) + systematic
+        variances[:, 0] = variance
+        return flux + np.sum(shares * sums.offsets, axis=1), np.sum(shares * variances, axis=1)
+
+    def _sums(self, x: Array, y: Array, flux: Array) -> _Sums:
+        """Apply every choice of weights to the difference, about sources of a known rough flux."""
         maps, radius = self.maps, self.weights.radius
-        offsets, variance = np.empty((2, len(x), len(KNEES)))
-        for part in bands((len(x), len(KNEES) * (2 * radius + 1) ** 2)):
+        offsets, noise, pixel_noise, missing = np.empty((4, len(x), CHOICES))
+        rim = np.s_[:, [0, radius, radius, -1], [radius, 0, -1, radius]]
+        for part in bands((len(x), CHOICES * (2 * radius + 1) ** 2)):
             place = x[part], y[part]
             weights = self.weights.at(*place)
             areas, squares = weights.sum(axis=(2, 3)), np.sum(weights**2, axis=(2, 3))
-            # The area of the matched filter turns a level in D into a flux.
+            # A level in D gives each choice a flux in proportion to its area.
             widening = areas / areas[:, :1]
             sums = np.einsum("nkij,nij->nk", weights, stamps(maps.difference, *place, radius))
             if maps.host_residual is not None:
@@ -130,50 +159,39 @@ class Photometer:
             offsets[part] = sums - sums[:, :1]
 
             pixels = stamps(maps.difference_error, *place, radius) ** 2
-            variance[part] = np.einsum("nkij,nij->nk", weights**2, pixels)
+            pixel_noise[part] = np.einsum("nkij,nij->nk", weights**2, pixels)
             # On the rim, the map's noise beyond its pixels' own is that of a smooth background.
-            rim = np.s_[:, [0, radius, radius, -1], [radius, 0, -1, radius]]
-            smooth = (
-                stamps(maps.flux_error, *place, radius)[rim] ** 2 - pixels[rim] * squares[:, :1]
-            )
-            variance[part] += widening**2 * np.median(smooth, axis=1, keepdims=True).clip(0)
+            sky = np.median(pixels[rim], axis=1, keepdims=True)
+            of_map = np.median(stamps(maps.flux_error, *place, radius)[rim], axis=1, keepdims=True)
+            noise[part] = sky * squares + widening**2 * (of_map**2 - sky * squares[:, :1]).clip(0)
             blind = stamps(maps.flags, *place, radius, Flag.NO_DATA) & BLIND > 0
-            missing = np.einsum("nkij,nij->nk", abs(weights), blind) > MISSING_WEIGHT * areas
-            variance[part][missing] = np.inf
+            missing[part] = np.einsum("nkij,nij->nk", abs(weights), blind) / areas
 
-        reference = band_limited(maps.reference_flux, x, y)
-        own = np.sqrt(self._static_light(x, y)[:, 0]).clip(0, np.maximum(reference, 0))
-        fluxes = (
-            own + np.maximum(flux, 0),
-            (own + np.maximum(-flux, 0)) / self.weights.field.match.beta(x, y),
-        )
-        for light, gain, (exact, implied) in zip(
-            fluxes, self.inverse_gains, self.weights.photon_noise, strict=True
-        ):
-            variance += np.maximum(
-                gain * light[:, None] * (exact - implied), -variance.clip(0, 1e300) / 4
-            )
-        return offsets, variance
-
-    def _static_light(self, x: Array, y: Array) -> Array:
-        """Return the sum of the squared fluxes that static point sources put in each knee."""
         distance, index = self._tree.query(np.column_stack([x, y]), NEIGHBOURS)
-        flux = np.append(self.static[2], 0)[index]
-        return np.sum((flux[..., None] * self.weights.response(distance)) ** 2, axis=1)
+        static = np.append(self.static[2], 0)[index][..., None] * self.weights.response(distance)
+        light, beta = static.sum(axis=1).clip(0), self.weights.field.match.beta(x, y)[:, None]
+        in_new, in_reference = (
+            light + flux.clip(0)[:, None],
+            (light - flux.clip(None, 0)[:, None]) / beta,
+        )
+        per_flux = np.array(self.inverse_gains)[:, None] * self.weights.photon_noise
+        noise += in_new * per_flux[0] + in_reference * per_flux[1]
+        return _Sums(offsets, noise, pixel_noise, missing > MISSING_WEIGHT, static)
 
     @cached_property
     def _scatter(self) -> Array:
-        """For each knee, the fraction by which static stars differ beyond their noise."""
+        """For each choice, the fraction by which static stars differ beyond their noise."""
         x, y, _ = self._brightest(STARS)
         flux = band_limited(self.maps.flux, x, y)
-        (offsets, noise), static = self._measured(x, y, 0 * flux), self._static_light(x, y)
+        sums = self._sums(x, y, np.zeros(len(x)))
+        whole = ~sums.incomplete.any(axis=1)
+        columns = flux[:, None] + sums.offsets, sums.noise, np.sum(sums.static**2, axis=1)
 
-        def of_knee(values: Array, variance: Array, light: Array) -> float:
-            values, variance, light = (a[np.isfinite(variance)] for a in (values, variance, light))
-            residuals = Residuals(values, variance, CHANGED_SHARE, TYPICAL_CHANGE * np.sqrt(light))
+        def of_choice(values: Array, noise: Array, light: Array) -> float:
+            residuals = Residuals(values, noise, CHANGED_SHARE, TYPICAL_CHANGE * np.sqrt(light))
             return fit_sizes(residuals, light[None], np.array([USUAL_SCATTER])).item()
 
-        return np.array(list(map(of_knee, flux + offsets.T, noise.T, static.T)))
+        return np.array(list(map(of_choice, *(each[whole].T for each in columns))))
 
     @cached_property
     def _tree(self) -> KDTree:

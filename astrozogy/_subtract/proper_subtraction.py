@@ -19,7 +19,7 @@ from astrozogy._common.arrays import Array, bands, frame_array
 from astrozogy._common.errors import InputError
 from astrozogy._common.flags import MASKED
 from astrozogy._common.threads import thread_map, using_workers
-from astrozogy._detect.candidates import find_candidates
+from astrozogy._detect.candidates import find_candidates, warn_if_implausible
 from astrozogy._detect.motion import fit_motion
 from astrozogy._detect.photometry import forced_photometry
 from astrozogy._detect.rows import Kind
@@ -255,6 +255,8 @@ class ProperSubtraction:
         with using_workers(self._workers):
             table = find_candidates(outcome.maps, threshold, outcome.pair.natives)
             outcome.photometer.refine(table, table["kind"] == Kind.POINT_SOURCE)
+        names = " and ".join(exposure.name for exposure in self._exposures)
+        warn_if_implausible(table, outcome.maps, threshold, names)
         return self._calibrated(table)
 
     def forced_photometry(self, positions: Any) -> "QTable":
