@@ -194,6 +194,14 @@ def test_overscan_strips_are_found(clean):
     assert abs(frame.pixels - frame_of(clean).pixels)[~expected].max() < 0.3 * SIGMA
 
 
+def test_an_overscan_strip_beside_a_vignetted_margin_is_found():
+    rng, x = np.random.default_rng(0), np.arange(SHAPE[1])
+    sky = 2000 * np.clip((450 - x) / 120, 0, 1) * np.ones(SHAPE)
+    mask = Exposure(rng.poisson(sky) + rng.normal(1000, 3, SHAPE)).mask
+    assert mask[:, 450:].all()
+    assert not mask[:, :425].any()
+
+
 @pytest.mark.parametrize(("fill", "sky"), [(0, SKY), (0, 0), (SKY, SKY), (-9999, 0)])
 def test_filled_corners_are_found(clean, fill, sky):
     blank = ndimage.rotate(np.ones(SHAPE), 12, reshape=False, order=0) == 0

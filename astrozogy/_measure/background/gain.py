@@ -1,7 +1,5 @@
 """The noise that sources add, by photon transfer on the image's own bright pixels."""
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy import ndimage, special
 
@@ -29,63 +27,54 @@ MEDIAN_SQUARE = 0.455
 LEAK_DOUBT = 0.3
 #: Stars leak little if smoothing keeps this share of their peaks; then a leak needs so many sigmas.
 SAMPLED, LEAK_SIGMAS = 0.72, 1.5
-#: A header's gain is plainly wrong if it is off by this factor and by so many sigmas.
-WRONG_FACTOR, WRONG_SIGMAS = 1.5, 4
-#: One sigma will do if it is also this many times what the sky's own noise allows.
-ABSURD_FACTOR = 10
-#: The sky includes a bias level if sources seem this many times noisier than it implies.
-PEDESTAL = 3
-#: Few skies are quieter than so many electrons. A doubtful slope that says so is leaked light.
-QUIETEST = 3
-
-
-@dataclass(frozen=True)
-class Slope:
-    """The variance that a unit of light adds, which is the inverse of the gain."""
-
-    value: float = 0.0
-    error: float = np.inf
-
-    def allows(self, value: float, factor: float) -> bool:
-        """Return whether a value agrees, within the error or within a factor."""
-        near = value / factor <= self.value <= value * factor
-        return near or abs(value - max(self.value, 0)) < WRONG_SIGMAS * self.error
+#: Photon transfer has a systematic error of this fraction.
+TRANSFER_ERROR = 0.15
+#: Without other evidence the sky's noise is log-normal about so many electrons, with this sigma.
+USUAL_NOISE, NOISE_SPREAD = 20, 1.2
+#: Few skies are noisier than so many electrons. A gain that says so is an amplifier's setting, or
+#: takes a bias level for light.
+NOISIEST = 200
+#: The prior weights of: the header's gain, the sky over its variance, any other gain, and none.
+HEADER_WEIGHT, SKY_WEIGHT, OTHER_WEIGHT, NONE_WEIGHT = 100, 2, 1, 1.5
 
 
 def find_gain(
     image: Image, patches: PatchSample, sky: SmoothMap, noise: SkyNoise, saturation: float | None
 ) -> float | None:
-    """Return the header's gain unless the pixels deny it, or None if sources add no noise."""
-    # A mosaic passes the filter as if it were noise.
-    slope = Slope() if patches.evened else _photon_transfer(image, patches, sky, noise, saturation)
-    level, variance = np.median(sky.values), np.median(noise.variance.values)
-    if np.sqrt(variance) / QUIETEST < slope.value < WRONG_SIGMAS * slope.error:
-        slope = Slope()
-    has_sky = level > FAINTEST * np.sqrt(variance)
-    lowest = patches.origin + patches.unit * patches.lit.min(initial=np.inf)
-    if not has_sky and level > 0 and lowest > -0.01 * np.sqrt(variance):
-        # A faint sky without negative pixels is photon counts, whose noise gives the gain, unless
-        # it was merely clipped at zero.
-        clipped = slope.value > WRONG_SIGMAS * slope.error and not slope.allows(variance / level, 3)
-        return 1 / slope.value if clipped else float(level / variance)
-    if image.gain and slope.allows(1 / image.gain, WRONG_FACTOR):
-        # CMOS cameras write their amplifier's setting as GAIN. Few stars cannot deny that alone.
-        absurd = has_sky and image.gain > ABSURD_FACTOR * level / variance
-        if not (absurd and slope.value - slope.error > 1 / image.gain):
-            return image.gain
-    if slope.value > 3 * slope.error:
-        return 1 / slope.value
-    # Too little light to be sure. The sky's own noise gives a hint, unless it sits on a pedestal.
-    if has_sky and slope.allows(variance / level, 1):
-        on_pedestal = slope.value > max(slope.error, PEDESTAL * variance / level)
-        return 1 / slope.value if on_pedestal else float(level / variance)
-    return 1 / slope.value if slope.value > 2 * slope.error else None
+    """Return the posterior median of the gain, or None if sources add no noise.
+
+    The likelihood is that of the slope of variance against light, which is the inverse of the
+    gain. It is often weak, and then the prior decides: the header, or the sky's own noise.
+    """
+    level, sigma = np.median(sky.values), np.sqrt(np.median(noise.variance.values))
+    # A Bayer pattern passes the filter as if it were noise.
+    measured = None if patches.evened else _photon_transfer(image, patches, sky, noise, saturation)
+    # A faint sky without negative pixels is photon counts. Otherwise it may have been removed.
+    counts = patches.origin + patches.unit * patches.lit.min(initial=np.inf) > -0.01 * sigma
+    has_sky = level > (0 if counts else FAINTEST * sigma)
+
+    steps = np.linspace(-4, 4, 161)
+    slopes = [*(sigma / USUAL_NOISE * np.exp(NOISE_SPREAD * steps)), 0.0]
+    weights = [*(OTHER_WEIGHT * special.softmax(-(steps**2) / 2)), NONE_WEIGHT / (1 + 30 * has_sky)]
+    for gain, weight in ((has_sky * level / sigma**2, SKY_WEIGHT), (image.gain, HEADER_WEIGHT)):
+        if gain:
+            slopes.append(1 / gain)
+            weights.append(weight / (1 + has_sky * (gain * sigma / NOISIEST) ** 4))
+    odds = np.log(weights)
+    if measured:
+        variance = measured[1] ** 2 + (TRANSFER_ERROR * np.array(slopes)) ** 2
+        odds -= ((measured[0] - np.array(slopes)) ** 2 / variance + np.log(variance)) / 2
+    order = np.argsort(slopes)
+    best = order[np.searchsorted(np.cumsum(special.softmax(odds[order])), 0.5)]
+    if image.gain and best == len(slopes) - 1:
+        return image.gain
+    return float(1 / slopes[best]) if slopes[best] else None
 
 
 def _photon_transfer(
     image: Image, patches: PatchSample, sky: SmoothMap, noise: SkyNoise, saturation: float | None
-) -> Slope:
-    """Fit the power of a checkerboard filter against the light beneath it."""
+) -> tuple[float, float] | None:
+    """Return the slope of a checkerboard filter's power against the light, and its error."""
     rows, columns = patches.grid.middles
     level, variance = sky.at(rows, columns), noise.variance.at(rows, columns)
     light = np.nan_to_num(patches.means - level)
@@ -106,13 +95,13 @@ def _photon_transfer(
     power, beneath = (taps @ spots @ taps.T) ** 2, taps**2 @ spots @ taps.T**2
     used = (abs(taps) @ bad @ abs(taps.T) == 0) & (beneath > FAINTEST)
     if used.sum() < 2 * SAMPLES_PER_FREEDOM:
-        return Slope()
+        return None
     typical = float(np.median(sigma))
     light, leak = beneath * typical / sigma, (abs(taps) @ spots @ abs(taps.T)) ** 2
     sampled = around[:10].max(axis=(1, 2)).sum() > SAMPLED * spots[:10].max(axis=(1, 2)).sum()
     proof = LEAK_SIGMAS if sampled else 0
     value, error = _fit(power[used] * noise.correlation, light[used], leak[used], proof)
-    return Slope(value * typical, error * typical)
+    return value * typical, error * typical
 
 
 def _median_around(spots: Array) -> Array:

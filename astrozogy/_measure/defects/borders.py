@@ -85,10 +85,15 @@ def _opened(marked: Array, window: Shape) -> Array:
 
 
 def _strip_width(data: Array, sigma: float) -> int:
-    """Return how many of the first rows lie below a sudden step up to the sky."""
+    """Return how many of the first rows are overscan, which has the bias level and read noise."""
     lines = data[: int(WIDEST_STRIP * len(data)) + 8, :: data.shape[1] // STRIP_LINES + 1]
     lines = np.where(np.isfinite(lines), lines, np.nan).astype(float)
     level = finite_median(lines)
+    # Under a bright sky the strip lacks its photon noise, even where vignetting hides the step.
+    scatter = finite_median(abs(np.diff(lines, axis=0)))
+    unlit = (level[:-1] < level[-1] - STRIP_STEP * sigma) & (scatter < sigma / STRIP_STEP)
+    ends = np.flatnonzero(unlit & (np.cumsum(unlit) > 0.8 * np.arange(1, len(unlit) + 1)))
+    width = int(ends[-1]) + 2 if len(ends) else 0
     # The step may take two rows. Its edge is straight, so nearly every line shows it.
     steps = level[3:-5] - level[:-8]
     for row in np.flatnonzero(steps > STRIP_STEP * sigma)[::-1]:
@@ -96,5 +101,5 @@ def _strip_width(data: Array, sigma: float) -> int:
         sudden = np.ptp(beyond) < step / 4 and np.median(level[: row + 1]) < beyond[0] - step / 2
         if sudden and np.mean(lines[row + 3] - lines[row] > step / 4) > 0.8:
             dark = level[: row + 3] < np.median(beyond) - max(sigma, step / 20)
-            return int(np.flatnonzero(dark).max(initial=row)) + 1
-    return 0
+            return max(width, int(np.flatnonzero(dark).max(initial=row)) + 1)
+    return width

@@ -10,12 +10,13 @@ from astrozogy._common.arrays import Array, stamps
 from astrozogy._common.errors import NoStarsError, warn
 from astrozogy._common.flags import Flag
 from astrozogy._common.frame import Planes, Sources
+from astrozogy._common.neighbours import binned
 from astrozogy._common.psf import PSF, SIGMA_TO_FWHM, fwhm_of
 from astrozogy._common.statistics import MAD_TO_SIGMA
 from astrozogy._core.fourier import resized
 from astrozogy._measure.stars.locus import LONG, find_locus
 from astrozogy._measure.stars.moments import Moments, measure_moments
-from astrozogy._measure.stars.peaks import binned, find_peaks, without_spikes
+from astrozogy._measure.stars.peaks import find_peaks, without_spikes
 
 #: Registration and matching gain nothing from more sources than this.
 MOST_SOURCES = 3000
@@ -94,7 +95,7 @@ def find_sources(planes: Planes) -> Catalogue:
     for binning in BINNINGS if len(peaks) < MOST_SOURCES else ():
         if min(pixels.shape) < 6:
             break
-        pixels, variance = binned(pixels), binned(variance)
+        pixels, variance = binned(pixels, 2), binned(variance, 2)
         # Wide sources are easily lost in the light of a nebula or a cluster.
         detail = pixels - ndimage.uniform_filter(pixels, 2 * BACKGROUND_RING + 1)
         peaks = _unexplained(find_peaks(detail, variance), detail, binning, moments)

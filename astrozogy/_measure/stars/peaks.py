@@ -33,13 +33,6 @@ def find_peaks(pixels: Array, variance: Array) -> Array:
     return np.concatenate(thread_map(search, bands(pixels.shape)))
 
 
-def binned(image: Array) -> Array:
-    """Return the sums of 2 x 2 pixels. An odd last row or column is left out."""
-    height, width = (size // 2 * 2 for size in image.shape)
-    rows = image[0:height:2] + image[1:height:2]
-    return rows[:, 0:width:2] + rows[:, 1:width:2]
-
-
 def without_spikes(planes: Planes) -> Planes:
     """Return the planes, or if hot pixels would spoil most stars, a copy without the plain ones."""
     height, width = planes.pixels.shape
