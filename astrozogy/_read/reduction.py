@@ -17,6 +17,7 @@ from astropy.nddata import CCDData
 
 from astrozogy._common.arrays import Array, memory_limit, real_numbers
 from astrozogy._common.errors import InputError, kept_warnings, warn
+from astrozogy._read.files import split_extension
 from astrozogy._read.folders import FILTER, FRAME_TYPE, files_in, first_card, is_folder
 from astrozogy._read.headers import keywords, text, value_of
 from astrozogy._read.image import Image
@@ -188,10 +189,11 @@ def _frames(given: Any, step: str) -> Iterator[Image]:
 def _in_folder(folder: Any, step: str) -> list[str]:
     files = files_in(folder)
     chosen = [file for file in files if file.frame_type == step]
-    if not chosen and not any(f.card(FRAME_TYPE) or f.frame_type != "science" for f in files):
-        chosen = files
+    # Frames of no stated type may be the science itself, unless their folder's name says otherwise.
+    if not chosen and step in split_extension(folder)[0].absolute().name.lower():
+        chosen = [file for file in files if file.frame_type == "science"]
     if not chosen:
-        raise InputError(f"The folder {folder} holds no {step} frames. Name their files or folder.")
+        raise InputError(f"The folder {folder} holds no frame marked as a {step}. Name the files.")
     masters = [f for f in chosen if "master" in f.stem.lower() or _is_master(f.header)]
     return [file.path for file in masters or chosen]
 

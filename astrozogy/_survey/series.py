@@ -186,6 +186,7 @@ def _own_references(
     progress: bool,
 ) -> SeriesReferences:
     if len(epochs) < 2:
+        _check_exists(epochs[0].source, "")
         raise InputError(
             "A series needs two usable images to be its own reference, and there is only one. "
             "Pass more images, or reference=."
@@ -206,11 +207,16 @@ def check_options(exposure: Mapping[str, Any] | None, options: Mapping[str, Any]
     _check_names(Exposure, exposure or {})
     _check_names(ProperSubtraction, options)
     for name, value in (exposure or {}).items():
-        if name != "hdu" and is_path(value) and not split_extension(value)[0].exists():
-            raise MissingFileError(f"{value} does not exist. Check the path of {name}=.")
+        if name != "hdu":
+            _check_exists(value, f" of {name}=")
     general = {name: value for name, value in options.items() if name not in _OPTIONS_OF_A_FIELD}
     blank = np.zeros((16, 16))
     ProperSubtraction(blank, blank, **general)
+
+
+def _check_exists(source: Any, role: str) -> None:
+    if is_path(source) and not split_extension(source)[0].exists():
+        raise MissingFileError(f"{source} does not exist. Check the path{role}.")
 
 
 def _check_names(kind: type, options: Mapping[str, Any]) -> None:

@@ -107,6 +107,7 @@ def test_subtract_writes_what_is_asked_and_takes_options(run):
         ("coadd . -o v1.fits --overwrite", "already an input"),
         ("coadd . -o d.fits --where FILTER", "not KEY=VALUE"),
         ("coadd v0.fits v1.fits -o d.fits --where FILTER=V", "No frame has FILTER = V"),
+        ("search nihgt -o .", "nihgt does not exist"),
         ("search v0.fits -o .", "Pass more images, or --reference."),
         ("search . -o . --reference-gain 2", "--reference-gain describes a reference"),
         ("search . -o . --weight none.fits", "Check the path of --weight."),

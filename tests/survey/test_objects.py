@@ -2,6 +2,8 @@
 
 import shutil
 from concurrent.futures import ThreadPoolExecutor
+from importlib import import_module
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -133,6 +135,14 @@ def test_a_reference_needs_two_usable_frames(frames, tmp_path):
     for images in (frames[:1], [frames[0], tmp_path / "bad.fits"]):
         with pytest.raises(AstrozogyError, match="two usable images"):
             search(images, None, tmp_path / "out")
+
+
+def test_the_benchmark_finds_what_it_planted(monkeypatch, tmp_path):
+    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "benchmarks")
+    series = import_module("series")
+    series.write_night(tmp_path, 5, 192)
+    types = search(tmp_path, None, tmp_path / "out").objects["type"]
+    assert sorted(types[types != "single"]) == ["moving", "transient", "variable"]
 
 
 def typed(rows, frames):

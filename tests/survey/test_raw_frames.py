@@ -97,6 +97,15 @@ def test_calibration_frames_that_do_not_fit_are_refused(frames, message):
         Exposure(raw(SKY, 60, FILTER="V"), **frames)
 
 
+def test_unmarked_frames_are_taken_for_darks_only_from_a_folder_of_that_name(tmp_path_factory):
+    folders = [tmp_path_factory.mktemp(name) for name in ("Darks", "night")]
+    for folder in folders:
+        raw(0, 60).write(folder / "a.fits")
+    assert abs(Exposure(raw(0, 60), dark=folders[0]).data).max() == 0
+    with pytest.raises(AstrozogyError, match="no frame marked as a dark"):
+        Exposure(raw(0, 60), dark=folders[1])
+
+
 def test_a_folder_gives_only_its_science_frames(tmp_path):
     for name in ("a.fits", "b.FIT", "c.fits.gz", "._a.fits", "a.weight.fits", "dark_300s_001.fit"):
         write(tmp_path, name, OBJECT="Dark Shark")
