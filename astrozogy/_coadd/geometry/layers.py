@@ -8,7 +8,7 @@ import numpy as np
 
 from astrozogy._coadd.geometry.grid import Grid
 from astrozogy._coadd.inputs.frames import Placed
-from astrozogy._coadd.inputs.store import InMemory, Store, Stored
+from astrozogy._coadd.inputs.store import InMemory, StampCache, Store, Stored
 from astrozogy._common.arrays import Array, Box, Shape, bands, clip, cut, within
 from astrozogy._common.errors import InputError
 from astrozogy._common.flags import Flag, bits
@@ -78,6 +78,7 @@ class Layer:
     #: Brings the stored pixels to the coadd's flux scale.
     factor: float
     cells: Cells
+    stamps: StampCache
     #: What its sky has beyond that of the other frames, at nodes from the corner of the box.
     background_offset: Array | None = None
     #: The cells in which it is so much noisier than its weight supposes that it is left out.
@@ -127,7 +128,7 @@ class Layer:
             min(max(place, side.start), side.stop - 1) - side.start
             for place, side in zip((y, x), self.box, strict=True)
         )
-        return self.psf.at(x, y)
+        return self.stamps.at(self.psf, float(x), float(y))
 
     def background_at(self, rows: Array, columns: Array) -> Array:
         """Return the background that the frame lost, where rows and columns of its box cross."""
@@ -223,7 +224,7 @@ def make_layer(placed: Placed, grid: Grid, factor: float, store: Store) -> Layer
         stored = store.keep(frame, in_memory=isinstance(stored, InMemory))
     # Nothing needs the frame on its own grid again.
     placed.frame.stored, placed.frame.reopen = stored, None
-    return Layer(placed, registration, box, stored, frame.psf, factor, cells)
+    return Layer(placed, registration, box, stored, frame.psf, factor, cells, store.stamps)
 
 
 def _flag_ringing(flags: Array) -> None:

@@ -4,6 +4,7 @@ import shutil
 import tempfile
 import weakref
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,8 @@ from astrozogy._common.frame import Frame
 
 #: The share of the memory limit that waiting frames may take.
 MEMORY_SHARE = 0.3
+#: Enough for the nodes of a series' reference, whose frames are added several times.
+KEPT_STAMPS = 1024
 
 Planes = tuple[Array, Array, Array]
 
@@ -59,10 +62,21 @@ class OnDisk:
 Stored = InMemory | OnDisk
 
 
+class StampCache:
+    """The latest PSF stamps of a coadd's frames, each of which takes a resampling to make."""
+
+    def __init__(self) -> None:
+        self.at = lru_cache(KEPT_STAMPS)(lambda psf, x, y: psf.at(x, y).astype(np.float32))
+
+    def __reduce__(self) -> tuple[type["StampCache"], tuple[()]]:
+        return StampCache, ()
+
+
 class Store:
     """Keeps frames, and counts the memory that they take."""
 
     def __init__(self) -> None:
+        self.stamps = StampCache()
         self._kept: weakref.WeakSet[InMemory] = weakref.WeakSet()
 
     def keep(self, frame: Frame, *, in_memory: bool) -> Stored:

@@ -4,6 +4,7 @@ The coadd then has one PSF, and the right flux, whichever frames a pixel has. On
 plain mean of the others is prediction enough. On bright light they are solved for.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -47,6 +48,9 @@ RING_FWHM, LEAST_RING_ERROR = 2.0, 0.01
 #: The share of a star's peak that can be lost with the sharp frames, at most.
 GREATEST_BLUR = 0.9
 
+#: Gives a layer's PSF at x and y.
+PSFAt = Callable[[Layer, float, float], Array]
+
 
 @dataclass(frozen=True, eq=False)
 class _Site:
@@ -63,8 +67,9 @@ class _Site:
 class Inpainter:
     """Inpaints a tile's cutouts, from the totals of all of them."""
 
-    def __init__(self, totals: Totals, layers: list[Layer], core: Box) -> None:
+    def __init__(self, totals: Totals, layers: list[Layer], core: Box, psf_at: PSFAt) -> None:
         """Find where masked pixels matter to the `core` of a tile."""
+        self._psf_at = psf_at
         weights, widths = np.transpose([(layer.weight, layer.fwhm) for layer in layers])
         sigma, fwhm = float(weights.sum() ** -0.5), float(np.average(widths, weights=weights))
         self._ring_error = LEAST_RING_ERROR + np.cov(np.log(widths), aweights=weights, bias=True)
@@ -95,7 +100,12 @@ class Inpainter:
                 site.sharpness[:] += term * ~mask, term
             if len(cutouts) > 1 and (masked & site.near).any():
                 light = ndimage.gaussian_filter(self._mean[site.box], self._fwhm / 2.5)
-                _solve(cutouts, site, masked, light, int(DETAIL_FWHM * self._fwhm) | 1)
+                y, x = (
+                    (side.start + side.stop) / 2 + tile.start
+                    for side, tile in zip(site.box, cutouts[0].box, strict=True)
+                )
+                stamps = _stacked([self._psf_at(cutout.layer, x, y) for cutout in cutouts])
+                _solve(cutouts, stamps, site, masked, light, int(DETAIL_FWHM * self._fwhm) | 1)
 
     def add_errors(self, variance: Array) -> None:
         """Add to a tile's variance that of the inpainting, a share of the lacking light."""
@@ -133,7 +143,9 @@ def _is_bright(mean: Array, totals: Totals, rows: Array, columns: Array) -> Arra
     return light > BRIGHT_SIGMAS * np.sqrt(totals.noise.flat[nine].sum(axis=0))
 
 
-def _solve(cutouts: list[Cutout], site: _Site, masked: Array, light: Array, detail: int) -> None:
+def _solve(
+    cutouts: list[Cutout], stamps: Array, site: _Site, masked: Array, light: Array, detail: int
+) -> None:
     """Change a site's masked pixels so that the frames agree best with their prediction.
 
     With R_j the frames, M_j their predictions, w_j their weights and c_j the changes, it minimises
@@ -145,10 +157,7 @@ def _solve(cutouts: list[Cutout], site: _Site, masked: Array, light: Array, deta
     """
     box = site.box
     grid = tuple(fft.next_fast_len(side + BLOCK, real=True) for side in light.shape)
-    y, x = (
-        (s.start + s.stop) / 2 + tile.start for s, tile in zip(box, cutouts[0].box, strict=True)
-    )
-    psfs = transform(_stacked([cutout.layer.psf_at(x, y) for cutout in cutouts]), grid)
+    psfs = transform(stamps, grid)
     weights = np.array([cutout.layer.weight for cutout in cutouts], np.float32)
     prediction = Prediction(list(psfs), weights.tolist(), FLOOR)
     wide = ndimage.uniform_filter(np.tensordot(weights / weights.sum(), masked, 1), 2 * detail + 1)

@@ -17,8 +17,8 @@ from scipy import fft, ndimage
 
 from astrozogy._coadd.geometry.layers import Layer
 from astrozogy._coadd.stacking.cutouts import Cutout, Totals
-from astrozogy._coadd.stacking.trails import trails
 from astrozogy._common.arrays import Array
+from astrozogy._common.lines import find_lines
 from astrozogy._common.neighbours import binned, dilated, summed
 from astrozogy._common.statistics import robust_rms
 from astrozogy._common.threads import compiled
@@ -42,6 +42,8 @@ WELL_SAMPLED_FWHM = 2.5
 FLOOR = 0.01
 #: Patches are three bins a side, and a bin is about this many FWHM.
 BIN_FWHM = 0.5
+#: A faint trail is sought through each patch this high, and rejected to so many FWHM either side.
+TRAIL_SEED_SIGMAS, TRAIL_REACH = 3.5, 1.5
 #: The scatter of a frame's patches is measured on about this many along each side.
 SAMPLES = 40
 
@@ -74,9 +76,8 @@ def reject(cutouts: list[Cutout], totals: Totals, psf_of: Callable[[Layer], Arra
         if settled:
             # Before now, the ringing of a bright trail would have passed for a faint one.
             blank = ~np.any([each.bins for each in findings], axis=0)
-            faint = trails([each.sigmas * blank for each in findings])
-            for each, found in zip(findings, faint, strict=True):
-                each.bins[found] = True
+            for each in findings:
+                _mark_trails(each.bins, each.sigmas * blank)
         if sum(
             comparison.reject(cutouts[j], each) for j, each in zip(tested, findings, strict=True)
         ):
@@ -194,6 +195,17 @@ class _Comparison:
         ]
         indices = np.ravel_multi_index(np.hstack(squares), cutout.pixels.shape, "clip")
         return cutout.reject(indices[self._checked.flat[indices]])
+
+
+def _mark_trails(bins: Array, sigmas: Array) -> None:
+    """Mark the bins on trails that are too faint to stand out in any one patch."""
+    patches = summed(sigmas) / 3
+    seeds = patches > TRAIL_SEED_SIGMAS
+    if not seeds.any():
+        return
+    rows, columns = np.divmod(np.flatnonzero(seeds & (patches == dilated(patches))), bins.shape[1])
+    for line in find_lines(patches, 1 / BIN_FWHM, (columns, rows)):
+        bins |= line.distance(*np.indices(bins.shape)[::-1]) < TRAIL_REACH
 
 
 def _beyond_static(light: Array, residual: Array, static: Array) -> Array:

@@ -26,7 +26,7 @@ from astrozogy._core.fourier import transform
 #: lower the noise of a comparison by only 3%.
 GROUP = 10
 #: So many kernels are kept as stamps, which are small.
-KEPT_STAMPS = 256
+KEPT_KERNELS = 256
 #: A pixel is masked if frames with more than this share of the weight are saturated there,
 SATURATED_SHARE = 0.75
 #: and so are those within this many FWHM of one that is saturated in all, which the kernels reach.
@@ -57,7 +57,7 @@ class Stacker:
         self._layers = sorted(weighting.layers, key=lambda layer: layer.placed.frame.fwhm)
         self._fwhm = sum(weighting.share(layer) * layer.fwhm for layer in self._layers)
         # Each node serves four tiles, in two columns of them.
-        self._stamp = lru_cache(KEPT_STAMPS)(weighting.kernel)
+        self._stamp = lru_cache(KEPT_KERNELS)(weighting.kernel)
         self._kernel = lru_cache(GROUP)(self._kernel_spectrum)
         self._psf = lru_cache(GROUP)(self._psf_spectrum)
 
@@ -82,7 +82,7 @@ class Stacker:
         return transform(kernel, self._grid)
 
     def _psf_spectrum(self, layer: Layer, x: float, y: float) -> Array:
-        return transform(layer.psf_at(x, y).astype(np.float32), self._grid)
+        return transform(self._weighting.psf_near(layer, x, y).astype(np.float32), self._grid)
 
     def _add_tile(self, tile: Piece, stack: Stack) -> None:
         core, blending = tile.core, dict(self._weighting.weights(tile))
@@ -96,7 +96,7 @@ class Stacker:
             return
         groups = _Groups(layers, tile.padded, self._weighting)
         totals = self._cleaned(groups, tile)
-        inpainter = Inpainter(totals, layers, core)
+        inpainter = Inpainter(totals, layers, core, self._weighting.psf_near)
         spectra: dict[Cell, Any] = dict.fromkeys(blending, np.complex64(0))
         extra_frames: Any = 0
         for cutouts in groups:

@@ -105,6 +105,15 @@ class Weighting(Tiling):
         kernel *= _taper(self.radius)
         return (kernel / kernel.sum()).astype(np.float32)
 
+    def psf_near(self, layer: Layer, x: float, y: float) -> Array:
+        """Return a layer's PSF at a position, blended from those at the nodes."""
+        if not layer.psf.varies:
+            return layer.central_psf
+        weights = hats(np.array([y]), self.rows).T * hats(np.array([x]), self.columns)
+        i, j = np.nonzero(weights)
+        stamps = [layer.psf_at(*node) for node in zip(self.columns[j], self.rows[i], strict=True)]
+        return np.tensordot(weights[i, j], stamps, 1)
+
     def kernels(self, layer: Layer) -> PSF:
         """Return, over the field, the kernel through which white noise of a layer would pass."""
         mean = self.kernel(layer, for_white_noise=True).astype(float)
