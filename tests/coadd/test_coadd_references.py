@@ -114,3 +114,13 @@ def test_a_mosaic_has_no_seams_on_a_large_galaxy():
     for seam in (140, 220):
         assert abs(profile[seam : seam + 4].mean() - profile[seam - 4 : seam].mean()) < 15
     assert profile.min() > -0.15 * galaxy.max()
+
+
+@pytest.mark.parametrize("axes", [("ELON-TAN", "ELAT-TAN", ""), ("RA---TAN", "DEC--TAN", "GAPPT")])
+def test_a_mosaic_keeps_unusual_celestial_axes(axes):
+    images = dithered()[:2]
+    for image in images:
+        image.wcs.wcs.ctype, image.wcs.wcs.radesys = axes[:2], axes[2]
+    mosaic = ProperCoadd(images, grid="union").combine()
+    x, y = mosaic.wcs.all_world2pix(images[0].wcs.all_pix2world(STARS[:, :2], 0), 0).T
+    assert (mosaic.data[np.rint(y).astype(int), np.rint(x).astype(int)] > 100).all()

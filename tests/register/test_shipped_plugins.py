@@ -7,9 +7,9 @@ from astropy.time import Time
 from source_lists import tangent_wcs
 
 from astrozogy import AstrozogyError, Exposure, ProperSubtraction
-from astrozogy._common.hooks import Hooks
 from astrozogy._common.simulation import Moffat, draw, observe, render, scatter_stars
 from astrozogy._core.fourier import resized
+from astrozogy._hooks.manager import Hooks
 from astrozogy.plugins import EPSF, ColourRefraction, FlatFieldNoise, MoffatPSF, PSFEx
 
 SHAPE = (360, 360)

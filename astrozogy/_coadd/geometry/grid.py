@@ -89,6 +89,9 @@ def _optimal(frames: list[Placed]) -> tuple[WCS, Shape]:
     # The distortion of one frame means nothing far from it.
     plain = whole.wcs.deepcopy()  # type: ignore[union-attr]
     plain.sip = plain.cpdis1 = plain.cpdis2 = plain.det2im1 = plain.det2im2 = None
+    if plain.wcs.lngtyp not in ("RA", "GLON") or plain.wcs.radesys == "GAPPT":
+        # Reproject knows no other celestial frames.
+        return plain, whole.shape
     return find_optimal_celestial_wcs([(whole.shape, plain)], resolution=(finest * u.rad).to(u.deg))
 
 
