@@ -15,9 +15,9 @@ TREND_DEGREE = 4
 #: Fewer cells than this for each term, and a trend would follow galaxies.
 CELLS_PER_TERM = 1.3
 #: Terms are judged against at most this many times the variance that all of them together leave.
-LEFT = 10
+MISFIT_ALLOWANCE = 10
 #: With this share of the cells known, a trend is followed out to the corners however steep.
-WHOLE = 0.9
+FULL_SHARE = 0.9
 #: A cubic needs this many cells beyond the frame.
 MARGIN = 2
 
@@ -103,7 +103,11 @@ def smoothed(cells: Array, error: float) -> Array:
 
 
 def _trend(cells: Array) -> Array:
-    """Return the polynomial that the cells call for, outliers aside, on them and the margin."""
+    """Return the polynomial that the cells call for, on them and on the margin.
+
+    It is a reweighted least-squares fit, with Geman-McClure weights so that cells on a galaxy do
+    not count, and its degree is chosen by the Bayesian information criterion.
+    """
     known = np.isfinite(cells)
     middle = np.median(cells[known])
     values = cells[known] - middle
@@ -113,10 +117,10 @@ def _trend(cells: Array) -> Array:
         [(k, n - k) for n in range(TREND_DEGREE + 1) for k in range(n + 1)]
     ).T
     # A term needs more cells along each axis than its power there.
-    borne = (y_power < known.any(axis=1).sum()) & (x_power < known.any(axis=0).sum())
-    sizes = [borne[: term_count(degree)].sum() for degree in range(TREND_DEGREE + 1)]
-    sizes = [size for size in sizes if size == 1 or CELLS_PER_TERM * size <= values.size]
-    design = terms[MARGIN:-MARGIN, MARGIN:-MARGIN][known][:, borne]
+    usable = (y_power < known.any(axis=1).sum()) & (x_power < known.any(axis=0).sum())
+    sizes = [usable[: term_count(degree)].sum() for degree in range(TREND_DEGREE + 1)]
+    sizes = np.array([size for size in sizes if size == 1 or CELLS_PER_TERM * size <= values.size])
+    design = terms[MARGIN:-MARGIN, MARGIN:-MARGIN][known][:, usable][:, : sizes[-1]]
 
     misfit, fit = values, np.zeros(1)
     for _ in range(5):
@@ -124,20 +128,21 @@ def _trend(cells: Array) -> Array:
         if spread == 0:
             break
         weights = 1 / (1 + (misfit / (2 * spread)) ** 2) ** 2
-        weighted = design.T * weights
-        normal, right = weighted @ design, weighted @ values
-        fits = [np.linalg.lstsq(normal[:n, :n], right[:n], rcond=1e-8)[0] for n in sizes]
-        # The Bayesian information criterion: what each explains, less a price for its terms.
-        left = weights @ (values - design[:, : sizes[-1]] @ fits[-1]) ** 2
-        variance = np.clip(
-            LEFT * left / max(values.size - sizes[-1], 1), 1e-9 * spread**2, spread**2
+        normal, right = design.T * weights @ design, design.T @ (weights * values)
+        # One Cholesky factor solves the fits of all degrees, whose terms are nested.
+        inverse = np.linalg.inv(
+            np.linalg.cholesky(normal + 1e-9 * normal[0, 0] * np.eye(len(right)))
         )
-        merits = [f @ right[: len(f)] / variance - len(f) * np.log(values.size) for f in fits]
-        fit = fits[int(np.argmax(merits))]
-        misfit = values - design[:, : len(fit)] @ fit
-    trend = terms[..., borne][..., : len(fit)] @ fit
+        amplitudes = inverse @ right
+        explained = np.cumsum(amplitudes**2)[sizes - 1]
+        unexplained = (weights @ values**2 - explained[-1]) / max(values.size - sizes[-1], 1)
+        variance = np.clip(MISFIT_ALLOWANCE * unexplained, 1e-9 * spread**2, spread**2)
+        size = sizes[np.argmax(explained / variance - sizes * np.log(values.size))]
+        fit = amplitudes[:size] @ inverse[:size, :size]
+        misfit = values - design[:, :size] @ fit
+    trend = terms[..., usable][..., : len(fit)] @ fit
     # Across a wide gap a polynomial runs wild.
-    reach = np.inf if known.mean() > WHOLE else np.ptp(values)
+    reach = np.inf if known.mean() > FULL_SHARE else np.ptp(values)
     return middle + np.clip(trend, values.min() - reach, values.max() + reach)
 
 

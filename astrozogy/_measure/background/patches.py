@@ -17,7 +17,7 @@ PATCH, CELL = 8, 64
 #: Cells grow on frames that would have more than this along a side.
 MOST_CELLS = 64
 #: Patches tile the frame up to this many, and thin out beyond.
-MOST_PATCHES = 2**15
+MOST_PATCHES = 10_000
 #: Poisson noise is far from Gaussian where this share of the pixels is empty: below two photons.
 STARVED_SHARE = 0.14
 

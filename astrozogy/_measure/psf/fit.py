@@ -86,6 +86,7 @@ def measure_psf(planes: Planes, catalogue: Catalogue) -> PSF:
         scatter = ndimage.uniform_filter(np.mean(noise.draws**2, axis=0), 5)
         # Clutter is smooth, so it does not average down from point to point.
         variance = np.maximum(noise.variances[0], scatter) + noise.clutter * 2 * fwhm**2
+        start = max(start, model.profile, key=lambda profile: profile.height)
         fit = _profile_of(model.images[0], variance, start, noise.clutter)
         model = _cleaned(model, fit, noise, fwhm)
         faintest = EDGE_SIGMAS * np.sqrt(np.median(stamps.variance[0])) * best.flux[0] / brightest

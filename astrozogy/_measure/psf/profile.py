@@ -130,7 +130,7 @@ def fit_profile(
         cost = weights @ misses**2 + precisions @ (parameters - means) ** 2
         gain = cost - weights @ (values - predict(trial)) ** 2 - precisions @ (trial - means) ** 2
         parameters, damping = (trial, damping / 10) if gain >= 0 else (parameters, damping * 30)
-        if 0 <= gain < 0.05 + 1e-4 * cost:
+        if 0 <= gain < 0.2 + 1e-3 * cost:
             break
 
     # A fitted flux is sum(P) sum(P star) / sum(P**2). This is the gradient of its logarithm.

@@ -67,7 +67,7 @@ class StarStamps:
         count = len(centred)
         median = (centred[count // 2] + centred[(count - 1) // 2]).astype(float) / 2
         variance = self._spread(np.median(self.variance, axis=0)[None]).mean(axis=0)
-        return median, 2 * variance / count, centred[count // 4]
+        return median, 2 * variance / count, centred[(count - 1) // 4]
 
     def start(self, model: Array) -> tuple[Array, Array, Array]:
         """Return each star's rough flux and background, and the clutter around it.

@@ -74,7 +74,7 @@ class Catalogue:
 
     def width_over(self, psf: PSF) -> Array:
         """Return the minor and the major axis of the stars over those of a PSF; 1 without stars."""
-        stars = self.stars[np.argsort(self.stars.shape_error, kind="stable")[:9]]
+        stars = self.stars[np.argsort(self.stars.shape_error, kind="stable")[:5]]
         if not len(stars):
             return np.ones(2)
         return np.median(stars.axes / _moments_of_models(psf, stars).axes, axis=1)
