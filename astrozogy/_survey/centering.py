@@ -14,7 +14,6 @@ from astrozogy._common.arrays import Array, stamps
 from astrozogy._common.flags import MASKED
 from astrozogy._common.frame import Sources
 from astrozogy._common.psf import FWHM_TO_SIGMA
-from astrozogy._detect.sampling import vertex
 from astrozogy._filter.maps import Maps
 
 #: A target is sought within this many FWHM, on a grid of so many steps to either side.
@@ -92,8 +91,8 @@ class Centering:
         targets, flat = np.arange(len(evidence)), evidence.reshape(len(evidence), -1)
         highest = np.array(np.unravel_index(flat.argmax(axis=1), evidence.shape[1:]))
         row, column = highest.clip(1, 2 * STEPS - 1)
-        dx, rise_x = vertex(*(evidence[targets, row, column + k] for k in (-1, 0, 1)))
-        dy, rise_y = vertex(*(evidence[targets, row + k, column] for k in (-1, 0, 1)))
+        dx, rise_x = _vertex(*(evidence[targets, row, column + k] for k in (-1, 0, 1)))
+        dy, rise_y = _vertex(*(evidence[targets, row + k, column] for k in (-1, 0, 1)))
         offsets = (np.column_stack([column + dx, row + dy]) / STEPS - 1) * self._offsets[-1]
         inside = np.hypot(*(highest - STEPS)) < STEPS
         return self._centres + offsets, np.where(inside, flat.max(axis=1) + rise_x + rise_y, 0)
@@ -117,6 +116,13 @@ class Centering:
         # A PSF fit's position is good to about 0.6 FWHM / SNR. The added row stands for no star.
         errors = np.append(0.6 * self.fwhm / sources.snr[points], np.inf)
         return np.vstack([positions, [np.nan, np.nan]])[found], errors[found]
+
+
+def _vertex(before: Array, middle: Array, after: Array) -> tuple[Array, Array]:
+    """Return how many steps from the middle a parabola's top lies, and how far above it."""
+    slope, bend = (after - before) / 2, 2 * middle - before - after
+    offset = np.divide(slope, bend, out=np.zeros_like(slope), where=bend > 0)
+    return offset, slope * offset / 2
 
 
 def _distance(first: Array, second: Array) -> Array:
