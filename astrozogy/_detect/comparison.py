@@ -28,13 +28,14 @@ from astrozogy._detect.astrometry import position_errors
 from astrozogy._detect.defects import defect_chi2
 from astrozogy._detect.motion import FARTHEST_SHIFT, Motions, fit_stars
 from astrozogy._detect.native import NativeImage
-from astrozogy._detect.peaks import STENCIL, Summits, derivatives
+from astrozogy._detect.peaks import POINT_CURVATURE, STENCIL, Summits, derivatives
 from astrozogy._detect.residual import Residual
 from astrozogy._detect.rows import Kind, make_rows
 from astrozogy._detect.sampling import (
     BLIND,
     fainter_flux,
     is_saturated_alone,
+    lattice,
     linear,
     nearest,
     nearest_lattice,
@@ -56,9 +57,9 @@ MOVED_FLUX_RATIO = 2.5
 #: is that of the other models. Between them it grows with the misfit of the peak's curvature.
 LEAST_MODEL_ERROR, MOST_MODEL_ERROR = 0.015, 0.12
 #: The offsets, in FWHM, at which the noise about a peak is measured.
-SURROUNDINGS = np.linspace(-6, 6, 17)
+SURROUNDINGS = np.linspace(-9, 9, 25)
 #: The scatter of S_corr there is uncertain, and counts only above this.
-EXCESS_SCATTER = 1.4
+EXCESS_SCATTER = 1.15
 #: Two peaks are resolved if the flux midway is below this share of the fainter, as by Rayleigh.
 RESOLVED_SHARE = 0.8
 #: A static star that is saturated or partly masked cancels only to this share of its flux.
@@ -103,7 +104,7 @@ def compare_models(
     data, point = weighted(residual.samples(x, y, OFFSETS * maps.fwhm)), templates.whitened(point)
     point /= np.linalg.norm(point, axis=1, keepdims=True)
     point_gain = np.vecdot(data, point) ** 2
-    scatter, true_noise = _local_noise(residual, x, y, noise)
+    scatter, true_noise = _local_noise(residual, peaks, noise)
     shapes = _fit_shapes(data, point, templates.shapes, threshold * true_noise / noise)
     motions = fit_stars(maps, x, y)
     model, moved = weighted(_dipoles(residual, peaks, motions), motions.index), still + np.nan
@@ -120,6 +121,8 @@ def compare_models(
         shapes.joint_gain - shape_cost - company - threshold**2,
     ]
     _, is_moved, is_knot, is_lifted = np.argmax(scores, axis=0) == np.arange(4)[:, None]
+    fixed = np.vecdot(data, data) - _misfit_if_fixed(residual, natives, peaks, weights / unit)
+    is_fixed = fixed - shape_cost > np.max(scores, axis=0)
     flux = np.where(is_lifted, shapes.joint_point * sign * noise, peaks.flux)
     is_line = templates.is_line[shapes.best]
     defect = defect_chi2(maps, templates, natives, x, y, flux)
@@ -133,7 +136,7 @@ def compare_models(
         Kind.COSMIC_RAY: is_defect,
         Kind.STREAK: is_knot & is_line,
         Kind.EXTENDED: is_knot,
-        Kind.ARTIFACT: (abs(flux) < threshold * true_noise) | is_dip,
+        Kind.ARTIFACT: (abs(flux) < threshold * true_noise) | is_dip | is_fixed,
     }
 
     ideal = derivatives(templates.point(x, y, still, still, STENCIL * maps.fwhm))[1]
@@ -154,9 +157,11 @@ def compare_models(
         ideal, axis=(1, 2)
     )
     share = np.minimum(LEAST_MODEL_ERROR + 2 * MOST_MODEL_ERROR * misfit, MOST_MODEL_ERROR)
-    share[is_defect] = MOST_MODEL_ERROR
+    share[is_defect], share[saturated] = MOST_MODEL_ERROR, 2 * MOST_MODEL_ERROR
     # A defect has the flanks of a point source half as bright, or less.
-    points = np.array([x, y, flux / (1 + is_defect), share * abs(flux)])[:, ~is_knot & ~is_moved]
+    # A saturated source has no model yet, but its glare must hide what it would.
+    taken = np.where(saturated, 0, flux / (1 + is_defect))
+    points = np.array([x, y, taken, share * abs(flux)])[:, saturated | ~(is_knot | is_moved)]
     stars = _describe_moved(residual, rows, motions)
     return Verdicts(rows, is_knot, np.hstack([points, stars]))
 
@@ -227,6 +232,34 @@ def _fit_neighbours(
     return np.vecdot(model, data) ** 2 / (np.vecdot(model, model) + 1e-300)
 
 
+def _misfit_if_fixed(
+    residual: Residual,
+    natives: tuple[NativeImage, NativeImage] | None,
+    peaks: Summits,
+    weights: Array,
+) -> Array:
+    """Return the chi-square if both images show one pattern on the same pixels of the detector.
+
+    Dust, a ghost or a flaw of the flat field stays there while the sky shifts. Its strength goes
+    with the sky's, so it may differ by a factor of two.
+    """
+    maps, x, y = residual.maps, peaks.x, peaks.y
+    if not natives or natives[0].pixels.shape != natives[1].pixels.shape:
+        return np.full(len(x), np.inf)
+    shift = np.nan_to_num(np.subtract(natives[0].registration(x, y), natives[1].registration(x, y)))
+    # The pattern is that under the peak in the brighter image.
+    in_new, in_reference = [x, y] - shift * (peaks.flux < 0), [x, y] + shift * (peaks.flux > 0)
+    offsets = OFFSETS * maps.fwhm
+    new = lattice(maps.reference_flux, *in_new, offsets) + lattice(maps.flux, *in_new, offsets)
+    reference = lattice(maps.reference_flux, *in_reference, offsets)
+    new, reference = (residual.templates.whitened(each * weights) for each in (new, reference))
+    # Whichever is the stronger, the misfit is scaled so that its noise is no less than that of D.
+    misfits = [
+        new * max(1, 1 / ratio) - reference * max(1, ratio) for ratio in np.geomspace(0.5, 2, 9)
+    ]
+    return np.vecdot(misfits, misfits).min(axis=0)
+
+
 def _dipoles(residual: Residual, peaks: Summits, motions: Motions) -> Array:
     """Return the lattices that the stars' motions would give about their peaks."""
     x, y, offsets = peaks.x[motions.index], peaks.y[motions.index], OFFSETS * residual.maps.fwhm
@@ -260,10 +293,10 @@ def _describe_moved(residual: Residual, rows: Array, motions: Motions) -> Array:
     return np.hstack([[*new, error], [*old[:2], -old[2], error]])
 
 
-def _local_noise(residual: Residual, x: Array, y: Array, noise: Array) -> tuple[Array, Array]:
+def _local_noise(residual: Residual, peaks: Summits, noise: Array) -> tuple[Array, Array]:
     """Return the scatter of S_corr about peaks, and the flux error that the surroundings imply."""
     maps, offsets = residual.maps, SURROUNDINGS * residual.maps.fwhm
-    radii = np.hypot(SURROUNDINGS, SURROUNDINGS[:, None])
+    x, y, radii = peaks.x, peaks.y, np.hypot(SURROUNDINGS, SURROUNDINGS[:, None])
     flags = nearest_lattice(maps.flags, x, y, offsets)
     sigmas = nearest_lattice(residual.flux, x, y, offsets)
     sigmas /= nearest_lattice(residual.error, x, y, offsets)
@@ -273,18 +306,23 @@ def _local_noise(residual: Residual, x: Array, y: Array, noise: Array) -> tuple[
 
     masked = np.any(flags[:, radii < 1] & bits(Flag.UNUSABLE), axis=1)
     saturated = np.any(flags[:, radii < 2.5] & bits(Flag.SATURATED), axis=1)
-    # Excess variance is patchy, so it counts twice. So does the variance beside a mask.
-    factor = np.sqrt((1 + 2 * np.maximum(scatter**2 - EXCESS_SCATTER**2, 0)) * (1 + masked))
+    # Excess variance is patchy, so it counts twice. So does the variance beside a mask, and on a
+    # slope of the flux, where the peak of S_corr may be only a dip in the noise.
+    doubtful = masked | (np.hypot(*peaks.slope.T) > POINT_CURVATURE * STENCIL[-1])
+    factor = np.sqrt((1 + 2 * np.maximum(scatter**2 - EXCESS_SCATTER**2, 0)) * (1 + doubtful))
     static = fainter_flux(maps, x, y).clip(0) * (masked | saturated)
     return scatter, np.maximum(factor * noise, DAMAGED_STAR_ERROR * static)
 
 
 def _quiet_scatter(values: Array, used: Array) -> Array:
-    """Return the scatter of lattices in their quieter tail, since sources disturb only one."""
+    """Return the scatter of lattices from the median to 2 sigma, on the quieter side.
+
+    The tail counts as faults are patchy, and the quieter side since sources disturb only one.
+    """
     values = np.sort(np.where(used, values, np.inf).reshape(len(values), used[0].size), axis=1)
-    places = np.outer(used.sum(axis=(1, 2)), special.ndtr([-1.5, -0.5, 0.5, 1.5])).astype(int)
+    places = np.outer(used.sum(axis=(1, 2)), special.ndtr([-2, 0, 2])).astype(int)
     quantiles = np.nan_to_num(np.take_along_axis(values, places, 1), posinf=0)
-    return np.diff(quantiles)[:, ::2].min(axis=1)
+    return np.diff(quantiles).min(axis=1) / 2
 
 
 def _is_dip(maps: Maps, x: Array, y: Array, flux: Array) -> Array:

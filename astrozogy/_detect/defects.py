@@ -28,7 +28,9 @@ from astrozogy._filter.maps import Maps
 #: of that defect's height that it then has.
 SPREAD_PROBABILITY, SPREAD_SHARE = 0.15, 0.3
 #: Minus twice the log of the prior odds of a new point source of so many sigmas at a given place.
-SOURCE_COST, SOURCE_SIGMAS = 18.0, 5.0
+SOURCE_COST, SOURCE_SIGMAS = 22.0, 5.0
+#: The same for a change of a static star, of which about one in a hundred varies.
+VARIABLE_COST = 9.0
 #: The error of a point source's position, in pixels.
 POSITION_ERROR = 0.1
 #: The fluxes that are tried, over the least-squares one, which a defect raises.
@@ -55,29 +57,28 @@ def defect_chi2(
     """Return twice the log-odds of defects alone against a point source, at peaks.
 
     A peak is judged on the own pixels of the image that is brighter there. A static star beneath
-    would lend it wings, so it is judged on D too, where the star cancels, and on D alone if the
-    star outshines it.
+    would lend it wings, and one beside it would hide them. So on static light it is also judged
+    on D, where that light cancels but resampling blurs defects. The result is then that of D, or
+    the mean of the two if that is higher.
     """
-    offsets = OFFSETS[abs(OFFSETS) < 1.5] * maps.fwhm
+    offsets = OFFSETS[abs(OFFSETS) < 1] * maps.fwhm
     fainter = nearest_lattice(maps.reference_flux, x, y, offsets)
     fainter += (flux < 0)[:, None, None] * nearest_lattice(maps.flux, x, y, offsets)
     # Smooth light is no hindrance, so only the rise of the static light counts.
-    static = np.ptp(fainter[:, 1:-1, 1:-1].clip(0), axis=(1, 2))
-    rough = np.diff(np.percentile(fainter.clip(0), [25, 75], axis=(1, 2)), axis=0)[0]
-    own = (np.maximum(static, 4 * rough) < abs(flux)) & (natives is not None)
-    lit = (static > PRESENT_SIGMAS * nearest(maps.flux_error, x, y)) | ~own
+    static = np.ptp(fainter.clip(0), axis=(1, 2))
+    lit = (static > PRESENT_SIGMAS * nearest(maps.flux_error, x, y)) | (natives is None)
     chi2 = np.full(len(x), -np.inf)
     for group, psf, _ in templates.cells(x, y):
         for side in (0, 1):
             held = group[(flux[group] < 0) == side]
-            if natives and len(k := held[own[held]]):
-                chi2[k] = _on_own_pixels(natives[side], natives[1 - side], x[k], y[k])
+            if natives and len(held):
+                chi2[held] = _on_own_pixels(natives[side], natives[1 - side], x[held], y[held])
             if len(k := held[lit[held]]):
                 rate = natives[side].defect_rate if natives else LEAST_DEFECT_RATE
-                chi2[k] = np.fmax(
-                    chi2[k], _on_difference(maps, psf, x[k], y[k], 1 - 2 * side, rate)
-                )
-    return chi2
+                second = _on_difference(maps, psf, x[k], y[k], 1 - 2 * side, rate)
+                chi2[k] = np.maximum(second, (chi2[k] + second) / 2)
+    on_star = (static > abs(flux) / 2) & (fainter[:, 1, 1] == fainter.max(axis=(1, 2))) & lit
+    return chi2 - on_star * (SOURCE_COST - VARIABLE_COST)
 
 
 def _on_own_pixels(image: NativeImage, other: NativeImage, x: Array, y: Array) -> Array:

@@ -72,6 +72,8 @@ class Summits:
     x: Array
     y: Array
     flux: Array
+    #: The first derivatives over the flux, per FWHM, with shape (peaks, 2). They are 0 at a summit.
+    slope: Array
     #: Minus the second derivatives over the flux, per squared FWHM, with shape (peaks, 2, 2).
     curvature: Array
 
@@ -92,7 +94,7 @@ def climb(
         step = np.vecdot(axes, step.clip(-LONGEST_STEP, LONGEST_STEP)[:, None]).T * fwhm
         x, y = x + step[0], y + step[1]
     top = samples(x, y, STENCIL * fwhm)
-    return Summits(x, y, top[:, 1, 1], derivatives(top)[1])
+    return Summits(x, y, top[:, 1, 1], *derivatives(top))
 
 
 def derivatives(stencils: Array) -> tuple[Array, Array]:

@@ -1,8 +1,17 @@
 """Cosmic rays, hot pixels and cold pixels: whatever is sharper than the PSF allows.
 
 Any sky is a sum of point sources. So if the two ends of a short line through a star hold at least
-some share of the pixel between them, they do so everywhere in the image.
+a share s of the pixel between them, they do so everywhere in the image:
+
+    (first + last) / 2 >= s * middle
+
+with all three counted from the faintest light nearby. A hot pixel breaks this as the middle of its
+lines, and a cold one as the end of most lines that lead to it. Cold pixels are flagged first,
+since they make their neighbours look hot. Only what no sky could give is repaired here: a defect
+that is merely likely is left to the comparison of models among the candidates.
 """
+
+from functools import partial
 
 import numpy as np
 
@@ -21,8 +30,6 @@ SUSPECT = 3.8
 SIGMAS, SIGMAS_BESIDE = 4.8, 2.7
 #: Beside a feature of several pixels, light of so many sigmas is taken to be part of it.
 RIM = 1.0
-#: A pixel is cold if it lies so many sigmas below the ends of nearly every line.
-COLD = 4.0
 #: Diffraction rings and resampling ripples stay below this share of the brightest pixel nearby.
 RIPPLE = 0.02
 #: The line's ends are sought up to this many steps away, past flagged pixels.
@@ -45,22 +52,30 @@ def flag_sharp(planes: Planes, psf: PSF, narrowing: float) -> None:
     shares = _least_shares(stars, narrowing * max(MARGIN - 2 * psf.error, 0.5))
     ring = round(2 * fwhm_of(stars[0])) + 1
 
-    def breaking(indices: Array, sigmas: float) -> Array:
+    def breaking(indices: Array, sigmas: float, cold: bool = False) -> Array:
         found = np.zeros(len(indices), bool)
-        _examine(pixels, variance, flags, indices, shares, ring, sigmas, found)
+        _examine(pixels, variance, flags, indices, shares, ring, sigmas, cold, found)
         return indices[found]
 
-    def search(rows: slice) -> Array:
+    def suspects_in(rows: slice) -> Array:
         marks = np.zeros((rows.stop - rows.start, width), bool)
         _mark_suspects(pixels, variance, rows.start, marks)
-        return breaking(np.flatnonzero(marks) + rows.start * width, SIGMAS)
+        return np.flatnonzero(marks) + rows.start * width
 
     _relabel_saturated_spikes(planes, shares[0, 0, 0])
-    found = everything = np.concatenate(thread_map(search, bands(pixels.shape)))
+    suspects = thread_map(suspects_in, bands(pixels.shape))
+    found = np.concatenate(thread_map(partial(breaking, sigmas=SIGMAS, cold=True), suspects))
+    flags.reshape(-1)[found] |= bits(Flag.COSMIC_RAY)
+    hot = np.concatenate(thread_map(partial(breaking, sigmas=SIGMAS), suspects))
+    found, everything = np.append(found, hot), hot
     for _ in range(ROUNDS):
         flags.reshape(-1)[found] |= bits(Flag.COSMIC_RAY)
-        found = breaking(np.unique(_around(found, flags.shape)), SIGMAS_BESIDE)
-        everything = np.append(everything, found)
+        beside = np.unique(_around(found, flags.shape))
+        hot = breaking(beside, SIGMAS_BESIDE)
+        found, everything = (
+            np.append(hot, breaking(beside, SIGMAS, cold=True)),
+            np.append(everything, hot),
+        )
     _flag_rims(planes, everything)
 
 
@@ -137,37 +152,83 @@ def _examine(
     shares: Array,
     ring: int,
     sigmas: float,
+    cold: bool,
     found: Array,
 ) -> None:
-    """Test pixels on lines in four directions, each on its own and all together."""
+    """Mark which pixels, given by flat indices, are hot by so many sigmas, or else cold."""
     for k in range(len(indices)):
         y, x = indices[k] // pixels.shape[1], indices[k] % pixels.shape[1]
         if flags[y, x] & _MISSING:
             continue
-        value, own = float(pixels[y, x]), float(variance[y, x])
         # The light of a galaxy beneath is no licence to be sharp, so count from the local floor.
         floor = _extremes(pixels, flags, y, x, ring)[0]
         ripple = RIPPLE * max(_extremes(pixels, flags, y, x, REACH)[1], 0.0)
-        for nearest in range(1, 3 if floor < np.inf else 0):
-            lines, dips, excesses, noises, total_share = 0, 0, 0.0, 0.0, 0.0
-            for line in range(len(DIRECTIONS)):
-                dy, dx = DIRECTIONS[line, 0], DIRECTIONS[line, 1]
-                a, b = _steps(flags, y, x, -dy, -dx, nearest), _steps(flags, y, x, dy, dx, nearest)
-                if a == 0 or b == 0:
-                    continue
-                first, last, part = (y - a * dy, x - a * dx), (y + b * dy, x + b * dx), b / (a + b)
-                # A cold pixel must not make its neighbours look hot.
-                ends = part * max(pixels[first], floor) + (1 - part) * max(pixels[last], floor)
-                noise = part**2 * variance[first] + (1 - part) ** 2 * variance[last]
-                share = shares[line, a - 1, b - 1]
-                excess = value - ends - (1 - share) * max(value - floor, 0.0) - ripple
-                found[k] |= excess > sigmas * np.sqrt(noise + share**2 * own)
-                lines, total_share = lines + 1, total_share + share
-                excesses, noises = excesses + excess, noises + noise
-                dip = (ends + floor) / 2 - value - ripple
-                dips += value < floor and dip > COLD * np.sqrt(3 * noise)
-            found[k] |= excesses > sigmas * np.sqrt(noises + total_share**2 * own)
-            found[k] |= nearest == 1 and dips >= max(lines - 1, 1)
+        if floor < np.inf:
+            arguments = pixels, variance, flags, y, x, shares, floor, ripple
+            found[k] = _is_cold(*arguments, sigmas) if cold else _is_hot(*arguments, sigmas)
+
+
+@compiled
+def _is_hot(
+    pixels: Array,
+    variance: Array,
+    flags: Array,
+    y: int,
+    x: int,
+    shares: Array,
+    floor: float,
+    ripple: float,
+    sigmas: float,
+) -> bool:
+    """Test a pixel as the middle of lines in four directions, each alone and all together.
+
+    One line is never enough, since a cold pixel at its end would break it too.
+    """
+    value, own = float(pixels[y, x]), float(variance[y, x])
+    for nearest in range(1, 3):
+        broken, worst, excesses, noises, total_share = 0, 0.0, 0.0, 0.0, 0.0
+        for line in range(len(DIRECTIONS)):
+            dy, dx = DIRECTIONS[line, 0], DIRECTIONS[line, 1]
+            a, b = _steps(flags, y, x, -dy, -dx, nearest), _steps(flags, y, x, dy, dx, nearest)
+            if a == 0 or b == 0:
+                continue
+            first, last, part = (y - a * dy, x - a * dx), (y + b * dy, x + b * dx), b / (a + b)
+            ends = part * max(pixels[first], floor) + (1 - part) * max(pixels[last], floor)
+            noise = part**2 * variance[first] + (1 - part) ** 2 * variance[last]
+            share = shares[line, a - 1, b - 1]
+            excess = value - ends - (1 - share) * max(value - floor, 0.0) - ripple
+            significance = excess / np.sqrt(noise + share**2 * own)
+            broken, worst = broken + (significance > 0), max(worst, significance)
+            excesses, noises, total_share = excesses + excess, noises + noise, total_share + share
+        if broken > 1 and max(worst, excesses / np.sqrt(noises + total_share**2 * own)) > sigmas:
+            return True
+    return False
+
+
+@compiled
+def _is_cold(
+    pixels: Array,
+    variance: Array,
+    flags: Array,
+    y: int,
+    x: int,
+    shares: Array,
+    floor: float,
+    ripple: float,
+    sigmas: float,
+) -> bool:
+    """Test a pixel as the end of lines from eight directions, most of which must agree."""
+    votes = 0
+    for ray in range(2 * len(DIRECTIONS)):
+        line, side = ray // 2, 1 - 2 * (ray % 2)
+        dy, dx = side * DIRECTIONS[line, 0], side * DIRECTIONS[line, 1]
+        if _steps(flags, y, x, dy, dx, 1) == 1 and _steps(flags, y, x, dy, dx, 2) == 2:
+            middle, last = pixels[y + dy, x + dx], pixels[y + 2 * dy, x + 2 * dx]
+            least = max(2 * shares[line, 0, 0] * (middle - floor) - max(last - floor, 0.0), 0.0)
+            # In a hollow of the sky, such as the shadow of dust, the floor is too high.
+            lack = min(floor + least, middle) - pixels[y, x] - ripple
+            votes += 1 if lack > sigmas * np.sqrt(variance[y + dy, x + dx]) else -1
+    return votes > 0
 
 
 @compiled
