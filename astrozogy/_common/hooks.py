@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from importlib import import_module
 from typing import Any, Protocol
 
 import pluggy
@@ -41,10 +40,3 @@ def blaming(name: str, activity: str, passing: type[Exception] = PluginError) ->
             f"The plugin {name} failed in {activity}: {type(error).__name__}: "
             f"{str(error).rstrip('.')}. Mend the plugin, or leave it out."
         ) from error
-
-
-def __getattr__(name: str) -> Any:
-    moved = {"Hooks": "_hooks.manager", "installed_plugins": "_common.plugin_loading"}
-    if name not in moved:
-        raise AttributeError(name)
-    return getattr(import_module(f"astrozogy.{moved[name]}"), name)

@@ -360,3 +360,14 @@ def test_a_product_keeps_a_plate_solution(cards, tmp_path):
     )
     found = Exposure(tmp_path / "plate.fits").wcs.pixel_to_world(*PLACE)
     assert found.separation(expected) < 0.01 * u.arcsec
+
+
+@pytest.mark.parametrize(
+    "cards", [{"RADESYS": "GAPPT"}, {"CTYPE1": "ELON-TAN", "CTYPE2": "ELAT-TAN"}]
+)
+def test_a_mosaic_keeps_axes_that_reproject_does_not_know(cards):
+    frames = [
+        Exposure(fits.PrimaryHDU(pixels(n), header(TANGENT | cards)), psf=FWHM) for n in (1, 2)
+    ]
+    coadd = ProperCoadd(frames, grid="union", **OPTIONS).combine()
+    assert_allclose(coadd.wcs.all_pix2world(*PLACE, 0), (150, 20), atol=1e-5)
