@@ -3,6 +3,7 @@ import pytest
 from astropy.nddata import NDData, StdDevUncertainty
 from coadd_scenes import (
     SEEING,
+    SHAPE,
     SKY,
     STARS,
     Pointing,
@@ -11,7 +12,6 @@ from coadd_scenes import (
     frame,
     known,
     leftover,
-    model,
 )
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -67,7 +67,8 @@ def test_stars_have_the_stated_psf_and_their_flux(measured):
 def test_the_sky_is_nearer_to_zero_than_that_of_the_frames(measured):
     coadd = measured.combine()
     of_frames = np.mean([Exposure(image).background for image in dithered()]) - SKY
-    assert abs(np.median(coadd.data - model(coadd))) < min(0.8 * of_frames, 0.1 * SKY**0.5)
+    light = render(SHAPE, STARS, Moffat(np.mean(SEEING)))
+    assert abs(np.median((coadd.data - light)[light < 2])) < min(0.8 * of_frames, 0.1 * SKY**0.5)
 
 
 def test_noise_is_white_although_frames_were_resampled():

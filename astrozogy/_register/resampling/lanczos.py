@@ -187,11 +187,12 @@ def _positions(knots: Array, row: int, fine: Array, areas: Array) -> None:
 def _sum(pixels: Array, row: int, column: int, table: Array, phase_y: int, phase_x: int) -> Any:
     """Return ``table[phase_y] @ pixels[row:, column:][:TAPS, :TAPS] @ table[phase_x]``."""
     total = np.float32(0)
-    for j in range(TAPS):
+    # With a constant length the compiler would unroll this loop, and then not vectorise it.
+    for i in range(min(table.shape[1], TAPS)):
         line = np.float32(0)
-        for i in range(TAPS):
-            line += table[phase_x, i] * pixels[row + np.uintp(j), column + np.uintp(i)]
-        total += table[phase_y, j] * line
+        for j in range(TAPS):
+            line += table[phase_y, j] * pixels[row + np.uintp(j), column + np.uintp(i)]
+        total += table[phase_x, i] * line
     return total
 
 
