@@ -7,6 +7,7 @@ import numpy as np
 from scipy import linalg
 
 from astrozogy._common.arrays import Array
+from astrozogy._common.variance_components import USUAL_SCATTER
 
 #: The correlation lengths that are tried for cloud, in mean distances between the sources,
 LENGTHS = 1.5, 3.0, 6.0
@@ -14,6 +15,8 @@ LENGTHS = 1.5, 3.0, 6.0
 CORRELATED_SHARES = 0.7, 0.95, 0.995
 #: Cloud is followed if that raises twice the log evidence by this much: odds of 50 to 1.
 LEAST_GAIN = 8.0
+#: Weaker patterns come as often from the PSF's errors, which do not act on the flux in an aperture.
+LEAST_CLOUD = 5 * USUAL_SCATTER
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,8 +71,7 @@ class RatioResiduals:
         count, scatter = len(self.x), self.scatter**2
         squared = np.subtract.outer(self.x, self.x) ** 2 + np.subtract.outer(self.y, self.y) ** 2
         spacing = np.sqrt(np.ptp(self.x) * np.ptp(self.y) / count)
-        # Scatter that no source's noise lets it see cannot be mapped.
-        if not spacing or np.sum(2 * scatter > self.variance) < LEAST_GAIN:
+        if not spacing or self.scatter < LEAST_CLOUD:
             return None
 
         def covariance(length: float, amplitude: float) -> Array:

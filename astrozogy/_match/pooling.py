@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from astrozogy._common.arrays import Array
-from astrozogy._common.polynomials import field_terms, term_count
+from astrozogy._common.polynomials import field_terms
 from astrozogy._common.statistics import weighted_median
 from astrozogy._common.variance_components import (
     CHANGED_SHARE,
@@ -76,8 +76,9 @@ def _prior(match: Match, fixed_flux: bool) -> Array:
     shape = max(SHAPE_PRIOR, np.hypot(match.psf_new.error, match.psf_reference.error))
     sizes = FLUX_GRADIENT_PRIOR, SHIFT_PRIOR * match.fwhm, shape, shape, shape / 2
     widths = np.repeat(sizes, [group.stop - group.start for group in GROUPS])
-    # What varies over the field is expected to be half of the constant part.
-    prior = np.outer(widths, np.where(np.arange(term_count(HIGHEST_DEGREE)), 0.5, 1))
+    # Each degree of the polynomial is expected to be half of the one before.
+    degrees = np.arange(HIGHEST_DEGREE + 1)
+    prior = np.outer(widths, 0.5 ** np.repeat(degrees, degrees + 1))
     prior[0] = 0 if fixed_flux else FLUX_GRADIENT_PRIOR
     prior[0, 0] = 0 if fixed_flux else 1
     return prior

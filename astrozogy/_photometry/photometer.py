@@ -37,8 +37,8 @@ BRIGHT_SNR = 15.0
 CONTAMINATED_SIGMAS = 3.0
 #: Weights must have no more than this share on pixels without data.
 MISSING_WEIGHT = 0.01
-#: Weights with 20% more variance than the best have half of their share in the flux.
-PREFERENCE = 4
+#: Weights with 10% more variance than the best have half of their share in the flux.
+PREFERENCE = 8
 
 
 @dataclass(frozen=True)

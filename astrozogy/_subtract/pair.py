@@ -1,12 +1,11 @@
 """From two exposures to two matched frames on one grid."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 from astropy import units as u
 
-from astrozogy._common.arrays import Shape, bands
+from astrozogy._common.arrays import bands
 from astrozogy._common.errors import InputError, NoStarsError, warn
 from astrozogy._common.flags import Flag, bits
 from astrozogy._common.frame import Frame, Sources
@@ -17,9 +16,8 @@ from astrozogy._match.fit import Fit, fit_match, with_noise_colour
 from astrozogy._match.model import SHARPEST_FWHM, BorrowedPSF, Match
 from astrozogy._measure.exposure import Exposure, frame_of, measurements_of
 from astrozogy._read.psfs import as_psf
-from astrozogy._register.alignment import align
+from astrozogy._register.alignment import align, aligned_sources
 from astrozogy._register.celestial import surface_brightness_factor
-from astrozogy._register.geometry import on_frame, pixel_ratio, to_target
 from astrozogy._register.registration import Registration, translation
 from astrozogy._subtract.inputs import Inputs
 from astrozogy._subtract.options import Options
@@ -115,23 +113,17 @@ def _fit(
             measurements_of(exposures[1 - moving]).sources,
             stated and stated / beta_unit,
         )
-        others = partial(_sources_on_grid, exposures[moving], registration, frames[0].shape)
+
+        def others() -> Sources:
+            own = measurements_of(exposures[moving]).sources
+            return aligned_sources(own, registration, frames[0].shape)
+
         if fit := fit_match(*frames, sources, others, flux_ratio=given, refine=options.refine):
             return fit
     for error in starless.values():
         raise error
     ratio = stated or _ratio_without_sources(new, reference, conversion)
     return Fit(replace(Match.between(*frames), flux_ratio=ratio / beta_unit))
-
-
-def _sources_on_grid(exposure: Exposure, registration: Registration, shape: Shape) -> Sources:
-    """Return the sources of the image that was resampled, in the products' pixels."""
-    sources = measurements_of(exposure).sources
-    x, y = to_target(registration, sources.x, sources.y, shape)
-    inside = on_frame(x, y, shape)
-    scale = pixel_ratio(registration, x[inside], y[inside]) if inside.any() else 1.0
-    moved = replace(sources, x=x, y=y, fwhm=sources.fwhm / scale)
-    return Sources(*(values[inside] for values in vars(moved).values()))
 
 
 def _frames(

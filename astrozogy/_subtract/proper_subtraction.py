@@ -391,9 +391,6 @@ class ProperSubtraction:
     def _calibrated(self, table: "QTable") -> "QTable":
         return calibrated(table, self._outcome, self._unit, self._target.wcs, self._zero_point)
 
-    def _with_new_pixels(self, added: Array) -> "ProperSubtraction":
-        return with_added_light(self, added)
-
 
 def with_added_light(subtraction: ProperSubtraction, added: Array) -> ProperSubtraction:
     """Return the same subtraction with light added to the new image."""
