@@ -13,7 +13,7 @@ CHANGED_SHARE, TYPICAL_CHANGE = 0.05, 0.2
 USUAL_SCATTER = 0.004
 #: The logarithms of the sizes that are tried, over the expected size. The prior on them is a unit
 #: Gaussian: real images differ from the usual by a factor of a few, and rarely by one of thirty.
-LOG_SIZES = np.arange(-3, 5, 0.15, dtype=np.float32)
+LOG_SIZES = np.arange(-4.5, 5, 0.15, dtype=np.float32)
 #: Each size is fitted in turn, so many times. The terms are distinct enough to settle by then.
 SWEEPS = 3
 

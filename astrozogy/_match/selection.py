@@ -22,6 +22,8 @@ STARLIKE_WIDTH = 1.3
 FEW_STARS = 4
 #: With fewer stars than this in both images, those that only the deeper one shows are used.
 SHALLOW_STARS = 12
+#: The shallow image must then be positive at more of them than chance allows, by so many sigmas.
+SIGN_SIGMAS = 4.0
 #: Beyond this signal-to-noise ratio a source's flux ratio is limited by the PSFs, not by noise.
 SYSTEMATIC_SNR = 30.0
 
@@ -59,13 +61,13 @@ def _seen_in_sum(
     snr = flux / noise
     deep = int(np.argmax(snr.sum(axis=1)))
     kept = np.flatnonzero(snr[deep] > 2 * LEAST_SNR)[:MOST_SOURCES]
-    if len(kept) < max(SHALLOW_STARS, 2 * detected):
+    shallow = snr[1 - deep, kept]
+    # A sign test, since a few static stars must not vouch for many transients.
+    shown = np.sum(np.sign(shallow)) > SIGN_SIGMAS * np.sqrt(len(kept))
+    if len(kept) < 2 * detected or not shown:
         return None
     expected = flux[deep, kept] / noise[1 - deep, kept]
-    together = snr[1 - deep, kept] @ expected / np.linalg.norm(expected)
-    if together < LEAST_SNR:
-        return None
-    expected *= together / np.linalg.norm(expected)
+    expected *= abs(shallow @ expected) / (expected @ expected)
     ratio = _median_ratio(flux[[1 - deep, deep]][:, kept], expected)
     return (x[kept], y[kept], ratio if deep else 1 / ratio) if ratio > 0 else None
 

@@ -74,9 +74,6 @@ class Diagnostics:
     #: ``residual`` (catalogue minus fit), ``residual_err``, and whether each was ``used``.
     catalog_stars: "QTable | None" = field(compare=False)
 
-    def _lines(self) -> dict[str, str]:
-        return described(self)
-
     def __repr__(self) -> str:
         return "\n".join(f"{label:16}{text}" for label, text in described(self).items())
 
