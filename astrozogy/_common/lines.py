@@ -30,7 +30,7 @@ CLIP_SIGMAS = 4.0
 #: A line that bows by so much is an arc, unless it is long enough for the optics to bend it.
 GREATEST_BOW, BENDABLE_LENGTH = 0.4, 80.0
 
-#: Gives the map at positions, and NaN where there are no data.
+#: Gives the map at positions by lane and place, and NaN where there are no data.
 Sampler = Callable[[Array, Array], Array]
 
 
@@ -93,7 +93,10 @@ def find_lines(
 
     def sample(x: Array, y: Array, order: int = 1) -> Array:
         values = ndimage.map_coordinates(sigmas, [y, x], order=order, cval=np.nan)
-        return np.where(visible(x, y), values, np.nan) if visible and order else values
+        if visible and order:
+            middle = len(values) // 2
+            values[:, ~visible(x[middle], y[middle])] = np.nan
+        return values
 
     if seeds is None:
         known = np.nan_to_num(sigmas)

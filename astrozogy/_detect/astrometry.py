@@ -11,6 +11,9 @@ from astrozogy._detect.sampling import BLIND, sinc_matrix
 from astrozogy._detect.templates import OFFSETS, Templates
 from astrozogy._filter.maps import Maps
 
+#: The Gauss-Newton steps of a fit, each of at most a quarter of a FWHM.
+STEPS = 6
+
 
 def slope_covariance(maps: Maps, templates: Templates, x: Array, y: Array) -> tuple[Array, Array]:
     """Return the covariance of the flux map's slope at positions, and the curvature of A there.
@@ -20,7 +23,7 @@ def slope_covariance(maps: Maps, templates: Templates, x: Array, y: Array) -> tu
     """
     covariance, curvature = np.empty((2, len(x), 2, 2))
     radius = math.ceil(OFFSETS[-1] / 2 * maps.fwhm)
-    for group, psf, _ in templates.cells(x, y):
+    for group, psf in templates.psfs.groups(x, y):
         spectra = [2j * np.pi * f * np.fft.rfft2(psf) for f in frequencies(psf.shape)]
         gradient = resized(np.fft.irfft2(spectra, psf.shape), radius).reshape(2, -1)
         gradient /= np.vdot(psf, psf)
@@ -37,10 +40,11 @@ def position_errors(maps: Maps, templates: Templates, x: Array, y: Array, flux: 
     return np.sqrt(np.einsum("kij,kjl,kil->ik", inverse, covariance, inverse)) / abs(flux)
 
 
-def fit_on_good_pixels(maps: Maps, x: float, y: float, flux: float) -> tuple[float, float, float]:
-    """Return x, y and flux of the point source that fits the unmasked pixels of D best.
+def fit_on_good_pixels(maps: Maps, x: float, y: float, flux: float) -> tuple[Array, float]:
+    """Fit a point source to the unmasked pixels of D.
 
-    The summit of the flux map is pulled away from missing pixels, and this fit is not.
+    The summit of the flux map is pulled away from missing pixels, and this fit is not. Returns
+    x, y and flux, and the share of the pixels' chi-square beyond noise that the source explains.
     """
     psf = maps.responses.at(x, y).psf
     box = box_around(x, y, math.ceil(OFFSETS[-1] * maps.fwhm))
@@ -53,12 +57,13 @@ def fit_on_good_pixels(maps: Maps, x: float, y: float, flux: float) -> tuple[flo
         model = sinc_matrix(down - y, len(psf)) @ psf @ sinc_matrix(across - x, len(psf)).T
         return (model * weights).ravel()
 
-    fitted, nudge = np.array([x, y, flux]), 0.01
-    for _ in range(6):
+    start, nudge = np.array([x, y, flux]), 0.01
+    fitted = start.copy()
+    for _ in range(STEPS):
         here = star(*fitted[:2])
         slopes = [(star(*fitted[:2] + step) - here) / nudge for step in nudge * np.eye(2)]
         *moments, fitted[2] = np.linalg.lstsq(np.transpose([*slopes, here]), values)[0]
         if fitted[2] * flux <= 0:
-            return x, y, flux
+            return start, float(not good.any())
         fitted[:2] += np.clip(moments / fitted[2], -maps.fwhm / 4, maps.fwhm / 4)
-    return fitted[0], fitted[1], fitted[2]
+    return fitted, fitted[2] ** 2 * (here @ here) / max(values @ values - good.sum(), 1)

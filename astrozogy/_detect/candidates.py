@@ -26,6 +26,7 @@ from astrozogy._detect.sampling import (
     nearest,
     nearest_lattice,
     on_frame,
+    visible,
 )
 from astrozogy._detect.streaks import take_streaks
 from astrozogy._detect.templates import OFFSETS
@@ -38,6 +39,8 @@ if TYPE_CHECKING:
 ROUNDS = 8
 #: Peaks that are farther apart than so many FWHM do not disturb each other.
 INDEPENDENT = 12.0
+#: A masked point source must explain this share of the light about it.
+LEAST_EXPLAINED = 0.25
 #: A list is implausible from so many point sources, if they also exceed so many to a square FWHM.
 MANY_SOURCES, PLAUSIBLE_DENSITY = 50, 3e-3
 
@@ -174,6 +177,9 @@ def _refit_beside_masks(maps: Maps, rows: Array) -> None:
     for corner in offsets[[0, -1]]:
         damaged |= ~on_frame(maps.flags.shape, x + corner, y + corner)
     for k in np.flatnonzero(damaged & (rows["kind"] == Kind.POINT_SOURCE)):
-        rows["x"][k], rows["y"][k], rows["flux"][k] = fit_on_good_pixels(
-            maps, x[k], y[k], rows["flux"][k]
-        )
+        fitted, explained = fit_on_good_pixels(maps, x[k], y[k], rows["flux"][k])
+        # Under a mask a source is known by its wings alone, which a piece of a bleed trail lacks.
+        if explained < LEAST_EXPLAINED and not visible(maps, fitted[:1], fitted[1:2]):
+            rows["kind"][k] = Kind.ARTIFACT
+        else:
+            rows["x"][k], rows["y"][k], rows["flux"][k] = fitted

@@ -40,6 +40,7 @@ from astrozogy._detect.sampling import (
     nearest,
     nearest_lattice,
     on_frame,
+    shows_change,
 )
 from astrozogy._detect.templates import OFFSETS, RADII
 from astrozogy._filter.maps import Maps
@@ -129,14 +130,16 @@ def compare_models(
     saturated, is_dip = is_saturated_alone(maps, x, y), _is_dip(maps, x, y, flux)
     # The test for defects has a point source for its rival, which a wide glow is nothing like.
     is_defect = (defect > np.maximum(scores[1], 0)) & (is_line | ~is_knot) & ~is_dip & ~saturated
+    # A peak that has climbed under a mask belongs to whatever was masked.
+    hidden = ~shows_change(maps, x, y) & is_defect
     is_knot = (is_knot | saturated) & ~is_defect
     is_moved &= ~is_knot & ~is_defect
     kinds = {
         Kind.MOVING: is_moved,
-        Kind.COSMIC_RAY: is_defect,
+        Kind.COSMIC_RAY: is_defect & ~hidden,
         Kind.STREAK: is_knot & is_line,
         Kind.EXTENDED: is_knot,
-        Kind.ARTIFACT: (abs(flux) < threshold * true_noise) | is_dip | is_fixed,
+        Kind.ARTIFACT: (abs(flux) < threshold * true_noise) | is_dip | is_fixed | hidden,
     }
 
     ideal = derivatives(templates.point(x, y, still, still, STENCIL * maps.fwhm))[1]

@@ -14,7 +14,7 @@ import numpy as np
 
 from astrozogy._common.arrays import Array, stamps
 from astrozogy._common.flags import MASKED, Flag, bits
-from astrozogy._common.psf import FWHM_TO_SIGMA, fwhm_of
+from astrozogy._common.psf import FWHM_TO_SIGMA
 from astrozogy._common.statistics import MAD_TO_SIGMA
 from astrozogy._common.threads import compiled
 from astrozogy._core.fourier import resized, shifted
@@ -26,7 +26,7 @@ from astrozogy._filter.maps import Maps
 
 #: The prior probability that a pixel beside a brighter defect is part of it, and the median share
 #: of that defect's height that it then has.
-SPREAD_PROBABILITY, SPREAD_SHARE = 0.15, 0.3
+SPREAD_PROBABILITY, SPREAD_SHARE = 0.17, 0.3
 #: Minus twice the log of the prior odds of a new point source of so many sigmas at a given place.
 SOURCE_COST, SOURCE_SIGMAS = 22.0, 5.0
 #: The same for a change of a static star, of which about one in a hundred varies.
@@ -68,23 +68,22 @@ def defect_chi2(
     static = np.ptp(fainter.clip(0), axis=(1, 2))
     lit = (static > PRESENT_SIGMAS * nearest(maps.flux_error, x, y)) | (natives is None)
     chi2 = np.full(len(x), -np.inf)
-    for group, psf, _ in templates.cells(x, y):
-        for side in (0, 1):
-            held = group[(flux[group] < 0) == side]
-            if natives and len(held):
-                chi2[held] = _on_own_pixels(natives[side], natives[1 - side], x[held], y[held])
-            if len(k := held[lit[held]]):
-                rate = natives[side].defect_rate if natives else LEAST_DEFECT_RATE
-                second = _on_difference(maps, psf, x[k], y[k], 1 - 2 * side, rate)
-                chi2[k] = np.maximum(second, (chi2[k] + second) / 2)
+    for side in (0, 1):
+        held = np.flatnonzero((flux < 0) == side)
+        if natives and len(held):
+            chi2[held] = _on_own_pixels(natives[side], natives[1 - side], x[held], y[held])
+        if len(k := held[lit[held]]):
+            rate = natives[side].defect_rate if natives else LEAST_DEFECT_RATE
+            second = _on_difference(maps, templates, x[k], y[k], 1 - 2 * side, rate)
+            chi2[k] = np.maximum(second, (chi2[k] + second) / 2)
     on_star = (static > abs(flux) / 2) & (fainter[:, 1, 1] == fainter.max(axis=(1, 2))) & lit
     return chi2 - on_star * (SOURCE_COST - VARIABLE_COST)
 
 
 def _on_own_pixels(image: NativeImage, other: NativeImage, x: Array, y: Array) -> Array:
     x, y = np.nan_to_num(image.registration(x, y))
-    psf = image.psf.at(*np.clip([x.mean(), y.mean()], 0, np.array(image.pixels.shape[::-1]) - 1))
-    radius = math.ceil(fwhm_of(psf)) + 1
+    psfs = image.psfs.at(x, y)
+    radius = math.ceil(image.fwhm) + 1
     pixels, flags = stamps(image.pixels, x, y, radius), stamps(image.flags, x, y, radius, MASKED)
     variance = np.broadcast_to(image.variance_at(x, y)[:, None, None], pixels.shape)
     prior = np.full(pixels.shape, image.defect_rate)
@@ -95,20 +94,23 @@ def _on_own_pixels(image: NativeImage, other: NativeImage, x: Array, y: Array) -
     return np.min(
         [
             _chi2(pixels, variance, image.photon_variance, flags & MASKED, prior, profile, x, y)
-            for profile in (psf, *_untrailed(psf))
+            for profile in (psfs, *_untrailed(psfs[0]))
         ],
         axis=0,
     )
 
 
-def _on_difference(maps: Maps, psf: Array, x: Array, y: Array, sign: int, rate: float) -> Array:
-    radius = math.ceil(maps.fwhm) + 1
+def _on_difference(
+    maps: Maps, templates: Templates, x: Array, y: Array, sign: int, rate: float
+) -> Array:
+    radius, psfs = math.ceil(maps.fwhm) + 1, templates.psfs.at(x, y)
     pixels, flags = stamps(maps.difference, x, y, radius), stamps(maps.flags, x, y, radius, BLIND)
     # The flux error holds what a static star leaves, and a pixel has its share of that.
-    variance = stamps(maps.flux_error, x, y, radius, 1).astype(float) ** 2 * np.vdot(psf, psf)
+    variance = stamps(maps.flux_error, x, y, radius, 1).astype(float) ** 2
+    variance *= np.sum(psfs**2, axis=(1, 2), keepdims=True)
     variance = np.maximum(variance, stamps(maps.difference_error, x, y, radius, 1) ** 2)
     prior = np.where(flags & bits(Flag.COSMIC_RAY), SPREAD_PROBABILITY, rate)
-    return _chi2(sign * pixels, variance, 0.0, flags & BLIND, prior, psf, x, y)
+    return _chi2(sign * pixels, variance, 0.0, flags & BLIND, prior, psfs, x, y)
 
 
 def _untrailed(psf: Array) -> list[Array]:
@@ -148,7 +150,7 @@ def _chi2(
     order = np.argsort(np.where(prior < 1, -pixels, -np.inf).reshape(count, -1), axis=1)
     planes = np.stack([pixels, variance, used, prior, models, models * photon_variance, errors], 1)
     logs = np.empty((count, len(TRIALS), 2))
-    _log_likelihoods(planes, order, TRIALS, TAIL_SIGMAS, logs)
+    _log_likelihoods(planes, order, logs)
     # Gaussian noise alone, with no defect at all, would not have made a candidate.
     total, clean = logs[:, 0].T
     defects = total + np.log(-np.expm1(np.minimum(clean - total, -1e-9)))
@@ -172,20 +174,21 @@ def _above_rim(pixels: Array, variance: Array) -> tuple[Array, Array]:
 
 
 @compiled
-def _log_likelihoods(
-    planes: Array, order: Array, trials: Array, tail_sigmas: float, logs: Array
-) -> None:
-    """Sum over pixels, brightest first, with defects allowed and with none."""
+def _log_likelihoods(planes: Array, order: Array, logs: Array) -> None:
+    """Sum over pixels, brightest first, with defects allowed and with none.
+
+    `planes` has the shape (peaks, 7, side, side), and `logs` (peaks, trials, 2).
+    """
     side = planes.shape[2]
     posterior, height = np.empty((side + 2, side + 2)), np.zeros((side + 2, side + 2))
     for k in range(len(planes)):
-        for trial in range(len(trials)):
+        for trial in range(len(TRIALS)):
             posterior[:] = 0
-            amplitude, psf_error, total, clean = trials[trial, 0], trials[trial, 1], 0.0, 0.0
+            amplitude, psf_error, total, clean = TRIALS[trial, 0], TRIALS[trial, 1], 0.0, 0.0
             for index in order[k]:
                 i, j = index // side, index % side
                 pixel, sky, used, prior, model, photons, error = planes[k, :, i, j]
-                residual, scale = pixel - amplitude * model, tail_sigmas * math.sqrt(sky)
+                residual, scale = pixel - amplitude * model, TAIL_SIGMAS * math.sqrt(sky)
                 if not used:
                     posterior[i + 1, j + 1], height[i + 1, j + 1] = prior >= 1, 0
                     continue
@@ -195,7 +198,7 @@ def _log_likelihoods(
                     beside += posterior[place]
                     light += posterior[place] * height[place]
                 spread = max(scale, SPREAD_SHARE * light / max(beside, 1))
-                beside = (1 - prior) * (1 - (1 - SPREAD_PROBABILITY) ** beside)
+                beside = (1 - prior) * SPREAD_PROBABILITY * min(beside, 1)
                 defect = prior * scale / (scale + abs(residual)) ** 2
                 defect += beside * spread / (spread + abs(residual)) ** 2
                 variance = (

@@ -1,5 +1,6 @@
 """An image on its own pixels, where resampling has not yet blurred its defects."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,8 +11,10 @@ from scipy import ndimage
 from astrozogy._common.arrays import Array, stamps
 from astrozogy._common.flags import MASKED, Flag, bits
 from astrozogy._common.frame import Frame
-from astrozogy._common.psf import PSF
+from astrozogy._common.psf import PSF, fwhm_of
+from astrozogy._core.fourier import resized
 from astrozogy._detect.sampling import nearest
+from astrozogy._detect.templates import StampGrid
 
 #: The sky's variance is kept at every so many pixels, since the whole plane would cost memory.
 STRIDE = 16
@@ -46,6 +49,17 @@ class NativeImage:
         sky = ndimage.median_filter(variance, 3, mode="mirror")
         slope = np.median((variance - sky)[light > 0] / light[light > 0]) if light.max() > 0 else 0
         return cls(frame.pixels, frame.flags, frame.psf, sky, max(float(slope), 0), registration)
+
+    @cached_property
+    def fwhm(self) -> float:
+        """The PSF's width at the centre, in these pixels."""
+        return fwhm_of(self.psf.at(self.pixels.shape[1] / 2, self.pixels.shape[0] / 2))
+
+    @cached_property
+    def psfs(self) -> StampGrid:
+        """The core of the PSF over the field."""
+        reach = math.ceil(self.fwhm) + 4
+        return StampGrid(lambda x, y: resized(self.psf.at(x, y), reach), self.pixels.shape)
 
     def variance_at(self, x: Array, y: Array) -> Array:
         """Return the variance of the sky at positions on these pixels."""

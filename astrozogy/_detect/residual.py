@@ -44,7 +44,7 @@ class Residual:
         fwhm, noise = self.maps.fwhm, linear(self.maps.flux_error, x, y)
         reach = ERROR_RADIUS * (error / noise / NEGLIGIBLE_SIGMAS) ** 0.25
         radii = np.ceil(reach.clip(OFFSETS[-1], 16) * fwhm).astype(int).tolist()
-        for group, _, stamp in self.templates.cells(x, y):
+        for group, stamp in self.templates.autocorrelations.groups(x, y):
             for k in group.tolist():
                 box = clip(box_around(x[k], y[k], radii[k]), self.flux.shape)
                 down, across = (np.arange(side.start, side.stop) for side in box)

@@ -7,6 +7,7 @@ lattice of samples is enough, however wide the PSF.
 """
 
 import math
+from collections.abc import Callable, Iterator
 from functools import cache, cached_property
 
 import numpy as np
@@ -26,42 +27,60 @@ DRAWING = np.linspace(-4.8, 4.8, 33)
 #: The share of the samples' variance that is taken to be independent. It is the regularisation
 #: of their covariance, and stands for the errors of interpolation.
 WHITE_SHARE = 0.01
-#: P_D is taken to be constant in each of so many by so many cells of the field.
-CELLS = 4
+#: A PSF is taken to be constant in each of so many by so many cells of the field.
+CELLS = 3
 #: The sigmas of the round glows, and the ends of the lines measured from the peak, in FWHM.
 GLOW_SIGMAS = (0.5, 0.8, 1.3, 2.2, np.inf)
 LINE_ENDS = ((-1.1, 1.1), (-2, 2), (-9, 9), (-0.9, 2.9), (-2.9, 0.9), (-0.9, 9), (-9, 0.9))
+
+
+class StampGrid:
+    """A stamp that varies over a frame, taken to be constant in each of a few cells."""
+
+    def __init__(self, stamp_at: Callable[[float, float], Array], shape: tuple[int, ...]) -> None:
+        self._stamp_at, self._shape = stamp_at, shape
+        self._stamps: dict[int, Array] = {}
+
+    def groups(self, x: Array, y: Array) -> Iterator[tuple[Array, Array]]:
+        """Give the indices of the positions in each cell, and that cell's stamp."""
+        size = np.divide(self._shape, CELLS)
+        row, column = np.clip([y // size[0], x // size[1]], 0, CELLS - 1).astype(int)
+        cells = row * CELLS + column
+        for cell in np.unique(cells).tolist():
+            if cell not in self._stamps:
+                self._stamps[cell] = self._stamp_at(
+                    *((np.array(divmod(cell, CELLS)) + 0.5) * size)[::-1]
+                )
+            yield np.flatnonzero(cells == cell), self._stamps[cell]
+
+    def at(self, x: Array, y: Array) -> Array:
+        """Return the stamps at one or more positions, stacked."""
+        groups, stamps = zip(*self.groups(x, y), strict=True)
+        stack = np.repeat(stamps, list(map(len, groups)), axis=0)
+        return stack[np.argsort(np.concatenate(groups))]
 
 
 class Templates:
     """The point source over the field, and the wider shapes, for one subtraction."""
 
     def __init__(self, maps: Maps) -> None:
-        self._maps = maps
+        self._maps, shape = maps, maps.flux.shape
         #: The stamps of A reach twice as far as shapes are drawn.
-        self.radius = math.ceil(2 * DRAWING[-1] * maps.fwhm)
-        self._cells: dict[int, tuple[Array, Array]] = {}
-
-    def cells(self, x: Array, y: Array) -> list[tuple[Array, Array, Array]]:
-        """Group positions by cell. Return the indices of each group, with its P_D and its A."""
-        height, width = self._maps.flux.shape
-        column, row = np.clip([x * CELLS // width, y * CELLS // height], 0, CELLS - 1).astype(int)
-        groups = []
-        for cell in np.unique(row * CELLS + column).tolist():
-            if cell not in self._cells:
-                centre = (
-                    (cell % CELLS + 0.5) * width / CELLS,
-                    (cell // CELLS + 0.5) * height / CELLS,
-                )
-                psf = self._maps.responses.at(*centre).psf
-                self._cells[cell] = psf, _autocorrelation(psf, self.radius)
-            groups.append((np.flatnonzero(row * CELLS + column == cell), *self._cells[cell]))
-        return groups
+        self.radius = radius = math.ceil(2 * DRAWING[-1] * maps.fwhm)
+        psf_at, reach = (
+            cache(lambda x, y: maps.responses.at(x, y).psf),
+            math.ceil(2 * maps.fwhm) + 3,
+        )
+        #: The core of P_D, and A.
+        self.psfs = StampGrid(lambda x, y: resized(psf_at(x, y), reach), shape)
+        self.autocorrelations = StampGrid(
+            lambda x, y: _autocorrelation(psf_at(x, y), radius), shape
+        )
 
     def point(self, x: Array, y: Array, dx: Array, dy: Array, offsets: Array) -> Array:
         """Return A of sources at (x + dx, y + dy) on lattices about (x, y). All are in pixels."""
         values = np.empty((len(x), len(offsets), len(offsets)))
-        for group, _, stamp in self.cells(x, y):
+        for group, stamp in self.autocorrelations.groups(x, y):
             # A centred source is the same all over a cell.
             shifts = (dx[group], dy[group]) if dx.any() or dy.any() else np.zeros((2, 1))
             values[group] = lattice(stamp, *(self.radius - shift for shift in shifts), offsets)
@@ -69,7 +88,7 @@ class Templates:
 
     def beam_area(self, x: float, y: float) -> float:
         """Return the sum of A, which is the pixels over which the map spreads a unit of light."""
-        ((_, psf, _),) = self.cells(np.array([x]), np.array([y]))
+        psf = self.psfs.at(np.array([x]), np.array([y]))
         return float(1 / np.vdot(psf, psf))
 
     def whitened(self, samples: Array) -> Array:

@@ -1,6 +1,7 @@
 """The last steps of measuring: the repairs that need the PSF, and the caller's own sky."""
 
 import numpy as np
+from scipy import ndimage
 
 from astrozogy._common.arrays import bands
 from astrozogy._common.flags import Flag, bits
@@ -23,6 +24,13 @@ def repair_planes(planes: Planes, psf: PSF, catalogue: Catalogue | None) -> None
         flag_sharp(planes, psf, narrowing=min(1.0, catalogue.width_over(psf)[0]))
         holes |= Flag.COSMIC_RAY
     fill_holes(planes.pixels, planes.variance, planes.flags, holes, psf.at(width / 2, height / 2))
+    # A lone pixel is better guessed than masked: a mask would cost a bright transient its core.
+    lone = bits(Flag.COSMIC_RAY | Flag.INTERPOLATED | Flag.UNUSABLE)
+    for rows in bands(planes.flags.shape):
+        flags = planes.flags[rows]
+        if np.any(flags == lone):
+            alone = ndimage.uniform_filter((flags != 0).astype(float), 3) < 1.5 / 9
+            flags[(flags == lone) & alone] ^= bits(Flag.UNUSABLE)
 
 
 def exchange_sky(planes: Planes, removed: Surface, wanted: Surface) -> None:

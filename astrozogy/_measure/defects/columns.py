@@ -27,6 +27,7 @@ MOST_LINES = 300
 def flag_lines(pixels: Array, variance: Array, flags: Array) -> None:
     """Flag, in place, the stretches of columns and rows that are offset from their neighbours."""
     height, width = pixels.shape
+    _flag_saturated_edges(pixels, flags)
     if min(height, width) < 3 * STRETCH:
         return
     down = np.zeros((-(-height // STRETCH), width), np.float32)
@@ -39,6 +40,26 @@ def flag_lines(pixels: Array, variance: Array, flags: Array) -> None:
         faults = [(x, _faulty_rows(*planes, x)) for x in _suspects(sums)]
         for x, rows in faults:
             planes[2][rows, x] |= bits(Flag.BAD_PIXEL)
+
+
+def _flag_saturated_edges(pixels: Array, flags: Array) -> None:
+    """Give to the border what is saturated all along it, as rows at the edge of a chip can be."""
+    saturated, no_data = bits(Flag.SATURATED), bits(Flag.NO_DATA)
+    if np.bitwise_or.reduce(flags, None) & (saturated | no_data) != saturated | no_data:
+        return
+    # Sides that touch: each pixel with the next in its column, and then in its row.
+    contacts = [
+        np.nonzero((a | b) & (saturated | no_data) == saturated | no_data)
+        for a, b in ((flags[1:], flags[:-1]), (flags[:, 1:], flags[:, :-1]))
+    ]
+    if sum(len(rows) for rows, _ in contacts) < 2 * STRETCH:
+        return
+    labels = ndimage.label(ndimage.binary_dilation(flags & saturated))[0]
+    counts = np.bincount(
+        np.concatenate([labels[contact] for contact in contacts]), minlength=labels.max() + 1
+    )
+    edge = (counts >= 2 * STRETCH)[labels] & (labels > 0)
+    pixels[edge], flags[edge] = 0, Flag.NO_DATA | Flag.UNUSABLE
 
 
 @compiled

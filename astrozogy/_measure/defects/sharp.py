@@ -6,12 +6,9 @@ a share s of the pixel between them, they do so everywhere in the image:
     (first + last) / 2 >= s * middle
 
 with all three counted from the faintest light nearby. A hot pixel breaks this as the middle of its
-lines, and a cold one as the end of most lines that lead to it. Cold pixels are flagged first,
-since they make their neighbours look hot. Only what no sky could give is repaired here: a defect
+lines, and a cold one as the end of most lines that lead to it. Only what no sky could give is repaired here: a defect
 that is merely likely is left to the comparison of models among the candidates.
 """
-
-from functools import partial
 
 import numpy as np
 
@@ -52,30 +49,22 @@ def flag_sharp(planes: Planes, psf: PSF, narrowing: float) -> None:
     shares = _least_shares(stars, narrowing * max(MARGIN - 2 * psf.error, 0.5))
     ring = round(2 * fwhm_of(stars[0])) + 1
 
-    def breaking(indices: Array, sigmas: float, cold: bool = False) -> Array:
+    def breaking(indices: Array, sigmas: float) -> Array:
         found = np.zeros(len(indices), bool)
-        _examine(pixels, variance, flags, indices, shares, ring, sigmas, cold, found)
+        _examine(pixels, variance, flags, indices, shares, ring, sigmas, found)
         return indices[found]
 
-    def suspects_in(rows: slice) -> Array:
+    def search(rows: slice) -> Array:
         marks = np.zeros((rows.stop - rows.start, width), bool)
         _mark_suspects(pixels, variance, rows.start, marks)
-        return np.flatnonzero(marks) + rows.start * width
+        return breaking(np.flatnonzero(marks) + rows.start * width, SIGMAS)
 
     _relabel_saturated_spikes(planes, shares[0, 0, 0])
-    suspects = thread_map(suspects_in, bands(pixels.shape))
-    found = np.concatenate(thread_map(partial(breaking, sigmas=SIGMAS, cold=True), suspects))
-    flags.reshape(-1)[found] |= bits(Flag.COSMIC_RAY)
-    hot = np.concatenate(thread_map(partial(breaking, sigmas=SIGMAS), suspects))
-    found, everything = np.append(found, hot), hot
+    found = everything = np.concatenate(thread_map(search, bands(pixels.shape)))
     for _ in range(ROUNDS):
         flags.reshape(-1)[found] |= bits(Flag.COSMIC_RAY)
-        beside = np.unique(_around(found, flags.shape))
-        hot = breaking(beside, SIGMAS_BESIDE)
-        found, everything = (
-            np.append(hot, breaking(beside, SIGMAS, cold=True)),
-            np.append(everything, hot),
-        )
+        found = breaking(np.unique(_around(found, flags.shape)), SIGMAS_BESIDE)
+        everything = np.append(everything, found)
     _flag_rims(planes, everything)
 
 
@@ -152,10 +141,9 @@ def _examine(
     shares: Array,
     ring: int,
     sigmas: float,
-    cold: bool,
     found: Array,
 ) -> None:
-    """Mark which pixels, given by flat indices, are hot by so many sigmas, or else cold."""
+    """Mark which pixels, given by flat indices, are hot by so many sigmas, or cold."""
     for k in range(len(indices)):
         y, x = indices[k] // pixels.shape[1], indices[k] % pixels.shape[1]
         if flags[y, x] & _MISSING:
@@ -165,7 +153,7 @@ def _examine(
         ripple = RIPPLE * max(_extremes(pixels, flags, y, x, REACH)[1], 0.0)
         if floor < np.inf:
             arguments = pixels, variance, flags, y, x, shares, floor, ripple
-            found[k] = _is_cold(*arguments, sigmas) if cold else _is_hot(*arguments, sigmas)
+            found[k] = _is_hot(*arguments, sigmas) or _is_cold(*arguments)
 
 
 @compiled
@@ -215,7 +203,6 @@ def _is_cold(
     shares: Array,
     floor: float,
     ripple: float,
-    sigmas: float,
 ) -> bool:
     """Test a pixel as the end of lines from eight directions, most of which must agree."""
     votes = 0
@@ -227,7 +214,7 @@ def _is_cold(
             least = max(2 * shares[line, 0, 0] * (middle - floor) - max(last - floor, 0.0), 0.0)
             # In a hollow of the sky, such as the shadow of dust, the floor is too high.
             lack = min(floor + least, middle) - pixels[y, x] - ripple
-            votes += 1 if lack > sigmas * np.sqrt(variance[y + dy, x + dx]) else -1
+            votes += 1 if lack > SIGMAS * np.sqrt(variance[y + dy, x + dx]) else -1
     return votes > 0
 
 
