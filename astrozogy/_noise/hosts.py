@@ -4,18 +4,20 @@ import numpy as np
 
 from astrozogy._common.arrays import Array, Box
 from astrozogy._common.threads import compiled
-from astrozogy._filter.samples import SCORE_AREA
 from astrozogy._filter.static_sky import PROFILE_ERROR
 
 #: The radii, in FWHM, of the rings on which the residual is sampled, and the pairs on each.
 RINGS = ((1.3, 4), (2.2, 6))
-#: The area that the samples cover, in FWHM squared, and how many are worth one independent value.
-RINGS_AREA = 20.0
-REDUNDANCY = SCORE_AREA * 2 * sum(pairs for _, pairs in RINGS) / RINGS_AREA
+#: So many samples are worth one independent value: the sum of a sample's correlations with all the
+#: others, for a PSF that seeing shapes.
+REDUNDANCY = 2.4
 #: Nothing is fitted where the expected residual is below this share of the noise.
 LEAST_RESIDUAL = 0.3
 #: One host may be so many times worse than the rms of them all.
 PRIOR_WIDTH = 2.0
+#: A bulge differs in colour from its disc by about half of the rms between hosts, and gives up to
+#: half of the light. That is the share of the residual that may be a level.
+LEVEL_WIDTH = 0.25
 #: The share of the expected residual that does not follow the host's shape, as its colour varies.
 UNMODELLED = 0.05
 #: Noise alone gives the rings a mean chi-squared below this, nineteen times in twenty.
@@ -44,7 +46,7 @@ def fit_host_residual(
 
         y_i = a (E_i - kappa_i E_0) + b (1 - kappa_i) + noise
 
-    a and b are fitted with Gaussian priors of width `size` and `size` E_0, and the residual is
+    a and b are fitted with Gaussian priors whose widths follow `size`, and the residual is
     a E_0 + b. Opposite samples are averaged, which removes slopes and dipoles. The variance is the
     fit's own, plus whatever scatter beyond the noise the samples show, plus (a T_p)^2 for a nucleus
     that shares its host's colour.
@@ -82,7 +84,7 @@ def _fit(
     for n in range(places.shape[1]):
         x, y = places[0, n], places[1, n]
         light = extended[y, x]
-        # Normal equations for (a E_0, b), whose priors have one width.
+        # Normal equations for (a E_0, b).
         aa = ab = bb = ay = by = yy = total = 0.0
         count = 0
         for k in range(len(profile)):
@@ -106,11 +108,11 @@ def _fit(
             )
             total, count = total + weight, count + 1
 
-        prior = REDUNDANCY / (PRIOR_WIDTH * size * light) ** 2
-        determinant = (aa + prior) * (bb + prior) - ab**2
-        a = ((bb + prior) * ay - ab * by) / determinant
-        b = ((aa + prior) * by - ab * ay) / determinant
-        fit_variance = REDUNDANCY * (aa + bb + 2 * prior - 2 * ab) / determinant
+        prior = REDUNDANCY / (size * light) ** 2
+        of_a, of_b = aa + prior / PRIOR_WIDTH**2, bb + prior / LEVEL_WIDTH**2
+        determinant = of_a * of_b - ab**2
+        a, b = (of_b * ay - ab * by) / determinant, (of_a * by - ab * ay) / determinant
+        fit_variance = REDUNDANCY * (of_a + of_b - 2 * ab) / determinant
         chi_squared = yy - 2 * (a * ay + b * by) + a * a * aa + 2 * a * b * ab + b * b * bb
         excess = max(chi_squared - NOISE_CHI_SQUARED * count, 0) / total if count else 0.0
         nucleus = min(abs(a) / light, PRIOR_WIDTH * size) * point_like[y, x]
