@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pytest
 from astropy.wcs import Sip
-from coadd_scenes import SHAPE, STARS, Pointing, dithered, frame, star_field
+from coadd_scenes import SEEING, SHAPE, STARS, Pointing, dithered, frame, star_field
 
 from astrozogy import AstrozogyError, AstrozogyWarning, ProperCoadd, ProperSubtraction
 from astrozogy._coadd import references
@@ -124,3 +124,20 @@ def test_a_mosaic_keeps_unusual_celestial_axes(axes):
     mosaic = ProperCoadd(images, grid="union").combine()
     x, y = mosaic.wcs.all_world2pix(images[0].wcs.all_pix2world(STARS[:, :2], 0), 0).T
     assert (mosaic.data[np.rint(y).astype(int), np.rint(x).astype(int)] > 100).all()
+
+
+def test_a_supernova_in_every_frame_stays_a_point_source():
+    fluxes, place = 3e4 * np.array([0.1, 0.3, 0.7, 1, 0.9, 0.6, 0.35]), (100.3, 98.6)
+    images = [
+        frame(
+            SEEING[j % 4], j, Pointing(1.3 * j, -0.7 * j), stars=np.vstack([STARS, (*place, flux)])
+        )
+        for j, flux in enumerate(fluxes)
+    ]
+    made = SeriesReferences(images, list("abcdefg"), workers=1)
+    for j in (0, 3, 6):
+        subtraction = ProperSubtraction(images[j], made.for_image("abcdefg"[j]))
+        (found,) = subtraction.find_candidates()
+        assert found["kind"] == "point_source"
+        total = found["flux"].value + found["reference_flux"].value
+        assert total == pytest.approx(fluxes[j], abs=0.03 * fluxes.max())
