@@ -22,7 +22,7 @@ from astrozogy._common.progress import Progress
 from astrozogy._register.celestial import surface_brightness_factor
 
 #: An error quotes the reasons of at most this many frames.
-QUOTED = 3
+QUOTED_REASONS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,8 +158,8 @@ def _require_some(entries: list[Entry]) -> None:
             "There are no images to coadd. Check the list, or the collection's filter."
         )
     if all(entry.reason for entry in entries):
-        reasons = "".join(f"\n{entry.name}: {entry.reason}" for entry in entries[:QUOTED])
-        rest = f"\n... and {len(entries) - QUOTED} more." * (len(entries) > QUOTED)
+        reasons = "".join(f"\n{entry.name}: {entry.reason}" for entry in entries[:QUOTED_REASONS])
+        rest = f"\n... and {len(entries) - QUOTED_REASONS} more." * (len(entries) > QUOTED_REASONS)
         raise InputError(f"None of the frames can be coadded.{reasons}{rest}")
 
 

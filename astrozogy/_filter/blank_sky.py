@@ -10,6 +10,7 @@ import numpy as np
 
 from astrozogy._common.arrays import Array
 from astrozogy._common.flags import MASKED
+from astrozogy._common.neighbours import dilated
 from astrozogy._common.smoothing import median_of_neighbours, significant_part
 from astrozogy._common.statistics import robust_rms
 from astrozogy._common.threads import thread_map
@@ -39,7 +40,7 @@ def correct_on_blank_sky(
     sampling: Sampling,
     removed_sky: Callable[[Array, Array], Array],
 ) -> float:
-    """Remove the leftover sky and scale the errors to the measured noise, in place.
+    """Remove the residual background and scale the errors to the measured noise, in place.
 
     `removed_sky` gives, at x and y, the difference of the skies that the images lost on their own.
     Returns the measured noise of the score over the predicted one.
@@ -54,7 +55,7 @@ def correct_on_blank_sky(
     )
     # The reference alone would bias the choice, through its noise, towards one sign of the flux.
     static = np.minimum(abs(reference), abs(reference + flux))
-    trust = good * variance / (variance + (STATIC_RESIDUAL * static) ** 2)
+    static_weight = good * variance / (variance + (STATIC_RESIDUAL * static) ** 2)
     error = np.sqrt(variance)
 
     medians, counts = cell_medians(flux, good)
@@ -67,7 +68,7 @@ def correct_on_blank_sky(
         deviation = (flux - at_samples(sky, flux.shape)) / error
         scatter = _scatter(deviation, good)
         changed = good & (abs(deviation) > CHANGE_SIGMAS * max(scatter, LEAST_NOISE_SCALE))
-        weights = trust * ~_spread(changed)
+        weights = static_weight * ~dilated(changed, CHANGE_REACH)
         means, totals = cell_means(deviation * error, weights / variance)
         totals /= sampling.redundancy * max(scatter, NOISELESS) ** 2
         sky = spurious + significant_part(means + sky - spurious, totals, FINEST_SKY, SKY_SIGMAS)
@@ -102,22 +103,16 @@ def _spurious(cells: Array, known: Array, pattern: Array) -> Array:
     )
 
 
-def _spread(marked: Array) -> Array:
-    """Mark the samples within `CHANGE_REACH` of a marked one."""
-    for _ in range(CHANGE_REACH):
-        for view in (marked, marked.T):
-            view[1:] |= view[:-1].copy(order="K")
-            view[:-1] |= view[1:].copy(order="K")
-    return marked
-
-
 def _scatter(deviations: Array, good: Array) -> float:
     thin = slice(None, None, 1 + np.count_nonzero(good) // SCATTER_SAMPLES)
     return robust_rms(deviations[good][thin]) if good.any() else 1.0
 
 
 def _variance_scale(deviations: Array, redundancy: float, weights: Array) -> Array:
-    """Return each cell's measured variance over the predicted one."""
+    """Return each cell's measured variance over the predicted one.
+
+    It is the mean square of the `deviations`, in sigmas, where that differs significantly from one.
+    """
     typical = max(_scatter(deviations, weights > weights.max() / 2), LEAST_NOISE_SCALE)
     means, counts = cell_means(np.minimum(abs(deviations), CHANGE_SIGMAS * typical) ** 2, weights)
     noise = 2 * max(redundancy, 1) * typical**4

@@ -19,7 +19,7 @@ from astrozogy._register.registration import Registration, translation
 #: A mosaic may have at most this many times as many pixels as its frames have together.
 EMPTIEST_MOSAIC = 100
 #: A frame that sticks out by less than this many pixels does not enlarge a mosaic.
-OVERHANG = 0.05
+OVERHANG_PIXELS = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,8 +98,10 @@ def _optimal(frames: list[Placed]) -> tuple[WCS, Shape]:
 def _enclosing(grid: Grid, frames: list[Placed]) -> Grid:
     """Return a grid grown or cut, by whole pixels, to hold every frame."""
     points = np.hstack([_on_grid(grid, p, *spread_over(p.frame.shape)) for p in frames])
-    low = np.floor(np.nanmin(points, axis=1) + OVERHANG)
-    columns, rows = (np.ceil(np.nanmax(points, axis=1) - OVERHANG) - low + 1).astype(int).tolist()
+    low = np.floor(np.nanmin(points, axis=1) + OVERHANG_PIXELS)
+    columns, rows = (
+        (np.ceil(np.nanmax(points, axis=1) - OVERHANG_PIXELS) - low + 1).astype(int).tolist()
+    )
     if rows * columns > EMPTIEST_MOSAIC * sum(np.prod(p.frame.shape, dtype=float) for p in frames):
         raise InputError(
             f"The union of the frames would be {columns} x {rows} pixels, nearly all empty. Check "

@@ -33,7 +33,7 @@ OFFSET_STEP = 8
 #: A cell's noise is the median of the variance at every so many pixels.
 NOISE_STRIDE = 8
 #: A cell shows the sky's level if less than this share of it is unusable.
-WHOLE = 0.1
+GREATEST_MASKED_SHARE = 0.1
 #: What an unusable pixel counts for in the weights: just enough that its rough value is kept.
 UNUSABLE_WEIGHT = 1e-3
 #: Noise is not whitened beyond this share of its power.
@@ -45,7 +45,7 @@ SIMILAR_PIXELS = 1.25
 #: What it leaves is tabulated at these frequencies, and at so many phases across a pixel.
 KNOTS, PHASE_STEPS = np.linspace(0, 0.5, 26), 128
 #: The resampler's last taps reach this many pixels beyond what it flags as saturated.
-RINGING = 2
+RINGING_PIXELS = 2
 
 OUTSIDE = Flag.NO_DATA | Flag.UNUSABLE
 _INTERPOLATED = bits(Flag.INTERPOLATED)
@@ -53,7 +53,7 @@ _INTERPOLATED = bits(Flag.INTERPOLATED)
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """A layer in coarse, on the coadd's flux scale."""
+    """A layer binned in cells, on the coadd's flux scale."""
 
     #: The mean of the pixels. NaN unless the layer covers the whole cell.
     light: Array
@@ -160,7 +160,11 @@ class Layer:
         return pixels, variance, flags
 
     def noise_amplitude(self, grid: Shape) -> Array | float:
-        """Return the amplitude spectrum that resampling has given to white noise."""
+        """Return the amplitude spectrum that resampling has given to white noise.
+
+        Its square is |T(f_x)|^2 |T(f_y)|^2, with T the Lanczos kernel's transfer function along the
+        frame's own axes, averaged over the phases in use. A floor keeps the division by it safe.
+        """
         if self._noise_powers is None:
             return 1.0
         to_own, along_x, along_y = self._noise_powers
@@ -232,7 +236,7 @@ def _flag_ringing(flags: Array) -> None:
     for band in bands(flags.shape):
         if np.bitwise_or.reduce(flags[band], axis=None) & bits(Flag.SATURATED):
             rows, columns = np.nonzero(flags[band] & bits(Flag.SATURATED))
-            for dy, dx in product(range(-RINGING, RINGING + 1), repeat=2):
+            for dy, dx in product(range(-RINGING_PIXELS, RINGING_PIXELS + 1), repeat=2):
                 near = band.start + rows + dy, columns + dx
                 flags.flat[np.ravel_multi_index(near, flags.shape, "clip")] |= _INTERPOLATED
 
@@ -262,7 +266,9 @@ def _cells(frame: Frame, factor: float) -> Cells:
             return np.array([light, np.ones(len(starts))])
         outside, unusable = (means(flags & bits(each) > 0) for each in (Flag.NO_DATA, OUTSIDE))
         covered = 1 - unusable + UNUSABLE_WEIGHT * (unusable - outside)
-        return np.array([np.where((outside == 0) & (unusable < WHOLE), light, np.nan), covered])
+        return np.array(
+            [np.where((outside == 0) & (unusable < GREATEST_MASKED_SHARE), light, np.nan), covered]
+        )
 
     strips = bands(frame.shape, CELL * frame.shape[1])
     light, covered = np.swapaxes(thread_map(strip, strips), 0, 1)

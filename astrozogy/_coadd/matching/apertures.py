@@ -17,8 +17,8 @@ from astrozogy._common.threads import thread_map
 from astrozogy._core.fourier import frequencies, to_stamp, transform
 from astrozogy._register.geometry import on_frame, pixel_ratio
 
-#: Each frame puts forward this many sources, which gives its scale to a few parts in a thousand.
-NOMINATIONS = 80
+#: So many sources of each frame give its scale to a few parts in a thousand.
+SOURCES_PER_FRAME = 80
 #: The profile is a Gaussian this much wider than the widest PSF, less one twice as wide again,
 #: which makes it blind to the sky.
 PROFILE_WIDTH = 1.25
@@ -69,7 +69,7 @@ def _shared_sources(lists: Sequence[Array], tolerance: float) -> Array:
         members.append(nearest)
     counts = np.bincount(np.concatenate(members), minlength=len(known))
     wanted = min(2, counts.max(initial=0))
-    chosen = [each[counts[each] >= wanted][:NOMINATIONS] for each in members]
+    chosen = [each[counts[each] >= wanted][:SOURCES_PER_FRAME] for each in members]
     return known[np.unique(np.concatenate(chosen))]
 
 
@@ -93,7 +93,11 @@ def _fluxes(frame: Measured, x: Array, y: Array, sigma: float) -> Array:
 
 
 def _apertures(frame: Measured, x: Array, y: Array, sigma: float, radius: int) -> Array:
-    """Return the weights, on stamps about the nearest pixels, that give a star its flux."""
+    """Return the weights, on stamps about the nearest pixels, that give a star its flux.
+
+    With G the transform of a Gaussian of width `sigma`, in pixels, and P that of the PSF, their
+    transform is proportional to (G - G^4) P / (|P|^2 + `FLOOR`^2).
+    """
     grid = (2 * radius + 1,) * 2
     f_x, f_y = frequencies(grid)
     narrow = np.exp(-2 * (np.pi * sigma) ** 2 * (f_x**2 + f_y**2))

@@ -16,7 +16,7 @@ LEAST_SNR = 5.0
 #: The fractional scatter of steady sources between frames, beyond their noise.
 STEADY_SCATTER = 0.015
 #: A source agrees with the others within this many sigmas, and roughly within this fraction more.
-AGREEING_SIGMAS, ROUGHLY = 4.0, 0.25
+AGREEING_SIGMAS, AGREEING_SHARE = 4.0, 0.25
 #: It takes this many sources that are missing from a frame to call it clouded or foreign.
 LEAST_MISSING = 3
 #: A frame with less than this share of the best one's weight shows only the brightest stars, adds
@@ -29,16 +29,16 @@ def flux_scales(frames: list[Placed]) -> dict[Placed, float]:
     given = np.array([placed.frame.flux_scale or np.nan for placed in frames])
     if len(frames) == 1 or np.isfinite(given).all():
         return dict(zip(frames, np.nan_to_num(given, nan=1).tolist(), strict=True))
-    ratios, weights, disputes = _compare(*common_fluxes(frames))
+    ratios, weights, disagree = _compare(*common_fluxes(frames))
     logs = _solve(ratios, weights)
-    _tie_groups(frames, _linked_groups(weights, np.isfinite(given)), disputes, logs)
+    _tie_groups(frames, _linked_groups(weights, np.isfinite(given)), disagree, logs)
     if (known := np.isfinite(given)).any():
         logs = np.where(known, np.log(given), logs + np.median((np.log(given) - logs)[known]))
     scales = {p: float(f) for p, f in zip(frames, np.exp(logs), strict=True) if not p.entry.reason}
     return _without_faintest(scales)
 
 
-def _tie_groups(frames: list[Placed], groups: Array, disputes: Array, logs: Array) -> None:
+def _tie_groups(frames: list[Placed], groups: Array, disagree: Array, logs: Array) -> None:
     """Bring each group's `logs` to the scale of the largest by the headers, or leave it out."""
     sizes = np.bincount(groups)[groups]
     leader = max(range(len(frames)), key=lambda j: (sizes[j], len(frames[j].frame.sources) > 0))
@@ -49,7 +49,7 @@ def _tie_groups(frames: list[Placed], groups: Array, disputes: Array, logs: Arra
         members = groups == group
         strays = [placed for placed, member in zip(frames, members, strict=True) if member]
         pair = strays[0].frame.image, frames[leader].frame.image
-        if disputes[np.ix_(members, main)].any():
+        if disagree[np.ix_(members, main)].any():
             _leave_out(strays, "It lacks the others' sources, as if clouded or of another field.")
         elif stated := _by_zero_points(*pair) or _by_units(*pair):
             logs[members] += logs[leader] + np.log(stated) - logs[members][0]
@@ -67,18 +67,23 @@ def _tie_groups(frames: list[Placed], groups: Array, disputes: Array, logs: Arra
 def _compare(fluxes: Array, errors: Array) -> tuple[Array, Array, Array]:
     """Return for each pair the log of its flux ratio, that value's weight, and if they disagree."""
     ratios, weights = np.zeros((2, len(fluxes), len(fluxes)))
-    disputes = np.zeros(ratios.shape, bool)
+    disagree = np.zeros(ratios.shape, bool)
     for i, j in combinations(range(len(fluxes)), 2):
         both = np.isfinite(fluxes[i] + fluxes[j])
         pair = np.ix_((i, j), both)
         ratios[i, j], weights[i, j] = _ratio(fluxes[pair], errors[pair])
         seen = (fluxes[pair] > 2 * LEAST_SNR * errors[pair]).any(axis=0)
-        disputes[i, j] = not weights[i, j] and seen.sum() >= LEAST_MISSING
-    return ratios - ratios.T, weights + weights.T, disputes | disputes.T
+        disagree[i, j] = not weights[i, j] and seen.sum() >= LEAST_MISSING
+    return ratios - ratios.T, weights + weights.T, disagree | disagree.T
 
 
 def _ratio(fluxes: Array, errors: Array) -> tuple[float, float]:
-    """Return the log of two frames' flux ratio and its weight, which is zero if there is none."""
+    """Return the log of two frames' flux ratio and its weight, which is zero if there is none.
+
+    Both arrays are (2, sources). The result is a robust mean of ln(f_1 / f_2), each with the
+    variance (e_1 / f_1)^2 + (e_2 / f_2)^2 + `STEADY_SCATTER`^2. There is none if most of the bright
+    sources contradict it.
+    """
     seen = fluxes > LEAST_SNR * errors
     both = seen.all(axis=0)
     if not both.any():
@@ -87,11 +92,11 @@ def _ratio(fluxes: Array, errors: Array) -> tuple[float, float]:
     weights = 1 / (np.sum((errors[:, both] / fluxes[:, both]) ** 2, axis=0) + STEADY_SCATTER**2)
     middle = weighted_median(logs, weights)
     scaled, noise = (np.array([[1], [np.exp(middle)]]) * each for each in (fluxes, errors))
-    allowed = AGREEING_SIGMAS * np.hypot(*noise) + ROUGHLY * scaled.max(axis=0)
-    # Only sources bright enough that their absence would show can testify.
-    telling = scaled.max(axis=0) > allowed
-    if np.sum(telling & (abs(scaled[0] - scaled[1]) > allowed)) > max(
-        telling.sum() / 2, LEAST_MISSING - 1
+    allowed = AGREEING_SIGMAS * np.hypot(*noise) + AGREEING_SHARE * scaled.max(axis=0)
+    # Only sources bright enough that their absence would show count here.
+    bright = scaled.max(axis=0) > allowed
+    if np.sum(bright & (abs(scaled[0] - scaled[1]) > allowed)) > max(
+        bright.sum() / 2, LEAST_MISSING - 1
     ):
         return 0.0, 0.0
     weights /= 1 + ((logs - middle) ** 2 * weights / AGREEING_SIGMAS**2) ** 2
@@ -106,7 +111,7 @@ def _linked_groups(weights: Array, given: Array) -> Array:
 
 
 def _solve(ratios: Array, weights: Array) -> Array:
-    """Return the logs of the scales that best give every pair its ratio."""
+    """Return the ln F that minimise the sum of weights_ij (ln F_i - ln F_j - ratios_ij)^2."""
     laplacian = np.diag(weights.sum(axis=1)) - weights
     return np.linalg.lstsq(laplacian, np.sum(weights * ratios, axis=1), rcond=1e-12)[0]
 

@@ -73,7 +73,11 @@ class Cutout:
 
 
 class Totals:
-    """Sums over cutouts, pixel by pixel, that leave out the excluded pixels."""
+    """Sums over cutouts, pixel by pixel, that leave out the excluded pixels.
+
+    With w a frame's share of the weight, they are `weight` = sum w, the light sum w R,
+    `noise` = sum w^2 V, the weight that is `saturated`, and the `count` of frames.
+    """
 
     def __init__(self, shape: Shape, cutouts: Iterable[Cutout] = ()) -> None:
         self._sums = np.zeros((7, *shape), np.float32)

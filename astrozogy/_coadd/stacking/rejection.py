@@ -45,7 +45,7 @@ BIN_FWHM = 0.5
 #: A faint trail is sought through each patch this high, and rejected to so many FWHM either side.
 TRAIL_SEED_SIGMAS, TRAIL_REACH = 3.5, 1.5
 #: The scatter of a frame's patches is measured on about this many along each side.
-SAMPLES = 40
+SCATTER_SAMPLES = 40
 
 _TINY = np.float32(1e-30)
 
@@ -165,7 +165,7 @@ class _Comparison:
         usable = self._checked_bins & (variance > 0)
         residual *= usable
         patches, sigma = summed(residual), np.sqrt(summed(variance) + _TINY)
-        thin = tuple(slice(None, None, size // SAMPLES + 1) for size in residual.shape)
+        thin = tuple(slice(None, None, size // SCATTER_SAMPLES + 1) for size in residual.shape)
         if (sample := (patches[thin] / sigma[thin])[usable[thin]]).size:
             noise = max(noise, robust_rms(sample))
         of_bins = residual / np.sqrt(

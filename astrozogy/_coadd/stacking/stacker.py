@@ -24,7 +24,7 @@ from astrozogy._core.fourier import transform
 
 #: Frames are compared in groups of at most this many, which bounds the memory. Twice as many would
 #: lower the noise of a comparison by only 3%.
-GROUP = 10
+GROUP_SIZE = 10
 #: So many kernels are kept as stamps, which are small.
 KEPT_KERNELS = 256
 #: A pixel is masked if frames with more than this share of the weight are saturated there,
@@ -58,8 +58,8 @@ class Stacker:
         self._fwhm = sum(weighting.share(layer) * layer.fwhm for layer in self._layers)
         # Each node serves four tiles, in two columns of them.
         self._stamp = lru_cache(KEPT_KERNELS)(weighting.kernel)
-        self._kernel = lru_cache(GROUP)(self._kernel_spectrum)
-        self._psf = lru_cache(GROUP)(self._psf_spectrum)
+        self._kernel = lru_cache(GROUP_SIZE)(self._kernel_spectrum)
+        self._psf = lru_cache(GROUP_SIZE)(self._psf_spectrum)
 
     def run(self) -> Stack:
         """Return the coadd, and leave with each layer what was rejected of it."""
@@ -166,7 +166,7 @@ class _Groups:
     """A tile's cutouts, a group at a time. If there are several groups, each is read twice."""
 
     def __init__(self, layers: list[Layer], box: Box, weighting: Weighting) -> None:
-        count = -(-len(layers) // GROUP)
+        count = -(-len(layers) // GROUP_SIZE)
         self._groups = [layers[first::count] for first in range(count)]
         self._box, self._weighting = box, weighting
         self._outliers: dict[Layer, Array] = {}

@@ -22,13 +22,13 @@ from astrozogy._read.psf_grid import GridPSF
 #: The kernels reach as far as the PSFs' stamps, and at least this many FWHM.
 LEAST_REACH = 4.0
 #: They fade out over this share of their radius.
-FADING = 0.4
+TAPER_SHARE = 0.4
 #: One set of kernels is used if nowhere it loses more than this share of the information, which
 #: is twice the share of the signal-to-noise ratio.
 TOLERATED_LOSS = 0.03
 #: Where a frame's variance is this many times what its weight supposes, it adds more noise than it
 #: takes away. Twice would do for a frame of little weight, but stars raise a cell's variance too.
-NOISY = 5.0
+NOISY_VARIANCE_RATIO = 5.0
 
 
 class Weighting(Tiling):
@@ -44,7 +44,7 @@ class Weighting(Tiling):
         self._mean_psfs: dict[Layer, Array] = {}
         self._amplitudes = {layer: layer.noise_amplitude(self._grid) for layer in layers}
 
-        sums = _Sums((*self._total.shape, self._grid[0], self.radius + 1))
+        sums = _SpectralSums((*self._total.shape, self._grid[0], self.radius + 1))
         for layer in layers:
             self._add(layer, sums)
         local_total = np.where(self._total > 0, self._total, 1)[..., None, None]
@@ -82,7 +82,7 @@ class Weighting(Tiling):
         for layer in self.layers:
             rows, columns = (slice(side.start, side.stop, CELL) for side in layer.box)
             given = self.shares(layer, (rows, columns)) * total[layer.cell_box]
-            noisy = NOISY * layer.cells.weight < given
+            noisy = NOISY_VARIANCE_RATIO * layer.cells.weight < given
             layer.noisy = noisy if noisy.any() else None
 
     def kernel(
@@ -90,7 +90,8 @@ class Weighting(Tiling):
     ) -> Array:
         """Return a layer's kernel as a stamp of unit sum.
 
-        It also undoes the smoothing of the layer's noise, unless it is to be for white noise.
+        Its transform is conj(P_j / A) / (P_R A) (equation 22), with A the `noise_amplitude`.
+        It thus undoes the smoothing of the layer's noise, unless it is to be for white noise.
         """
         if len(self.layers) == 1:
             return to_stamp(np.ones_like(self._mean_psf)).astype(np.float32)
@@ -135,7 +136,7 @@ class Weighting(Tiling):
             along.append((areas / areas.sum(axis=0))[cells])
         return along[0].T @ (layer.cells.weight * layer.cells.covered) @ along[1]
 
-    def _add(self, layer: Layer, sums: "_Sums") -> None:
+    def _add(self, layer: Layer, sums: "_SpectralSums") -> None:
         """Add a layer's terms, with the kernels of each node and with those of the whole field."""
         weights = self._weights[layer].astype(np.float32)[..., None, None]
         stamps = self._stamps(layer)
@@ -167,7 +168,7 @@ class Weighting(Tiling):
         return ConstantPSF(stamps[0, 0], error)
 
 
-class _Sums:
+class _SpectralSums:
     """Sums over the layers, by node and frequency.
 
     "Local" terms use the PSFs and weights at each node, and "mean" ones those of the whole field.
@@ -184,7 +185,7 @@ def _taper(radius: int) -> Array:
 
     A shift by half a pixel leaves it a long ripple. Cut off, that would echo every bright star.
     """
-    fading = np.clip((1 - abs(np.arange(-radius, radius + 1)) / (radius + 1)) / FADING, 0, 1)
+    fading = np.clip((1 - abs(np.arange(-radius, radius + 1)) / (radius + 1)) / TAPER_SHARE, 0, 1)
     window = np.sin(np.pi / 2 * fading) ** 2
     return np.outer(window, window)
 
