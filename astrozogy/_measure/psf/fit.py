@@ -84,10 +84,8 @@ def measure_psf(planes: Planes, catalogue: Catalogue) -> PSF:
         model = _first_guess(stamps, start, terms.shape[1], (1.2 * major + jump) * oversampling)
         model, noise = _regressed(model, stamps, terms)
         scatter = ndimage.uniform_filter(np.mean(noise.draws**2, axis=0), 5)
-        # Clutter is smooth, so it does not average down from point to point.
-        variance = np.maximum(noise.variances[0], scatter) + noise.clutter * 2 * fwhm**2
-        start = max(start, model.profile, key=lambda profile: profile.height)
-        fit = _profile_of(model.images[0], variance, start, noise.clutter)
+        variance = np.maximum(noise.variances[0], scatter)
+        fit = _profile_of(model.images[0], variance, start, noise.clutter, fwhm)
         model = _cleaned(model, fit, noise, fwhm)
         faintest = EDGE_SIGMAS * np.sqrt(np.median(stamps.variance[0])) * best.flux[0] / brightest
         if radius == widest or not _runs_off(model, faintest):
@@ -158,10 +156,10 @@ def _regressed(model: _Model, stamps: StarStamps, terms: Array) -> tuple[_Model,
     terms : (stars, images) array
         The polynomials at each star, which weight the model's images.
     """
-    flux, sky, clutter = stamps.start(model.images[0])
+    stars = stamps.start(model.images[0])
     for scatter in SCATTERS:
-        misfit = stamps.compare(np.tensordot(terms, model.images, 1), flux, sky, clutter, scatter)
-        model, flux, sky = _improved(model, misfit, terms), misfit.flux, misfit.sky
+        misfit = stamps.compare(np.tensordot(terms, model.images, 1), stars, scatter)
+        model, stars = _improved(model, misfit, terms), misfit.stars
 
     # Residuals with random signs show the noise without any assumption: a wild bootstrap.
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (DRAWS, len(terms)))
@@ -169,7 +167,7 @@ def _regressed(model: _Model, stamps: StarStamps, terms: Array) -> tuple[_Model,
     shares = np.median(misfit.weights[:, ::3, ::3], axis=(1, 2)).astype(float) + 1e-30
     shares /= shares.sum()
     # A star's residual lacks that part of its surroundings which the model has taken up.
-    total, absorbed = (float(shares**power @ clutter.ravel()) for power in (2, 3))
+    total, absorbed = (float(shares**power @ stars.clutter.ravel()) for power in (2, 3))
     return model, ModelNoise(model.variances * stamps.points_per_sample, draws, total, absorbed)
 
 
@@ -192,14 +190,17 @@ def _improved(model: _Model, misfit: Misfit, terms: Array) -> _Model:
     return _Model(images, model.profile, np.einsum("pii->ip", covariance).reshape(images.shape))
 
 
-def _profile_of(image: Array, variance: Array, start: Profile, clutter: float = 0) -> ProfileFit:
+def _profile_of(
+    image: Array, variance: Array, start: Profile, clutter: float = 0, fwhm: float = 0
+) -> ProfileFit:
     """Fit a profile, unless the image is a defocused ring, whose wings no profile describes."""
     middle, start = len(image) // 2, replace(start, x=0.0, y=0.0)
     near = start.stamp(middle) > start.height / 10
-    level = float(np.median(image))
-    if image[middle, middle] - level < (image[near].max() - level) / 2:
+    level, sigma = float(np.median(image)), np.sqrt(variance[middle, middle])
+    if image[middle, middle] - level + 4 * sigma < (image[near].max() - level) / 2:
         return ProfileFit(replace(start, height=1e-6 * start.height), level, LONE_STAR_ERROR / 2)
-    return fit_profile(image, variance, start, clutter)
+    # Clutter is smooth, so it does not average down from point to point.
+    return fit_profile(image, variance + 2 * fwhm**2 * clutter, start, clutter)
 
 
 def _cleaned(model: _Model, fit: ProfileFit, noise: ModelNoise, fwhm: float) -> _Model:

@@ -17,6 +17,8 @@ TAIL_PRIOR, HALO_PRIOR = (0.2, 0.1), (0.1, 0.07)
 TAILS = (0.01, 0.77)
 #: A crowd or a nebula adds lumps beneath the stars: Gaussians with these sigmas, in FWHM.
 LUMP_SIGMAS = np.array([1.0, 2.5])
+#: The sigma of the prior about the starting profile, for its height, centre and widths.
+START_ERROR = 0.07
 #: No real PSF follows the profile to better than this fraction, however small its noise.
 TOLERANCE = 0.03
 #: Beyond its core, a large stamp is binned to about this many pixels for the fit.
@@ -106,7 +108,7 @@ def fit_profile(
     units = np.array([height, 1 / width, 1 / width, *[width] * 3, 1, 1, lump, lump, height / 1e3])
     parameters = np.append(astuple(replace(start, halo=start.halo * halo)) / units[:8], np.zeros(3))
     means = np.array([*parameters[:6], TAIL_PRIOR[0], HALO_PRIOR[0], 0, 0, 0])
-    precisions = np.array([*[10] * 6, TAIL_PRIOR[1], HALO_PRIOR[1], 1, 1, 1e3]) ** -2.0
+    precisions = np.array([*[START_ERROR] * 6, TAIL_PRIOR[1], HALO_PRIOR[1], 1, 1, 1e3]) ** -2.0
     lowest, highest = np.outer([-np.inf, np.inf], np.ones(11))
     lowest[[0, 3, 5, 6, 7]], highest[6:8] = (0.01, 0.01, 0.01, TAILS[0], 0), (TAILS[1], halo)
     beneath = lumps[:, used]

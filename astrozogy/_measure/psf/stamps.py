@@ -1,8 +1,9 @@
 """The stamps of the stars that show the PSF, and how they differ from a model of it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import ndimage
 
 from astrozogy._common.arrays import Array, stamps
 from astrozogy._common.flags import MASKED
@@ -19,15 +20,25 @@ STARS_FOR_PHASES = 16
 
 
 @dataclass(frozen=True, eq=False)
+class Estimates:
+    """What is fitted for each star, in units of its rough flux. Shapes are (stars, 1, 1)."""
+
+    flux: Array
+    sky: Array
+    #: The variance that a crowd or a galaxy adds around it, on the scale of the PSF,
+    clutter: Array
+    #: and the share of its weight that it therefore keeps beside the stars in the clear.
+    weight: Array
+
+
+@dataclass(frozen=True, eq=False)
 class Misfit:
     """What is left of each star under a model, on the model's own points."""
 
     #: The inverse variance, and the residual times it, for a star of unit flux.
     weights: Array
     pulls: Array
-    #: Each star's fitted flux and background, in units of its rough flux.
-    flux: Array
-    sky: Array
+    stars: Estimates
 
 
 class StarStamps:
@@ -69,36 +80,37 @@ class StarStamps:
         variance = self._spread(np.median(self.variance, axis=0)[None]).mean(axis=0)
         return median, 2 * variance / count, centred[(count - 1) // 4]
 
-    def start(self, model: Array) -> tuple[Array, Array, Array]:
-        """Return each star's rough flux and background, and the clutter around it.
-
-        Clutter is the variance that a crowd or a galaxy adds to the noise, smooth though it is.
-        """
+    def start(self, model: Array) -> Estimates:
+        """Return each star's rough flux and background, and the clutter around it."""
         models = self._draw(model[None])
         core = models > 0.2 * models.max(axis=(1, 2), keepdims=True)
         sky = self._around(self.pixels - models)
         flux = np.clip(_total((self.pixels - sky) * core) / _total(models * core), 0.3, 3)
         rest = self.pixels - flux * models
         sky = self._around(rest)
-        spread = MAD_TO_SIGMA * self._around(abs(rest - sky))
-        return flux, sky, np.maximum(spread**2 - 1.3 * self._around(self.variance), 0)
+        side = int(np.sqrt(core[0].sum()) / 1.5) | 1
+        smooth = ndimage.uniform_filter(np.where(self.good, rest - sky, 0), (1, side, side))
+        spread = MAD_TO_SIGMA * self._around(abs(smooth - self._around(smooth)))
+        noise = self._around(self.variance) / side**2 + np.float32(1e-30)
+        clutter = np.maximum(spread**2 - 1.5 * noise, 0)
+        weight = noise / (noise + clutter)
+        return Estimates(flux, sky, clutter, np.minimum(weight / np.quantile(weight, 0.75), 1))
 
-    def compare(
-        self, models: Array, flux: Array, sky: Array, clutter: Array, scatter: float
-    ) -> Misfit:
+    def compare(self, models: Array, stars: Estimates, scatter: float) -> Misfit:
         """Refit each star's flux and background, with low weights where something else shines.
 
         Each star is allowed to differ from its model by a fraction, `scatter`.
         """
         models = self._draw(models)
-        rest = self.pixels - flux * models - sky
-        plain = self.good / (self.variance + clutter + (scatter * _blurred(abs(models))) ** 2)
+        rest = self.pixels - stars.flux * models - stars.sky
+        plain = self.good / (self.variance + stars.clutter + (scatter * _blurred(abs(models))) ** 2)
         weights = plain * _robust_weights(rest * np.sqrt(plain))
         change, lift = _fit_flux_and_sky(rest, weights, models)
         rest -= change * models + lift
-        flux = np.maximum(flux + change, flux / 2)
-        weights *= flux
-        return Misfit(self._spread(weights * flux), self._spread(weights * rest), flux, sky + lift)
+        flux = np.maximum(stars.flux + change, stars.flux / 2)
+        weights *= flux * stars.weight
+        stars = replace(stars, flux=flux, sky=stars.sky + lift)
+        return Misfit(self._spread(weights * flux), self._spread(weights * rest), stars)
 
     def _draw(self, models: Array) -> Array:
         across, down = self._samplers
