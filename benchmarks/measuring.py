@@ -1,10 +1,12 @@
 """Compares the measuring of an image with sep, photutils and astroscrappy.
 
-    OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 python benchmarks/measuring.py
+    OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 python benchmarks/measuring.py [noise psf rays sources]
 
-Times are CPU seconds. It needs sep.
+Each library is told what astrozogy must measure: the gain, the FWHM, the sky, the stars' places.
+Times are CPU seconds. It needs sep and astroscrappy.
 """
 
+import sys
 import time
 import warnings
 
@@ -12,88 +14,159 @@ import astroscrappy
 import numpy as np
 import sep
 from astropy.nddata import NDData
+from astropy.table import Table
 from photutils.psf import EPSFBuilder, extract_stars
-from scipy import ndimage
+from scipy import ndimage, signal, special
+from scipy.spatial import KDTree
 
-from astrozogy import Exposure
-from astrozogy._common.simulation import Moffat, draw, render, scatter_stars
+from astrozogy import Exposure, Flag
+from astrozogy._common.psf import flux_response
+from astrozogy._common.simulation import Gaussian, Moffat, draw, render, scatter_stars
 from astrozogy._core.fourier import resized
-from astrozogy._measure.defects.sharp import flag_sharp
-from astrozogy._measure.psf.fit import measure_psf
-from astrozogy._measure.stars.catalogue import find_sources
+from astrozogy._measure.exposure import measurements_of
 
-SKY, PROFILE = 400.0, Moffat(3.5)
+SKY, SHAPE, SEEING = 400.0, (400, 480), Moffat(3.5)
 
 
-def field(shape, count, repeats=1, **fluxes):
-    """Return an image of stars without noise, and one with it."""
-    rng = np.random.default_rng(0)
-    light = render(shape, scatter_stars(shape, count, rng, **fluxes), PROFILE)
-    light = np.tile(light + SKY, (repeats, repeats))
-    return light, rng.poisson(light).astype(np.float32)
+def obscured_aperture(dx, dy):
+    """Return the diffraction rings of a telescope with a secondary mirror."""
+    phase = np.hypot(dx, dy) + 1e-9
+    return ((special.j1(phase) - 0.35 * special.j1(0.35 * phase)) / phase) ** 2
 
 
-def seconds(job):
-    job()
+def coma(dx, dy):
+    """Return a core with a widening tail."""
+    parts = (np.exp(-t / 2) * Moffat(2.8 + 0.6 * t)(dx - t, dy - t / 2) for t in range(6))
+    return sum(parts)
+
+
+def defocus(dx, dy):
+    """Return a ring that is brighter on one side."""
+    return np.exp(-0.5 * ((np.hypot(dx, dy) - 4) / 1.6) ** 2 + dx / 20)
+
+
+def field(shape, count, profile=SEEING, seed=0, **fluxes):
+    """Return the stars, their image without noise, and one with it."""
+    rng = np.random.default_rng(seed)
+    stars = scatter_stars(shape, count, rng, **fluxes)
+    light = render(shape, stars, profile) + SKY
+    return stars, light, rng.poisson(light).astype(np.float32)
+
+
+def timed(job, *arguments):
+    """Return a job's result and its seconds, once it is compiled and its libraries are loaded."""
+    job(*arguments)
     start = time.process_time()
-    job()
-    return time.process_time() - start
-
-
-def error_of_shape(stamp):
-    stamp, true = resized(stamp, 20), draw(PROFILE)
-    best = true * np.sum(stamp * true) / np.sum(true**2)
-    return np.linalg.norm(stamp - best) / np.linalg.norm(best)
+    return job(*arguments), time.process_time() - start
 
 
 def show(job, theirs, ours):
-    print(f"{job:50}library {theirs:<10.3g}astrozogy {ours:.3g}")
+    print(f"{job:58}library {theirs:<10.3g}astrozogy {ours:.3g}", flush=True)
 
 
 def noise():
-    light, crowded = field((512, 512), 7800, faintest=300, brightest=1e4)
-    moved = ndimage.shift(field((400, 480), 120)[1], 0.5, order=1, mode="reflect")
-    kept = np.linalg.norm(ndimage.shift(draw(PROFILE), 0.5, order=1)) / np.linalg.norm(
-        draw(PROFILE)
+    _, light, crowded = field((512, 512), 7800, faintest=300, brightest=1e4)
+    show(
+        f"Noise, crowded; truth {np.median(light) ** 0.5:.3g}",
+        sep.Background(crowded).globalrms,
+        np.median(Exposure(crowded).noise),
     )
-    cases = ("crowded", crowded, np.median(light) ** 0.5), ("shifted", moved, kept * SKY**0.5)
-    for name, image, truth in cases:
+    blank = np.random.default_rng(1).normal(0, SKY**0.5, SHAPE)
+    for name, resample in {
+        "shifted": lambda image: ndimage.shift(image, 0.5, order=1, mode="reflect"),
+        "oversampled": lambda image: ndimage.zoom(image, 2.5, order=3),
+    }.items():
+        # What counts is the noise of a flux that is fitted with the PSF.
+        image, psf = resample(field(SHAPE, 120)[2]), resample(draw(SEEING))
+        truth = signal.fftconvolve(resample(blank), psf / np.linalg.norm(psf), "valid").std()
         ours = np.median(Exposure(image).noise)
         show(f"Noise, {name}; truth {truth:.3g}", sep.Background(image).globalrms, ours)
 
 
+def errors_of(stamp, true):
+    """Return the errors of shape and of flux, in per cent, once the centres agree."""
+    stamp = resized(stamp / stamp.sum(), len(true) // 2)
+    for _ in range(4):
+        slopes = np.reshape([*np.gradient(stamp), stamp], (3, -1)).T
+        *step, scale = np.linalg.lstsq(slopes, true.ravel(), rcond=None)[0]
+        stamp = ndimage.shift(stamp, -np.array(step) / scale, order=5)
+    response = flux_response(stamp, true)
+    return 100 * np.linalg.norm(response * stamp - true) / np.linalg.norm(true), 100 * (
+        response - 1
+    )
+
+
+def epsf(image, stars):
+    """Build an ePSF from the true places of the stars that have no bright neighbour."""
+    places = stars[:, :2]
+    gaps = np.linalg.norm(places[:, None] - places, axis=-1)
+    alone = np.sum((gaps < 20) & (stars[:, 2] > 0.1 * stars[:, 2:]), axis=1) == 1
+    chosen = Table(places[alone & (stars[:, 2] > 1e4)], names=("x", "y"))
+    builder = EPSFBuilder(
+        oversampling=1, smoothing_kernel=None, recentering_boxsize=15, progress_bar=False
+    )
+    with warnings.catch_warnings(action="ignore"):
+        return builder(extract_stars(NDData(image - SKY), chosen, size=37)).epsf.data
+
+
 def psf():
-    exposure = Exposure(field((400, 480), 120)[1])
-    light = NDData(exposure.data - exposure.background)
-    builder = EPSFBuilder(oversampling=1, smoothing_kernel=None, progress_bar=False)
+    for profile in (obscured_aperture, coma, defocus):
+        stars, _, image = field(SHAPE, 120, profile)
+        results = timed(epsf, image, stars), timed(lambda a: Exposure(a).psf_at(240, 200), image)
+        errors = np.transpose([errors_of(stamp, draw(profile)) for stamp, _ in results])
+        show(f"PSF of {profile.__name__}: error of shape, %", *errors[0])
+        show(f"PSF of {profile.__name__}: error of flux, %", *errors[1])
+        show(f"PSF of {profile.__name__}: time", results[0][1], results[1][1])
+
+
+def our_rays(image):
+    measurements = measurements_of(Exposure(image))
+    return measurements.frame_with(measurements.psf).flags & int(Flag.COSMIC_RAY) != 0
+
+
+def their_rays(image, fwhm):
+    options = {"gain": 1, "readnoise": 0, "satlevel": 1e9, "psffwhm": fwhm}
+    return astroscrappy.detect_cosmics(image, **options)[0]
+
+
+def rays():
+    rng, hits = np.random.default_rng(2), []
+    for x, y, flux in scatter_stars(SHAPE, 200, rng, 300, 2e4):
+        steps = np.exp(2j * np.pi * rng.uniform()) * np.arange(0, rng.exponential(2) + 0.1, 0.5)
+        track = [(x + step.real, y + step.imag, flux / len(steps)) for step in steps]
+        hits.append(render(SHAPE, track, Gaussian(0.35, 0.35), 2).astype(np.float32))
+    for fwhm in (2.0, 3.5):
+        stars, _, image = field(SHAPE, 120, Moffat(fwhm))
+        image += sum(hits)
+        clear = ndimage.maximum_filter(sum(hits), 5) < 1
+        cores = tuple(np.rint(stars[:, 1::-1]).astype(int).T)
+        masks, times = zip(timed(their_rays, image, fwhm), timed(our_rays, image), strict=True)
+        found = [sum(hit[mask].sum() > 0.8 * hit.sum() for hit in hits) for mask in masks]
+        harmed = [np.sum(ndimage.maximum_filter(mask & clear, 3)[cores]) for mask in masks]
+        show(f"FWHM {fwhm}: of 200 cosmic rays, flagged to 80% of charge", *found)
+        show(f"FWHM {fwhm}: of 120 stars, wrongly flagged", *harmed)
+        show(f"FWHM {fwhm}: time, for astrozogy with all its measuring", *times)
+
+
+def sources():
+    stars, _, image = field((1024, 1024), 750, faintest=1500)
 
     def theirs():
-        with warnings.catch_warnings(action="ignore"):
-            return builder(extract_stars(light, exposure.stars["x", "y"], size=37)).epsf.data
+        found = sep.extract(image - sep.Background(image).back(), 3, err=SKY**0.5)
+        return found["x"], found["y"]
 
-    ours = seconds(lambda: measure_psf(exposure._planes, exposure._catalogue, exposure.name))
-    show(f"PSF from {len(exposure.stars)} stars, time", seconds(theirs), ours)
-    show("PSF, error of shape", error_of_shape(theirs()), error_of_shape(exposure.psf_at(0, 0)))
+    def ours():
+        found = measurements_of(Exposure(image)).sources
+        return found.x, found.y
 
-
-def large_frame():
-    image = field((1024, 1024), 750, repeats=4, faintest=500)[1]
-    exposure = Exposure(image)
-    planes, model = exposure._planes, exposure._measured_psf
-    theirs = seconds(lambda: sep.extract(planes.pixels, 3, err=SKY**0.5))
-    show("Sources in 4096 x 4096", theirs, seconds(lambda: find_sources(planes)))
-    part = image[:1024, :1024].copy()
-    theirs = 16 * seconds(lambda: astroscrappy.detect_cosmics(part, gain=1, readnoise=0))
-    show("Cosmic rays in 4096 x 4096", theirs, seconds(lambda: flag_sharp(planes, model, 1.0)))
-
-    def everything():
-        fresh = Exposure(image)
-        fresh._frame_with(fresh._measured_psf)
-
-    print(f"All the measuring of that frame: {seconds(everything):.2g}")
+    results = timed(theirs), timed(ours)
+    misses = [KDTree(np.transpose(places)).query(stars[:, :2])[0] for places, _ in results]
+    show("Sources: of 750 stars, found within a pixel", *(np.sum(each < 1) for each in misses))
+    show("Sources: median error of place, pixels", *map(np.median, misses))
+    show("Sources: time, with the background", results[0][1], results[1][1])
 
 
 if __name__ == "__main__":
-    noise()
-    psf()
-    large_frame()
+    jobs = {job.__name__: job for job in (noise, psf, rays, sources)}
+    for name in sys.argv[1:] or jobs:
+        jobs[name]()

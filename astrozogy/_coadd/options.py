@@ -12,7 +12,7 @@ from astrozogy._common.errors import InputError
 from astrozogy._common.executors import as_executor
 from astrozogy._common.threads import check_workers
 from astrozogy._hooks.manager import Hooks
-from astrozogy._measure.psf_plugin import StarPSF
+from astrozogy._measure.exposure import StarPSF
 from astrozogy._read.world import usable
 from astrozogy._register.plugin import StarRegistration
 

@@ -39,8 +39,8 @@ class Calibration:
 
     def report(self, name: str) -> None:
         """Warn of whatever was found that the caller would not expect."""
-        if self.variance.complaint:
-            warn(self.variance.complaint)
+        if self.variance.warning:
+            warn(self.variance.warning)
         if self.pattern and self.pattern.is_bayer:
             warn(
                 f"The pixels of {name} show a Bayer pattern, so it is a raw colour frame. Its "

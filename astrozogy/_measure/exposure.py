@@ -12,6 +12,8 @@ from astrozogy._common.arrays import Array, Shape
 from astrozogy._common.errors import InputError
 from astrozogy._common.flags import MASKED
 from astrozogy._common.frame import Frame
+from astrozogy._common.hooks import hookimpl
+from astrozogy._common.psf import PSF
 from astrozogy._measure.measurements import Measurements
 from astrozogy._measure.options import Options
 from astrozogy._read.image import Image
@@ -109,7 +111,7 @@ class Exposure:
             flux_scale=flux_scale,
         )
         image = reduced(image, bias, dark, flat, options.saturation)
-        self._measurements = Measurements(image, options)
+        self._measurements: Measurements = Measurements(image, options)
 
     def __astrozogy_image__(self) -> Image:
         return self._measurements.image
@@ -218,20 +220,14 @@ class Exposure:
             raise InputError(f"({x}, {y}) is not a position in {self.name}. Pass two numbers.")
         return self._measurements.psf.at(x, y).copy()
 
-    # The old private names, until their users have moved to `measurements_of`.
-    _image = property(lambda self: self._measurements.image)
-    _options = property(
-        lambda self: self._measurements.options,
-        lambda self, options: setattr(self._measurements, "options", options),
-    )
-    _sky = property(lambda self: self._measurements.background)
-    _sources = property(lambda self: self._measurements.sources)
-    _measured_psf = property(lambda self: self._measurements.measured_psf)
-    _calibration = property(lambda self: self._measurements.calibration)
-    _stated_psf = property(lambda self: self._measurements.stated_psf)
-    _frame_with = property(lambda self: self._measurements.frame_with)
-    _forget_frames = property(lambda self: self._measurements.forget_frames)
-    _frame = property(lambda self: partial(frame_of, self))
+
+class StarPSF:
+    """The built-in plugin, which measures the PSF from an exposure's own stars."""
+
+    @hookimpl
+    def astrozogy_estimate_psf(self, exposure: Exposure) -> PSF:
+        """Return the empirical PSF, or raise `NoStarsError`."""
+        return measurements_of(exposure).measured_psf
 
 
 def measurements_of(exposure: Exposure) -> Measurements:

@@ -9,12 +9,12 @@ from astrozogy._common.threads import thread_map
 from astrozogy._measure.calibration import Calibration
 from astrozogy._measure.defects.banding import remove_banding
 from astrozogy._measure.defects.columns import flag_lines
-from astrozogy._measure.defects.inpainting import fill_holes
+from astrozogy._measure.defects.inpainting import inpaint
 from astrozogy._measure.defects.saturation import flag_bleeding
 from astrozogy._read.image import Image
 
 #: A value this many times the noise is a marker of missing data, and its square would overflow.
-ABSURD = 1e12
+OVERFLOW_RATIO = 1e12
 #: Bands of this many pixels keep every temporary in the cache.
 BAND = 2**17
 
@@ -29,7 +29,7 @@ def make_planes(image: Image, calibration: Calibration) -> Planes:
 
     def fill(rows: slice) -> None:
         with np.errstate(over="ignore", invalid="ignore"):
-            _fill_light(planes, image, calibration, rows, ABSURD * noise)
+            _fill_light(planes, image, calibration, rows, OVERFLOW_RATIO * noise)
             _fill_variance(planes, image, calibration, rows, noise)
         if calibration.pattern:
             response = calibration.pattern.response(*_indices(rows, planes))
@@ -44,7 +44,7 @@ def make_planes(image: Image, calibration: Calibration) -> Planes:
         if calibration.saturation is not None:
             flag_bleeding(planes.pixels, planes.flags)
         flag_lines(planes.pixels, planes.variance, planes.flags)
-    fill_holes(planes.pixels, planes.variance, planes.flags, Flag.BAD_PIXEL)
+    inpaint(planes.pixels, planes.variance, planes.flags, Flag.BAD_PIXEL)
     return planes
 
 
@@ -90,10 +90,12 @@ def _fill_variance(
 ) -> None:
     light, variance = planes.pixels[rows], planes.variance[rows]
     variance[:] = calibration.variance.on(image, rows, light, planes.scale)
-    if not variance.max() < ABSURD * noise**2:
-        unknown = ~(variance < ABSURD * noise**2) & (planes.flags[rows] & bits(Flag.SATURATED) == 0)
+    if not variance.max() < OVERFLOW_RATIO * noise**2:
+        unknown = ~(variance < OVERFLOW_RATIO * noise**2) & (
+            planes.flags[rows] & bits(Flag.SATURATED) == 0
+        )
         planes.flags[rows][unknown] |= bits(Flag.BAD_PIXEL)
         light[unknown] = 0
-        variance[~(variance < ABSURD * noise**2)] = noise**2
-    if not variance.min() > noise**2 / ABSURD:
-        variance[variance <= noise**2 / ABSURD] = noise**2
+        variance[~(variance < OVERFLOW_RATIO * noise**2)] = noise**2
+    if not variance.min() > noise**2 / OVERFLOW_RATIO:
+        variance[variance <= noise**2 / OVERFLOW_RATIO] = noise**2

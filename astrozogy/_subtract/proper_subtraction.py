@@ -26,8 +26,7 @@ from astrozogy._detect.rows import Kind
 from astrozogy._filter.field import DifferencePSF
 from astrozogy._filter.maps import Maps
 from astrozogy._hooks.manager import Hooks
-from astrozogy._measure.exposure import Exposure, exposure_of, measurements_of
-from astrozogy._measure.psf_plugin import StarPSF
+from astrozogy._measure.exposure import Exposure, StarPSF, exposure_of, measurements_of
 from astrozogy._read.pixels import by_bands
 from astrozogy._register.plugin import StarRegistration
 from astrozogy._show.view import View

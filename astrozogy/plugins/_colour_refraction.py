@@ -11,7 +11,7 @@ from astrozogy._common.arrays import Array
 from astrozogy._common.errors import InputError
 from astrozogy._common.hooks import NoiseTerm, hookimpl
 from astrozogy._filter.tile import Tile
-from astrozogy._measure.exposure import Exposure
+from astrozogy._measure.exposure import Exposure, measurements_of
 from astrozogy._read.headers import text
 from astrozogy._register.atmosphere import pointing, refractivity
 from astrozogy._register.celestial import pixels, rotation_to_icrs
@@ -100,7 +100,7 @@ class ColourRefraction:
         if self.site is not None:
             longitude, latitude, height = self.site.geodetic
             site = Site(longitude.deg, latitude.deg, height.to_value("m"))
-        time = exposure._image.time if time is None else time
+        time = measurements_of(exposure).image.time if time is None else time
         known = conditions(exposure.header, exposure.wcs, time, toward, site)
         if known is None:
             return np.zeros(3)

@@ -9,6 +9,7 @@ from scipy import signal
 from astrozogy import Exposure, Registration, hookimpl
 from astrozogy._common.errors import NoStarsError
 from astrozogy._common.simulation import Moffat, draw, observe, render
+from astrozogy._measure.exposure import measurements_of
 
 SKY = 300.0
 SHAPE = (200, 220)
@@ -82,7 +83,7 @@ def model(coadd, stars=STARS):
     """Return what a coadd should show, by its own PSF."""
     exposure, image = Exposure(coadd), np.zeros(np.add(coadd.shape, 200))
     for x, y, flux in stars:
-        stamp = exposure._stated_psf().star(x, y)
+        stamp = measurements_of(exposure).stated_psf().star(x, y)
         top, left = (round(place) + 100 - len(stamp) // 2 for place in (y, x))
         image[top : top + len(stamp), left : left + len(stamp)] += flux * stamp
     return image[100:-100, 100:-100]

@@ -7,8 +7,8 @@ from astrozogy import Exposure
 from astrozogy._common.simulation import Moffat, draw, render, scatter_stars
 from astrozogy._core.fourier import resized
 from astrozogy._hooks.manager import Hooks
+from astrozogy._measure.exposure import StarPSF
 from astrozogy._measure.exposure import frame_of as prepared
-from astrozogy._measure.psf_plugin import StarPSF
 
 SKY = 400.0
 SHAPE = (400, 480)

@@ -1,4 +1,5 @@
 import pickle
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -15,9 +16,8 @@ from astrozogy._common.simulation import Moffat, draw
 from astrozogy._common.threads import using_workers
 from astrozogy._hooks.manager import Hooks
 from astrozogy._measure import measurements as module
+from astrozogy._measure.exposure import StarPSF, measurements_of
 from astrozogy._measure.exposure import frame_of as prepared
-from astrozogy._measure.exposure import measurements_of
-from astrozogy._measure.psf_plugin import StarPSF
 
 HOOKS = Hooks((), [StarPSF()])
 
@@ -219,6 +219,35 @@ def test_any_image_gives_a_sound_frame_or_a_clear_error(shape, dtype, masked, ps
     assert np.all((frame.variance > 0) & (frame.variance < np.inf))
     assert flagged(frame, Flag.BAD_PIXEL)[ccd.mask].all()
     assert frame.psf.at(0, 0).sum() == pytest.approx(1)
+
+
+@settings(max_examples=40, derandomize=True, deadline=None)
+@given(
+    seed=st.integers(0, 2**16),
+    radius=st.sampled_from([0, 0, 3, 8, 15]),
+    width=st.sampled_from([0.5, 1.2, 4]),
+    jump=st.sampled_from([0, 0, 5, 14]),
+    count=st.sampled_from([1, 2, 5, 20, 150]),
+    sky=st.sampled_from([0.05, 2, 400]),
+    masked=st.sampled_from([0, 0.05]),
+)
+def test_any_stars_give_a_sound_psf_or_a_clear_error(seed, radius, width, jump, count, sky, masked):
+    def profile(dx, dy):
+        return sum(np.exp(-0.5 * ((np.hypot(dx - x, dy) - radius) / width) ** 2) for x in (0, jump))
+
+    light, _, rng = field(profile, count, seed, (90, 120), 30, faintest=300)
+    exposure = Exposure(exposed(light, rng, sky), mask=rng.uniform(size=light.shape) < masked)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", AstrozogyWarning)
+        try:
+            psf = exposure.psf_at(9, 9)
+        except AstrozogyError as error:
+            assert "No stars" in str(error)  # noqa: PT017
+            return
+        assert np.all(exposure.stars["flux"] > 0)
+    assert np.isfinite(psf).all()
+    assert psf.sum() == pytest.approx(1)
+    assert 0 < measurements_of(exposure).measured_psf.error < np.inf
 
 
 def test_a_stale_psf_is_measured_anew(image):

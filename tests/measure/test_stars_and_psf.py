@@ -221,7 +221,8 @@ def test_saturated_stars_are_sources_but_do_not_shape_the_psf():
 def test_the_fit_of_a_profile_recovers_it_and_a_pedestal():
     y, x = np.mgrid[-20:21, -20:21]
     true = 7 * Moffat(4, power=2.5, stretch=1.3)(x - 0.3, y + 0.2)
-    fitted = fit_profile(true + 0.01, 0.0, Profile.like(5, 2 * np.eye(2)), halo=False).profile
+    start = Profile.like(true.max(), np.diag([5, 2]))
+    fitted = fit_profile(true + 0.01, 0.0, start, halo=False).profile
     assert (fitted.x, fitted.y, 1 / fitted.tail) == pytest.approx((0.3, -0.2, 2.5), abs=0.02)
     assert fitted.stamp(20) == pytest.approx(true, abs=0.01)
 

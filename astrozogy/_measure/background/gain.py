@@ -4,6 +4,7 @@ import numpy as np
 from scipy import ndimage, special
 
 from astrozogy._common.arrays import Array
+from astrozogy._common.statistics import MAD_TO_SIGMA
 from astrozogy._measure.background.mesh import SmoothMap
 from astrozogy._measure.background.noise import SkyNoise
 from astrozogy._measure.background.patches import PatchSample, image_stamps
@@ -14,19 +15,17 @@ ORDER = 6
 #: Neighbouring differences share their pixels: about this many make one independent sample.
 SAMPLES_PER_FREEDOM = 12
 #: How many bright spots are used, and the radius of each.
-MOST_SPOTS, REACH = 150, 10
+MOST_SPOTS, RADIUS = 150, 10
 #: Samples fainter than so many sigmas of the sky cannot be told from hot pixels.
-FAINTEST = 4
+LEAST_SIGMAS = 4
 #: A pixel that exceeds that and this many times the median around it is hot.
-HOT = 2
-#: A square this many times its expectation is junk: noise gets there once in 2000 times.
-OUTLIER = 12
-#: The median of the square of a standard normal value.
-MEDIAN_SQUARE = 0.455
+HOT_PIXEL_RATIO = 2
+#: A square this many times its expectation is an outlier: noise gets there once in 2000 times.
+OUTLIER_SQUARE = 12
 #: This share of the light that leaks through the filter may be mistaken for noise.
-LEAK_DOUBT = 0.3
+LEAK_ERROR = 0.3
 #: Stars leak little if smoothing keeps this share of their peaks; then a leak needs so many sigmas.
-SAMPLED, LEAK_SIGMAS = 0.72, 1.5
+SAMPLED_SHARE, LEAK_SIGMAS = 0.72, 1.5
 #: Photon transfer has a systematic error of this fraction.
 TRANSFER_ERROR = 0.15
 #: Without other evidence the sky's noise is log-normal about so many electrons, with this sigma.
@@ -51,7 +50,7 @@ def find_gain(
     measured = None if patches.evened else _photon_transfer(image, patches, sky, noise, saturation)
     # A faint sky without negative pixels is photon counts. Otherwise it may have been removed.
     counts = patches.origin + patches.unit * patches.lit.min(initial=np.inf) > -0.01 * sigma
-    has_sky = level > (0 if counts else FAINTEST * sigma)
+    has_sky = level > (0 if counts else LEAST_SIGMAS * sigma)
 
     steps = np.linspace(-4, 4, 161)
     slopes = [*(sigma / USUAL_NOISE * np.exp(NOISE_SPREAD * steps)), 0.0]
@@ -83,24 +82,24 @@ def _photon_transfer(
     i, j = i[brightest], j[brightest]
     x, y = columns[j], rows[i]
 
-    spots, bad = image_stamps(image, x, y, REACH)
+    spots, bad = image_stamps(image, x, y, RADIUS)
     if saturation is not None:
         bad |= spots > level[i, j, None, None] / 4 + 0.75 * saturation
     sigma = np.sqrt(np.maximum(variance[i, j, None, None], noise.variance.values.min()))
     spots = np.where(bad, 0, spots - level[i, j, None, None]) / sigma
     around = _median_around(spots)
-    bad |= spots > FAINTEST + HOT * np.maximum(around, 0)
+    bad |= spots > LEAST_SIGMAS + HOT_PIXEL_RATIO * np.maximum(around, 0)
 
-    taps = np.diff(np.eye(2 * REACH + 1), ORDER, axis=0) / np.sqrt(special.comb(2 * ORDER, ORDER))
+    taps = np.diff(np.eye(2 * RADIUS + 1), ORDER, axis=0) / np.sqrt(special.comb(2 * ORDER, ORDER))
     power, beneath = (taps @ spots @ taps.T) ** 2, taps**2 @ spots @ taps.T**2
-    used = (abs(taps) @ bad @ abs(taps.T) == 0) & (beneath > FAINTEST)
+    used = (abs(taps) @ bad @ abs(taps.T) == 0) & (beneath > LEAST_SIGMAS)
     if used.sum() < 2 * SAMPLES_PER_FREEDOM:
         return None
     typical = float(np.median(sigma))
     light, leak = beneath * typical / sigma, (abs(taps) @ spots @ abs(taps.T)) ** 2
-    sampled = around[:10].max(axis=(1, 2)).sum() > SAMPLED * spots[:10].max(axis=(1, 2)).sum()
-    proof = LEAK_SIGMAS if sampled else 0
-    value, error = _fit(power[used] * noise.correlation, light[used], leak[used], proof)
+    sampled = around[:10].max(axis=(1, 2)).sum() > SAMPLED_SHARE * spots[:10].max(axis=(1, 2)).sum()
+    leak_sigmas = LEAK_SIGMAS if sampled else 0
+    value, error = _fit(power[used] * noise.correlation, light[used], leak[used], leak_sigmas)
     return value * typical, error * typical
 
 
@@ -112,28 +111,28 @@ def _median_around(spots: Array) -> Array:
     return spots
 
 
-def _fit(power: Array, light: Array, leak: Array, proof: float) -> tuple[float, float]:
+def _fit(power: Array, light: Array, leak: Array, leak_sigmas: float) -> tuple[float, float]:
     """Fit power = 1 + a light + b leak, and return a with its error.
 
     The last term takes up what passes the filter of undersampled stars and of an uneven flat field.
     It is only roughly right, so samples count for less where it is large. With few stars it is hard
-    to tell from the other, so it is left out unless it reaches `proof` sigmas.
+    to tell from the other, so it is left out unless it reaches `leak_sigmas`.
     """
     scales = np.array([light.mean(), leak.mean()])
     design = np.column_stack([light, leak]) / scales
-    noise, leaked = 1 + light * max(np.median((power / MEDIAN_SQUARE - 1) / light), 0), 0 * leak
+    noise, leaked = 1 + light * max(np.median((power * MAD_TO_SIGMA**2 - 1) / light), 0), 0 * leak
     for _ in range(8):
         expected = noise + leaked
-        weighted = design.T * (power < OUTLIER * expected) / (noise + 3 * leaked) ** 2
+        weighted = design.T * (power < OUTLIER_SQUARE * expected) / (noise + 3 * leaked) ** 2
         covariance = np.linalg.pinv(weighted @ design)
         linear, square = covariance @ weighted @ (power - 1)
-        doubts = np.sqrt(2 * SAMPLES_PER_FREEDOM * abs(np.diag(covariance)))
-        if square < proof * doubts[1]:
+        errors = np.sqrt(2 * SAMPLES_PER_FREEDOM * abs(np.diag(covariance)))
+        if square < leak_sigmas * errors[1]:
             information = weighted[0] @ design[:, 0]
             linear, square = weighted[0] @ (power - 1) / information, 0
-            doubts[0] = np.sqrt(2 * SAMPLES_PER_FREEDOM / information) if proof else doubts[0]
+            errors[0] = np.sqrt(2 * SAMPLES_PER_FREEDOM / information) if leak_sigmas else errors[0]
         noise = np.sqrt(noise * (1 + max(linear, 0) * design[:, 0]))
         leaked = square * design[:, 1]
-    mistaken = LEAK_DOUBT * (weighted[0] @ leaked) / (weighted[0] @ design[:, 0])
-    error = np.hypot(doubts[0], mistaken)
+    mistaken = LEAK_ERROR * (weighted[0] @ leaked) / (weighted[0] @ design[:, 0])
+    error = np.hypot(errors[0], mistaken)
     return float(linear / scales[0]), float(error / scales[0])

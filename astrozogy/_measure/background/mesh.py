@@ -118,8 +118,8 @@ def _trend(cells: Array) -> Array:
     ).T
     # A term needs more cells along each axis than its power there.
     usable = (y_power < known.any(axis=1).sum()) & (x_power < known.any(axis=0).sum())
-    sizes = [usable[: term_count(degree)].sum() for degree in range(TREND_DEGREE + 1)]
-    sizes = np.array([size for size in sizes if size == 1 or CELLS_PER_TERM * size <= values.size])
+    counts = [usable[: term_count(degree)].sum() for degree in range(TREND_DEGREE + 1)]
+    sizes = np.array([size for size in counts if size == 1 or CELLS_PER_TERM * size <= values.size])
     design = terms[MARGIN:-MARGIN, MARGIN:-MARGIN][known][:, usable][:, : sizes[-1]]
 
     misfit, fit = values, np.zeros(1)

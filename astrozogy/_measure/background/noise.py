@@ -1,4 +1,8 @@
-"""The noise of the sky, measured from the pixels."""
+"""The noise of the sky, from the power of blank patches in several bands of frequency.
+
+Crowding adds power on the scale of the PSF, so white noise is measured in the fine band.
+Resampling removes power from that band, and then the coarse one is extrapolated to the PSF's scale.
+"""
 
 from dataclasses import dataclass
 
@@ -10,24 +14,24 @@ from astrozogy._measure.background.mesh import SmoothMap, finite_median, smoothe
 from astrozogy._measure.background.patches import PATCH, PatchSample, modes
 
 #: Noise is correlated if its power falls by more than this factor across the fine band.
-CORRELATED = 1.08
-#: Its coarse power is then at most that fall to this power above the fine. The rest is crowding.
-STEEPEST = 2.5
+CORRELATED_FALL = 1.08
+#: Its coarse power is then at most the fine times that fall to this power. The rest is crowding.
+CEILING_EXPONENT = 2.5
 #: A PSF is coarser than the coarse band by this share of the step from the middle one.
-BEYOND = 0.75
-#: Hot pixels riddle the patches if their fine power is this many times that of pairs of pixels.
-RIDDLED = 1.3
+EXTRAPOLATION = 0.75
+#: Hot pixels spoil the patches if their fine power is this many times that of pairs of pixels.
+HOT_PIXEL_EXCESS = 1.3
 #: The coarse band misses much of the noise if it has this many times the power of the fine start.
-OVERSAMPLED = 11
+OVERSAMPLED_RATIO = 11
 #: Crowding does not make the coarse power this many times the fine.
-NOISELESS = 3e3
+CROWDED_RATIO = 3e3
 #: The power of noise differs by a factor of 1.6 between typical neighbouring patches. That of
 #: smooth light without noise differs by more than this.
-STATIONARY = 3
+STATIONARY_RATIO = 3
 #: The share of pure noise that is clipped, together with hot pixels and stars.
-CLIPPED = 0.01
+CLIPPED_SHARE = 0.01
 #: Patches within so many sigmas of one pixel from the sky hold no source that matters.
-QUIET = 0.75
+BLANK_SIGMAS = 0.75
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +43,7 @@ class SkyNoise:
     #: The typical value of `variance` over the power in the finest band: 1 for white noise.
     correlation: float
     #: Which patches hold only sky.
-    quiet: Array
+    blank: Array
     #: Whether the noise is too smooth for the patches, so that `variance` is only a lower limit.
     oversampled: bool = False
 
@@ -49,43 +53,46 @@ def measure_noise(
 ) -> SkyNoise | None:
     """Return the sky's noise, or None if the pixels show none.
 
-    Crowding adds power on the scale of the PSF, so white noise is measured in the finest band.
-    Resampling drains that band, and then only the coarse one tells the truth. That is known to
-    be so if `resampled`, and otherwise shows as a fall of the power across the fine band.
+    Noise is correlated if known to be `resampled`, or if its power falls across the fine band.
+    Then the level is ``coarse (coarse / middle)**EXTRAPOLATION``.
     """
     powers = patches.powers
     whole = np.isfinite(powers["fine"])
-    if whole.sum() < max(1, 0.02 * np.isfinite(patches.values[..., 0]).sum()):
+    # A patch of few photons says so little that many are needed.
+    least = 0.3 if patches.photon_starved else 0.02
+    if whole.sum() < max(1, least * np.isfinite(patches.values[..., 0]).sum()):
         return _from_neighbours(patches)
     if not is_noisy(patches, whole):
         return None
     light = np.where(whole, patches.means - sky.at(*patches.grid.middles), np.inf)
     light -= np.quantile(light[whole], 0.3)
     spread = np.sqrt(np.median(powers["coarse"][whole]))
-    quiet = abs(light) <= max(QUIET * spread, np.quantile(abs(light[whole]), 0.3))
+    blank = abs(light) <= max(BLANK_SIGMAS * spread, np.quantile(abs(light[whole]), 0.3))
 
     counts = {band: basis.shape[1] for band, basis in modes(patches.grid.patch).items()}
     if patches.photon_starved:
         # The number of photons in a patch scatters too, which lengthens the tail of its power.
         counts = dict.fromkeys(counts, 0)
-    levels = {band: float(_clipped_mean(powers[band][quiet], counts[band])) for band in powers}
+    levels = {band: float(_clipped_mean(powers[band][blank], counts[band])) for band in powers}
     if not min(levels.values()) > 0:
         return None
-    of_pairs = _clipped_mean(_steps(patches, every=PATCH**2 // 2)[quiet].ravel(), 1)
-    riddled = levels["fine"] > (RIDDLED + 8 / np.sqrt(quiet.sum())) * of_pairs > 0
-    if riddled and not patches.photon_starved:
+    of_pairs = _clipped_mean(_steps(patches, every=PATCH**2 // 2)[blank].ravel(), 1)
+    spoiled = levels["fine"] > (HOT_PIXEL_EXCESS + 8 / np.sqrt(blank.sum())) * of_pairs > 0
+    if spoiled and not patches.photon_starved:
         return _from_neighbours(patches)
-    doubt = 1 + 3 * np.sqrt(1 / quiet.sum())
+    margin = 1 + 3 * np.sqrt(1 / blank.sum())
     fall = levels["fine start"] / levels["finest"]
-    correlated = resampled or fall > CORRELATED * doubt
-    ceiling = levels["fine"] * (max(fall, 3 * resampled) ** STEEPEST if correlated else 1 / doubt)
+    correlated = resampled or fall > CORRELATED_FALL * margin
+    ceiling = levels["fine"] * (
+        max(fall, 3 * resampled) ** CEILING_EXPONENT if correlated else 1 / margin
+    )
     band = "coarse" if levels["coarse"] < ceiling else "fine"
-    extended = levels["coarse"] * max(levels["coarse"] / levels["middle"], 1) ** BEYOND
+    extended = levels["coarse"] * max(levels["coarse"] / levels["middle"], 1) ** EXTRAPOLATION
     level = min(extended, ceiling) if correlated else levels[band]
-    cells = _cells(patches, np.where(quiet, powers[band], np.nan) / levels[band], counts[band])
+    cells = _cells(patches, np.where(blank, powers[band], np.nan) / levels[band], counts[band])
     correlation = max(level / levels["finest"], 1.0) if correlated else 1.0
-    oversampled = correlated and levels["coarse"] > OVERSAMPLED * levels["fine start"]
-    return SkyNoise(SmoothMap(level * cells, patches.grid.shape), correlation, quiet, oversampled)
+    oversampled = correlated and levels["coarse"] > OVERSAMPLED_RATIO * levels["fine start"]
+    return SkyNoise(SmoothMap(level * cells, patches.grid.shape), correlation, blank, oversampled)
 
 
 def is_noisy(patches: PatchSample, chosen: Array) -> bool:
@@ -97,12 +104,12 @@ def is_noisy(patches: PatchSample, chosen: Array) -> bool:
     rounding = 1e-7 * np.median(abs(patches.means[chosen] - patches.origin))
     if not np.median(fine) > rounding**2 or not len(patches.lit):
         return False
-    if np.median(coarse) < NOISELESS * np.median(fine):
+    if np.median(coarse) < CROWDED_RATIO * np.median(fine):
         return True
     # On a small frame patches overlap, so each is compared with the next but one.
     ratios = (coarse[2:] + rounding**2) / (coarse[:-2] + np.finfo(float).tiny + rounding**2)
     spread = np.maximum(ratios, 1 / np.maximum(ratios, 1e-30))
-    return bool(spread.size and np.median(spread) < STATIONARY)
+    return bool(spread.size and np.median(spread) < STATIONARY_RATIO)
 
 
 def _cells(patches: PatchSample, power: Array, count: int) -> Array:
@@ -121,12 +128,13 @@ def _cells(patches: PatchSample, power: Array, count: int) -> Array:
 def _clipped_mean(power: Array, count: int) -> Array:
     """Return the expectation of mean squares of so many normal values, along the last axis.
 
-    With a count of zero nothing is assumed of their distribution, and nothing is clipped.
+    They follow chi-square over `count`, so the mean below a limit is corrected by the ratio of its
+    cumulative distributions for count + 2 and count. With a count of zero nothing is clipped.
     """
     if not count:
         return np.nansum(power, axis=-1) / np.maximum(np.isfinite(power).sum(axis=-1), 1)
-    limit = special.chdtri(count, CLIPPED)
-    kept = special.chdtr(count + 2, limit) / (1 - CLIPPED)
+    limit = special.chdtri(count, CLIPPED_SHARE)
+    kept = special.chdtr(count + 2, limit) / (1 - CLIPPED_SHARE)
     level = finite_median(power) * count / special.chdtri(count, 0.5)
     for _ in range(2):
         inside = power <= level[..., None] * limit / count
@@ -142,9 +150,12 @@ def _steps(patches: PatchSample, every: int) -> Array:
 
 def _from_neighbours(patches: PatchSample) -> SkyNoise | None:
     """Fall back on pairs of pixels, where masks or hot pixels leave hardly a patch clean."""
-    steps = _steps(patches, every=2)
-    level = float(_clipped_mean(steps.ravel(), 1)) if steps.size else 0.0
+    steps, count = _steps(patches, every=2), 1 + 2 * patches.photon_starved
+    if patches.photon_starved:
+        # Most pairs are empty, so they are taken a patch at a time.
+        steps = np.where(np.isfinite(steps).any(axis=-1), _clipped_mean(steps, 0), np.nan)
+    level = float(_clipped_mean(steps.ravel(), count)) if steps.size else 0.0
     if not level > 0:
         return None
-    variance = SmoothMap(level * _cells(patches, steps / level, 1), patches.grid.shape)
+    variance = SmoothMap(level * _cells(patches, steps / level, count), patches.grid.shape)
     return SkyNoise(variance, 1.0, np.ones(patches.means.shape, bool))

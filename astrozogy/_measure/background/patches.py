@@ -126,9 +126,11 @@ class PatchSample:
 
     @cached_property
     def lit(self) -> Array:
-        """A few hundred patches that are whole and not constant, as rows of `values`."""
-        rows = self.values[self.powers["coarse"] > (1e-6 * (self.means - self.origin)) ** 2]
-        return rows[:: len(rows) // 512 | 1]
+        """Up to a thousand patches that are not constant, as rows with the median where bad."""
+        rows = self.values.reshape(-1, self.values.shape[-1])
+        rows = rows[:: len(rows) // 1024 | 1]
+        rows = np.where(np.isnan(rows), finite_median(rows)[:, None], rows)
+        return rows[np.ptp(rows, axis=1) > 0]
 
     @cached_property
     def empty_share(self) -> float:

@@ -1,4 +1,4 @@
-"""The sky: the commonest value of each cell, smoothed."""
+"""The sky background: the mode of each cell, smoothed."""
 
 import numpy as np
 
@@ -9,12 +9,12 @@ from astrozogy._measure.background.mesh import MARGIN, SmoothMap, finite_median,
 from astrozogy._measure.background.patches import PatchSample
 
 #: Pixels within so many sigmas of a cell's level are sky.
-SKY_WINDOW = 2.5
+WINDOW_SIGMAS = 2.5
 #: A cell with a smaller share of good pixels than this takes its sky from its neighbours.
 LEAST_GOOD_SHARE = 0.2
-#: A cell has no commonest value if the sky changes by so many sigmas across it, as a bright sky
+#: A cell has no mode if the sky changes by so many sigmas across it, as a bright sky
 #: does under vignetting. If it does in this share of them, it is taken out and measured again.
-STEEP, STEEP_SHARE, PASSES = 2.0, 0.1, 3
+GRADIENT_SIGMAS, GRADIENT_SHARE, PASSES = 2.0, 0.1, 3
 
 
 def measure_sky(patches: PatchSample) -> SmoothMap:
@@ -28,14 +28,14 @@ def measure_sky(patches: PatchSample) -> SmoothMap:
             patches.minus(SmoothMap(patches.unit * sky, grid.shape).at) if sky.any() else patches
         )
         sigma = _scatter(level, quantum + photon)
-        levels, count = _levels(level, SKY_WINDOW * (photon or sigma) + quantum)
+        levels, count = _levels(level, WINDOW_SIGMAS * (photon or sigma) + quantum)
         if np.isnan(levels).all():
             break
         before = _cells(sky)
         sky = smoothed(before + levels, 1.2 * sigma / np.sqrt(max(count, 1)))
         change = _cells(sky) - before
         steps = np.concatenate([abs(np.diff(change, axis=axis)).ravel() for axis in (0, 1)])
-        if np.sum(steps > STEEP * sigma) <= STEEP_SHARE * len(steps):
+        if np.sum(steps > GRADIENT_SIGMAS * sigma) <= GRADIENT_SHARE * len(steps):
             break
     return SmoothMap(patches.origin + patches.unit * sky, grid.shape)
 
@@ -45,7 +45,7 @@ def _cells(values: Array) -> Array:
 
 
 def _levels(patches: PatchSample, window: float) -> tuple[Array, float]:
-    """Return the commonest value of each cell, or NaN, and the most good pixels that one has."""
+    """Return the mode of each cell, or NaN, and the most good pixels that one has."""
     cells, levels = patches.grid.by_cell(patches.values), patches.medians.astype(np.float32)
     counts = np.zeros(levels.shape, np.float32)
     _seek_levels(cells.reshape(levels.size, -1), window, levels.ravel(), counts.ravel())
@@ -73,7 +73,7 @@ def _quantum(patches: PatchSample) -> float:
 
 @compiled
 def _seek_levels(cells: Array, window: float, levels: Array, counts: Array) -> None:
-    """Move each level to the mean of the values near it, again and again; count the good ones."""
+    """Find each row's mode by mean shift from `levels`, in place, and count its good values."""
     reach = np.float32(window)
     for cell in range(len(cells)):
         values, level = cells[cell], levels[cell]

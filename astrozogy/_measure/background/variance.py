@@ -18,26 +18,24 @@ from astrozogy._measure.options import Options
 from astrozogy._read.image import Image
 
 #: A stated variance is plainly wrong if it is off by more than this factor.
-WRONG_LEVEL = 1.8
+LEVEL_TOLERANCE = 1.8
 #: Fewer good pixels than this cannot prove it wrong.
 FEWEST_PIXELS = 1500
 #: Pixels with less than this share of the stated variance were simulated without noise.
-WITHOUT_NOISE = 1e-7
+NOISELESS_RATIO = 1e-7
 #: A stated variance that changes by this share from pixel to pixel is a scatter of few frames.
-RAGGED = 0.25
+MOST_ROUGHNESS = 0.25
 #: It lacks the noise of sources if it has less than this share of it.
-LACKING = 0.3
+LEAST_SOURCE_NOISE = 0.3
 #: A negative pixel lowers the variance, as it must on average, but to no less than this share.
-FLOOR = 0.25
+VARIANCE_FLOOR = 0.25
 #: With a sky quieter than so many photons, one pixel's light says little about its variance.
 FEW_PHOTONS = 10
-#: A mesh whose values span less than this factor dips by too little to matter.
-STEEP = 2
 
 
 @dataclass(frozen=True, eq=False)
 class Variance:
-    """A recipe for the variance of any pixel, in the image's units squared."""
+    """The variance of any pixel, in the image's units squared: sky + light / gain, or as stated."""
 
     #: That of blank sky. With a stated uncertainty it only stands in for invalid values.
     sky: SmoothMap
@@ -48,27 +46,24 @@ class Variance:
     #: Whether the noise of sources must be added to the stated variance.
     lacks_sources: bool = False
     #: Why what was stated has been set aside.
-    complaint: str = ""
+    warning: str = ""
 
     def on(self, image: Image, rows: slice, light: Array, scale: float) -> Array:
         """Return the variance of a band, given its light; infinite where there is no data."""
         if self.stated is None or image.uncertainty is None:
             return self._with_sources(self._of_sky(rows, scale), light, scale)
         variance = stated_variance(image, image.uncertainty[rows], self.stated / scale**2)
-        if not variance.min() > 0:
-            modelled = self._with_sources(self._of_sky(rows, scale), light, scale)
-            return np.where(variance > 0, self._completed(variance, light, scale), modelled)
-        return self._completed(variance, light, scale)
-
-    def _completed(self, variance: Array, light: Array, scale: float) -> Array:
-        return self._with_sources(variance, light, scale) if self.lacks_sources else variance
+        complete = self._with_sources(variance, light, scale) if self.lacks_sources else variance
+        if variance.min() > 0:
+            return complete
+        modelled = self._with_sources(self._of_sky(rows, scale), light, scale)
+        return np.where(variance > 0, complete, modelled)
 
     def _of_sky(self, rows: slice, scale: float) -> Array:
         box, values = (rows, slice(None)), self.sky.values
         sky = self.sky.on(box, np.float32) if scale == 1 else self.sky.on(box) / scale**2
         # Beside a steep rise the cubics of a mesh dip, even below zero.
-        steep = values.max() > STEEP * values.min()
-        return np.maximum(sky, float(values.min()) / scale**2) if steep else sky
+        return np.maximum(sky, float(values.min()) / scale**2)
 
     def _with_sources(self, sky: Array, light: Array, scale: float) -> Array:
         if self.gain is None:
@@ -82,7 +77,7 @@ class Variance:
             light = light - faint + ndimage.uniform_filter(faint, 5)
         total = light * photon
         total += sky
-        return np.maximum(total, FLOOR * sky, out=total)
+        return np.maximum(total, VARIANCE_FLOOR * sky, out=total)
 
 
 def stated_variance(image: Image, uncertainty: Array, factor: float = 1.0) -> Array:
@@ -127,8 +122,8 @@ def model_variance(
     if noise is None:
         return stated or _of_detector(image, options, sky) or _refuse(image)
 
-    believed = options.gain or (None if repair else image.gain)
-    noise, gain = _noise_and_gain(image, patches, sky, noise, saturation, believed)
+    known = options.gain or (None if repair else image.gain)
+    noise, gain = _noise_and_gain(image, patches, sky, noise, saturation, known)
     measured = Variance(noise.variance, gain)
     if stated:
         return _checked(
@@ -136,7 +131,7 @@ def model_variance(
         )
     if options.read_noise is not None and (detector := _of_detector(image, options, sky)):
         ratio = np.median(noise.variance.values) / np.median(detector.sky.values)
-        if not repair or 1 / WRONG_LEVEL < ratio < WRONG_LEVEL:
+        if not repair or 1 / LEVEL_TOLERANCE < ratio < LEVEL_TOLERANCE:
             return detector
         return _instead(measured, f"that the gain and read noise give for {image.name}", ratio)
     return measured
@@ -185,13 +180,13 @@ class _StatedSample:
     #: The measured variance of the sky over the stated one.
     ratio: float
     #: Its typical change from one pixel to the next, over its level.
-    raggedness: float
+    roughness: float
     #: What a unit of light adds to it, or None if there is too little light to tell.
     slope: float | None
 
     def lacks(self, gain: float) -> bool:
         """Return whether it leaves out the noise of sources."""
-        return self.raggedness == 0 if self.slope is None else self.slope * gain < LACKING
+        return self.roughness == 0 if self.slope is None else self.slope * gain < LEAST_SOURCE_NOISE
 
     @classmethod
     def of(
@@ -203,7 +198,7 @@ class _StatedSample:
         light = np.nan_to_num(patches.means - sky.at(*middles))
         bright = light > max(np.quantile(light, 0.995), np.sqrt(np.median(measured)))
         some = np.arange(light.size).reshape(light.shape) % (light.size // 2000 | 1) == 0
-        quiet = noise.quiet & some
+        blank = noise.blank & some
         sample = patches.grid.sample(image.uncertainty)
 
         def valid(chosen: Array) -> tuple[Array, Array]:
@@ -211,16 +206,16 @@ class _StatedSample:
             good = (values > 0) & (values < np.inf)
             return np.where(good, values, 0), good.sum(axis=1)
 
-        values, count = valid(quiet)
+        values, count = valid(blank)
         if not count.any():
             return cls(np.inf, 0.0, None)
         values, levels = values[count > 0], values.sum(axis=1)[count > 0] / count[count > 0]
-        raggedness = np.median(abs(np.diff(values)) / levels[:, None])
-        ratio = np.median(measured[quiet][count > 0] / levels)
+        roughness = np.median(abs(np.diff(values)) / levels[:, None])
+        ratio = np.median(measured[blank][count > 0] / levels)
         values, count = valid(bright)
         excess = values.sum(axis=1) / np.maximum(count, 1) - np.median(levels)
         slope = float(np.median(excess / light[bright])) if bright.any() else None
-        return cls(float(ratio), float(raggedness), slope)
+        return cls(float(ratio), float(roughness), slope)
 
 
 def _checked(
@@ -228,12 +223,12 @@ def _checked(
 ) -> Variance:
     """Return the stated variance, rescaled or completed if need be, or else the measured one."""
     if not image.uncertainty_is_weight:
-        if sample.ratio < WITHOUT_NOISE:
+        if sample.ratio < NOISELESS_RATIO:
             return stated
         # It may describe single pixels, whose variance resampling has lowered.
-        if not 1 / WRONG_LEVEL < sample.ratio < WRONG_LEVEL * noise.correlation:
+        if not 1 / LEVEL_TOLERANCE < sample.ratio < LEVEL_TOLERANCE * noise.correlation:
             return _instead(measured, f"stated for {image.name}", sample.ratio)
-        if sample.raggedness > RAGGED:
+        if sample.roughness > MOST_ROUGHNESS:
             return measured
     factor = sample.ratio if image.uncertainty_is_weight or noise.correlation > 1 else 1.0
     if not np.isfinite(factor):
@@ -262,11 +257,11 @@ def _refuse(image: Image) -> NoReturn:
 
 
 def _instead(measured: Variance, origin: str, ratio: float) -> Variance:
-    complaint = (
+    warning = (
         f"The noise {origin} is {ratio**-0.5:.2g} times what its pixels show, so the measured "
         "noise is used. Check its unit and gain, and that the bias was removed; or leave it out."
     )
-    return replace(measured, complaint=complaint)
+    return replace(measured, warning=warning)
 
 
 def _finite(value: float | None) -> float | None:

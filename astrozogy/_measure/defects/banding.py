@@ -11,7 +11,7 @@ from astrozogy._common.statistics import robust_rms
 from astrozogy._measure.background.mesh import finite_median
 
 #: Shorter lines than this cannot show their offsets.
-SHORTEST = 96
+SHORTEST_LINE = 96
 #: Banding is sought in so many lines, at so many of their pixels, and measured at so many.
 PROBED_LINES, PROBED_PIXELS, MEASURED_PIXELS = 384, 96, 1024
 #: Differences of this order from line to line keep banding, and hardly any light of the sky.
@@ -19,18 +19,18 @@ ORDER = 4
 #: Offsets of this many sigmas of one pixel add 5% to the variance of a typical matched filter.
 LEAST_OFFSET = 0.1
 #: The logarithm of the ratio of two scatters of n such differences errs by 2 over the root of n.
-PROOF = 4.5 * 2
+SIGNIFICANCE = 4.5 * 2
 #: Pixels count for at most so many sigmas, so that stars do not lift their lines.
-CLIP = 1.5
+CLIP_SIGMAS = 1.5
 #: A line with so many times the typical offset is left alone: it is bad, or a satellite's.
-LARGEST = 4.0
+LARGEST_OFFSET = 4.0
 #: What so many neighbouring lines share beyond this part of the typical offset is a galaxy's light.
-NEIGHBOURS, SHARED = 15, 0.7
+NEIGHBOURS, SHARED_OFFSET = 15, 0.7
 
 
 def remove_banding(light: Array, flags: Array, noise: float) -> None:
-    """Level the rows in place, and then the columns, if their offsets are beyond doubt."""
-    if min(light.shape) < SHORTEST:
+    """Level the rows in place, and then the columns, if their offsets are significant."""
+    if min(light.shape) < SHORTEST_LINE:
         return
     for lines, marks in ((light, flags), (light.T, flags.T)):
         if _is_banded(lines, marks, noise):
@@ -40,17 +40,20 @@ def remove_banding(light: Array, flags: Array, noise: float) -> None:
 
 
 def _is_banded(lines: Array, flags: Array, noise: float) -> bool:
-    """Return whether the two halves of the frame agree on the steps from line to line."""
+    """Return whether the two halves of the frame share their steps from line to line.
+
+    The sum of the halves' steps has the variance of their difference plus four times the banding's.
+    """
     first = max(len(lines) - PROBED_LINES, 0) // 2
     probed = np.s_[first : first + PROBED_LINES, :: lines.shape[1] // PROBED_PIXELS | 1]
     steps = _steps(_good(lines[probed], flags[probed]))
     left, right = (_levels(half, noise) for half in np.array_split(steps, 2, axis=1))
     known = left * right != 0
-    if known.sum() < SHORTEST / 2:
+    if known.sum() < SHORTEST_LINE / 2:
         return False
-    agreed, disputed = robust_rms((left + right)[known]), robust_rms((left - right)[known])
-    proven = agreed > disputed * np.exp(PROOF / np.sqrt(known.sum()))
-    return bool(proven and agreed**2 - disputed**2 > (2 * LEAST_OFFSET * noise) ** 2)
+    common, random = robust_rms((left + right)[known]), robust_rms((left - right)[known])
+    significant = common > random * np.exp(SIGNIFICANCE / np.sqrt(known.sum()))
+    return bool(significant and common**2 - random**2 > (2 * LEAST_OFFSET * noise) ** 2)
 
 
 def _offsets(lines: Array, flags: Array, noise: float) -> Array:
@@ -59,8 +62,8 @@ def _offsets(lines: Array, flags: Array, noise: float) -> Array:
     offsets = np.concatenate([_levels(part, noise) for part in parts])
     typical = robust_rms(_steps(offsets))
     shared = ndimage.median_filter(offsets, NEIGHBOURS, mode="nearest")
-    offsets -= shared - shared.clip(-SHARED * typical, SHARED * typical)
-    return np.where(abs(offsets) < LARGEST * typical, offsets, 0)
+    offsets -= shared - shared.clip(-SHARED_OFFSET * typical, SHARED_OFFSET * typical)
+    return np.where(abs(offsets) < LARGEST_OFFSET * typical, offsets, 0)
 
 
 def _steps(lines: Array) -> Array:
@@ -75,5 +78,7 @@ def _good(values: Array, flags: Array) -> Array:
 def _levels(lines: Array, noise: float) -> Array:
     """Return the robust mean of each line, or zero if most of it is missing."""
     count, middle = np.isfinite(lines).sum(axis=1), finite_median(lines)
-    rest = np.nansum((lines - middle[:, None]).clip(-CLIP * noise, CLIP * noise), axis=1)
+    rest = np.nansum(
+        (lines - middle[:, None]).clip(-CLIP_SIGMAS * noise, CLIP_SIGMAS * noise), axis=1
+    )
     return np.where(4 * count > lines.shape[1], middle + rest / np.maximum(count, 1), 0)

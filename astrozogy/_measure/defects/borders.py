@@ -14,13 +14,13 @@ BLANK_RUN = 16
 #: If it repeats from one pixel to the next more often than this, runs prove nothing.
 MOST_REPEATS = 0.3
 #: The chance, for each pixel, that noise is taken for a fill.
-CHANCE = 1e-9
+FALSE_ALARM = 1e-9
 #: A constant this many sigmas above all the sky is saturation.
-FAR_ABOVE = 20
+SATURATED_SIGMAS = 20
 #: An overscan strip takes at most this share of a side,
 WIDEST_STRIP = 0.15
 #: ends in a step of at least so many sigmas of one pixel,
-STRIP_STEP = 3.0
+STEP_SIGMAS = 3.0
 #: and is sought on this many lines across it.
 STRIP_LINES = 48
 
@@ -45,7 +45,7 @@ def find_blank(image: Image, patches: PatchSample) -> Array | None:
     ]
     values, counts = np.unique(np.concatenate(found), return_counts=True)
     values = values[np.argsort(-counts, kind="stable")]
-    fills = values[values < np.quantile(patches.means[live], 0.9) + FAR_ABOVE * sigma][:3]
+    fills = values[values < np.quantile(patches.means[live], 0.9) + SATURATED_SIGMAS * sigma][:3]
     if not any(strips) and not len(fills):
         return None
 
@@ -59,9 +59,9 @@ def find_blank(image: Image, patches: PatchSample) -> Array | None:
 
 
 def _windows(patches: PatchSample, heights: Array, sigma: float) -> list[Shape]:
-    """Return rectangles that live pixels fill with one value only by `CHANCE`.
+    """Return rectangles that live pixels fill with one value only with the chance `FALSE_ALARM`.
 
-    If each takes it with probability p, that is an area of log(CHANCE) / log(p). `heights` are
+    If each takes it with probability p, that is an area of log(FALSE_ALARM) / log(p). `heights` are
     those of the live patches above the value.
     """
     if abs(heights).min() > 5 * sigma:
@@ -69,10 +69,10 @@ def _windows(patches: PatchSample, heights: Array, sigma: float) -> list[Shape]:
     lit = patches.lit
     if patches.photon_starved and np.median(heights) < 5 * sigma:
         # Resampling spreads each photon over up to four pixels, which are then not independent.
-        side = int(np.sqrt(4 * np.log(CHANCE) / np.log(patches.empty_share)))
+        side = int(np.sqrt(4 * np.log(FALSE_ALARM) / np.log(patches.empty_share)))
         return [(side, side)]
     repeats = np.median(np.mean(lit[:, 1:] == lit[:, :-1], axis=1)) + 1 / lit.shape[1]
-    run = int(np.ceil(np.log(CHANCE) / np.log(min(repeats, MOST_REPEATS))))
+    run = int(np.ceil(np.log(FALSE_ALARM) / np.log(min(repeats, MOST_REPEATS))))
     return [(1, run), (run, 1)] if repeats < MOST_REPEATS else []
 
 
@@ -90,13 +90,14 @@ def _strip_width(data: Array, sigma: float) -> int:
     lines = np.where(np.isfinite(lines), lines, np.nan).astype(float)
     level = finite_median(lines)
     # Under a bright sky the strip lacks its photon noise, even where vignetting hides the step.
-    scatter = finite_median(abs(np.diff(lines, axis=0)))
-    unlit = (level[:-1] < level[-1] - STRIP_STEP * sigma) & (scatter < sigma / STRIP_STEP)
+    steps = abs(np.diff(lines, axis=0))
+    scatter = finite_median(np.where(steps > 0, steps, np.nan))
+    unlit = (level[:-1] < level[-1] - STEP_SIGMAS * sigma) & (scatter < sigma / STEP_SIGMAS)
     ends = np.flatnonzero(unlit & (np.cumsum(unlit) > 0.8 * np.arange(1, len(unlit) + 1)))
     width = int(ends[-1]) + 2 if len(ends) else 0
     # The step may take two rows. Its edge is straight, so nearly every line shows it.
     steps = level[3:-5] - level[:-8]
-    for row in np.flatnonzero(steps > STRIP_STEP * sigma)[::-1]:
+    for row in np.flatnonzero(steps > STEP_SIGMAS * sigma)[::-1]:
         step, beyond = steps[row], level[row + 3 : row + 9]
         sudden = np.ptp(beyond) < step / 4 and np.median(level[: row + 1]) < beyond[0] - step / 2
         if sudden and np.mean(lines[row + 3] - lines[row] > step / 4) > 0.8:

@@ -1,4 +1,4 @@
-"""Filling small holes from their neighbours, as well as the PSF allows."""
+"""Inpainting of small groups of masked pixels ("holes"), by kriging along a line."""
 
 from functools import cache
 
@@ -26,7 +26,7 @@ _SETTLED = int(Flag.SATURATED | Flag.NO_DATA)
 _INTERPOLATED, _UNUSABLE, _NO_DATA = int(Flag.INTERPOLATED), int(Flag.UNUSABLE), int(Flag.NO_DATA)
 
 
-def fill_holes(
+def inpaint(
     pixels: Array, variance: Array, flags: Array, holes: Flag, psf: Array | None = None
 ) -> None:
     """Fill the pixels with certain flags in place and raise their variance, or mark them unusable.
@@ -38,6 +38,9 @@ def fill_holes(
     if holed:
         tables = _assumed_tables() if psf is None else _tables(_autocorrelation(psf))
         thread_map(lambda r: _fill(pixels, variance, flags, hole, r.start, r.stop, *tables), holed)
+
+
+fill_holes = inpaint
 
 
 def _autocorrelation(psf: Array) -> Array:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft
+from scipy import fft, ndimage
 
 from astrozogy._common.arrays import Array
 from astrozogy._core.fourier import frequencies
@@ -31,9 +31,19 @@ class ModelNoise:
     #: and the part of it that the image has absorbed, which is therefore not in the draws.
     absorbed: float
 
+    @property
+    def variance(self) -> Array:
+        """That of each point of the first image: the larger of the white and the drawn."""
+        return np.maximum(self.variances[0], ndimage.uniform_filter(np.mean(self.draws**2, 0), 5))
+
 
 def denoised(images: Array, noise: ModelNoise, fwhm: float) -> Array:
-    """Shrink each scale of each part of each image by its signal-to-noise ratio."""
+    """Shrink each scale of each part of each image by its signal-to-noise ratio.
+
+    The images, of shape (terms, side, side), are split into differences of Gaussian blurs. Each is
+    multiplied by ``1 - (margin / power)**1.5`` or zero, where power is its mean square over that
+    of the noise, in a ring or in a spot: whichever keeps more.
+    """
     shape = images.shape[1:]
     f_x, f_y = frequencies(shape)
     blurs = [np.exp(-2 * (np.pi * scale * fwhm) ** 2 * (f_x**2 + f_y**2)) for scale in SCALES]

@@ -15,7 +15,7 @@ from astrozogy._common.frame import Planes
 from astrozogy._common.polynomials import term_count
 from astrozogy._common.psf import PSF
 from astrozogy._measure.psf.denoise import ModelNoise, denoised
-from astrozogy._measure.psf.model import FADE, Basis, MeasuredPSF
+from astrozogy._measure.psf.model import SINC_TAPER, Basis, MeasuredPSF
 from astrozogy._measure.psf.profile import Profile, ProfileFit, fit_profile
 from astrozogy._measure.psf.stamps import Misfit, StarStamps
 from astrozogy._measure.stars.catalogue import Catalogue, spread_out
@@ -71,7 +71,7 @@ def measure_psf(planes: Planes, catalogue: Catalogue) -> PSF:
     reach = (CORE_REACH - 1) * minor + np.quantile(stars.axes[1, :CORE_STARS], 0.9)
     widest = int(min(max(catalogue.spacing / 2, 2 * major + 2), WING_RADII[1]))
     usual = min(max(WING_REACH * minor + 2 * (major - minor) + jump, WING_RADII[0]), widest)
-    core = int(min(max(reach + jump, 2 * FADE) + 2, usual))
+    core = int(min(max(reach + jump, 2 * SINC_TAPER) + 2, usual))
     order = spread_out(stars.x, stars.y, -stars.shape_error, shape, parts=1 + 2 * degree)
     many = stars[order[: _affordable(CORE_STARS, core) + STARS_PER_TERM * (term_count(degree) - 1)]]
     basis = Basis.over(many.x, many.y, shape, degree)
@@ -83,9 +83,7 @@ def measure_psf(planes: Planes, catalogue: Catalogue) -> PSF:
         start = _usual_profile(best, oversampling)
         model = _first_guess(stamps, start, terms.shape[1], (1.2 * major + jump) * oversampling)
         model, noise = _regressed(model, stamps, terms)
-        scatter = ndimage.uniform_filter(np.mean(noise.draws**2, axis=0), 5)
-        variance = np.maximum(noise.variances[0], scatter)
-        fit = _profile_of(model.images[0], variance, start, noise.clutter, fwhm)
+        fit = _profile_of(model.images[0], noise.variance, start, noise.clutter, fwhm)
         model = _cleaned(model, fit, noise, fwhm)
         faintest = EDGE_SIGMAS * np.sqrt(np.median(stamps.variance[0])) * best.flux[0] / brightest
         if radius == widest or not _runs_off(model, faintest):
@@ -96,7 +94,7 @@ def measure_psf(planes: Planes, catalogue: Catalogue) -> PSF:
         stamps = StarStamps(planes, many, core, oversampling)
         images = _with_core(model, stamps, basis(many.x, many.y), fwhm)
     needed = _needed_radius(images[0], faintest) / oversampling
-    radius = min(int(np.ceil(max(needed, core, 4 * FADE * (oversampling > 1)))), radius)
+    radius = min(int(np.ceil(max(needed, core, 4 * SINC_TAPER * (oversampling > 1)))), radius)
     error = float(np.hypot(fit.flux_error, _width_error(many, basis)))
     return MeasuredPSF(basis, images, oversampling, radius, error, varies=degree > 0)
 
@@ -172,7 +170,11 @@ def _regressed(model: _Model, stamps: StarStamps, terms: Array) -> tuple[_Model,
 
 
 def _improved(model: _Model, misfit: Misfit, terms: Array) -> _Model:
-    """Take one step of weighted least squares at every point, regularised towards the profile."""
+    """Take one step of weighted least squares at every point, regularised towards the profile.
+
+    At each point, ``(T' W T + L) step = T' W r - L (images - profile)``, for terms T, the stars'
+    weights W and residuals r, and the precision L of the prior.
+    """
     (count, size), images = terms.shape, model.images
     products = (terms[:, :, None] * terms[:, None, :]).reshape(count, -1)
     normal = (misfit.weights.reshape(count, -1).T @ products).reshape(-1, size, size)
@@ -180,11 +182,11 @@ def _improved(model: _Model, misfit: Misfit, terms: Array) -> _Model:
 
     profile = model.profile.stamp(images.shape[-1] // 2)
     envelope = ndimage.uniform_filter(abs(images[0]), 3) + profile + 1e-7 * images.max()
-    stiffness = np.outer((VARIATION * envelope) ** -2, np.ones(size))
-    stiffness[:, 0] = (envelope.ravel() + 1e-3 * images.max()) ** -2
-    normal[:, range(size), range(size)] += stiffness
-    right -= stiffness * images.reshape(size, -1).T
-    right[:, 0] += stiffness[:, 0] * profile.ravel()
+    prior = np.outer((VARIATION * envelope) ** -2, np.ones(size))
+    prior[:, 0] = (envelope.ravel() + 1e-3 * images.max()) ** -2
+    normal[:, range(size), range(size)] += prior
+    right -= prior * images.reshape(size, -1).T
+    right[:, 0] += prior[:, 0] * profile.ravel()
     covariance = np.linalg.inv(normal) if size > 1 else 1 / normal
     images = images + np.einsum("pij,pj->ip", covariance, right).reshape(images.shape)
     return _Model(images, model.profile, np.einsum("pii->ip", covariance).reshape(images.shape))

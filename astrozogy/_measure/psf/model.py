@@ -11,7 +11,7 @@ from astrozogy._common.polynomials import field_terms
 from astrozogy._common.psf import PSF
 
 #: The sigma, in samples, of the Gaussian by which interpolation is kept local.
-FADE = 2.5
+SINC_TAPER = 2.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,9 +52,9 @@ def distances(radius: int, reach: int, oversampling: int, shift: ArrayLike = 0.0
 
 def sinc(steps: Array) -> Array:
     """Return the weights of band-limited interpolation, faded so that no crop cuts them."""
-    near = abs(steps) < 5 * FADE
+    near = abs(steps) < 5 * SINC_TAPER
     weights = np.zeros_like(steps)
-    weights[near] = np.sinc(steps[near]) * np.exp(-0.5 * (steps[near] / FADE) ** 2)
+    weights[near] = np.sinc(steps[near]) * np.exp(-0.5 * (steps[near] / SINC_TAPER) ** 2)
     return weights
 
 

@@ -17,7 +17,7 @@ TAIL_PRIOR, HALO_PRIOR = (0.2, 0.1), (0.1, 0.07)
 TAILS = (0.01, 0.77)
 #: A crowd or a nebula adds lumps beneath the stars: Gaussians with these sigmas, in FWHM.
 LUMP_SIGMAS = np.array([1.0, 2.5])
-#: The sigma of the prior about the starting profile, for its height, centre and widths.
+#: The scale of a Cauchy prior about the starting profile, for its height, centre and widths.
 START_ERROR = 0.07
 #: No real PSF follows the profile to better than this fraction, however small its noise.
 TOLERANCE = 0.03
@@ -90,7 +90,7 @@ def fit_profile(
     weights of a Cauchy distribution. `clutter` is the prior variance of each lump's height.
     Without `halo` the result is a plain Moffat profile.
     """
-    dy, dx = np.indices(stamp.shape) - len(stamp) // 2
+    dx, dy = np.meshgrid(*[np.arange(len(stamp)) - len(stamp) // 2] * 2)
     form = start.form(dx, dy)
     lumps = np.exp(-form / (6 * np.append(LUMP_SIGMAS, np.inf)[:, None, None] ** 2))
     step = int(np.sqrt(stamp.size / MOST_PIXELS)) + 1 | 1
@@ -121,7 +121,8 @@ def fit_profile(
     for _ in range(MOST_STEPS):
         model, *nudged = predict(parameters + nudges)
         slopes, misses = (nudged - model) / NUDGE, values - model
-        weights = 1 / (noise + (TOLERANCE * model) ** 2 + misses**2 / 4)
+        weights = 1 / (noise + (TOLERANCE * model) ** 2 / area + misses**2 / 4)
+        precisions[:6] = 1 / (START_ERROR**2 + (parameters - means)[:6] ** 2 / 2)
         normal = slopes * weights @ slopes.T + np.diag(precisions)
         pulls = slopes @ (weights * misses) + precisions * (means - parameters)
         free = ((parameters > lowest) | (pulls > 0)) & ((parameters < highest) | (pulls < 0))

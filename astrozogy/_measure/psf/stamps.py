@@ -52,8 +52,7 @@ class StarStamps:
         self.pixels = stamps(planes.pixels, *place) / self.flux
         self.variance = np.where(self.good, stamps(planes.variance, *place) / self.flux**2, 1)
         outside = np.hypot(*np.ogrid[-radius : radius + 1, -radius : radius + 1]) > 0.6 * radius
-        outside = np.flatnonzero(outside)
-        self._outside = np.unravel_index(outside[:: len(outside) // 300 | 1], self.good.shape[1:])
+        self._outside = np.argwhere(outside)[:: outside.sum() // 300 | 1].T
 
         shifts = np.array([moments.x, moments.y])
         shifts -= np.rint(shifts)
@@ -122,8 +121,8 @@ class StarStamps:
 
     def _around(self, values: Array) -> Array:
         """Return each star's median over the outer part of its stamp."""
-        outside = slice(None), *self._outside
-        outer = np.where(self.good[outside], values[outside], np.nan)
+        rows, columns = self._outside
+        outer = np.where(self.good[:, rows, columns], values[:, rows, columns], np.nan)
         return np.nan_to_num(finite_median(outer))[:, None, None]
 
 

@@ -17,8 +17,8 @@ WINDOW_FLOOR = 1.0
 CORE = 0.1
 #: The window is cut off at so many of its sigmas.
 REACH = 4.2
-#: A fit has settled when a step is below this fraction of its size plus this share of its error.
-SETTLED, NOISE_SHARE = 1.5e-3, 0.2
+#: A fit has converged when a step is below this fraction of its size plus this share of its error.
+TOLERANCE, NOISE_SHARE = 1.5e-3, 0.2
 MOST_STEPS = 25
 #: The error of the logarithm of a size is this over the signal-to-noise ratio.
 SHAPE_NOISE = 1.5
@@ -90,7 +90,11 @@ def measure_moments(planes: Planes, starts: Array) -> Moments:
 
 @compiled
 def _adapt(pixels: Array, variance: Array, flags: Array, starts: Array, results: Array) -> None:
-    """Match each window to its source, by steps that are exact for a Gaussian."""
+    """Match each window to its source, by steps that are exact for a Gaussian.
+
+    These are adaptive moments. `starts` has rows of x, y, sigma and background, and `results` gets
+    rows of the fields of `Moments`.
+    """
     for k in range(len(starts)):
         x, y, sigma, sky = starts[k, 0], starts[k, 1], starts[k, 2], starts[k, 3]
         xx, xy, yy = sigma**2, 0.0, sigma**2
@@ -123,7 +127,7 @@ def _adapt(pixels: Array, variance: Array, flags: Array, starts: Array, results:
             part = 1.0 if step < 4 else 0.5
             x, y = x + part * step_x, y + part * step_y
             xx, xy, yy = xx + part * (nxx - xx), xy + part * (nxy - xy), yy + part * (nyy - yy)
-            if change < SETTLED + NOISE_SHARE * np.sqrt(noise) / total:
+            if change < TOLERANCE + NOISE_SHARE * np.sqrt(noise) / total:
                 row = results[k]
                 row[0], row[1], row[2], row[3], row[4] = x, y, xx, xy, yy
                 row[5], row[6], row[7] = total * np.sqrt(det / gap), total / np.sqrt(noise), seen

@@ -12,13 +12,13 @@ from astrozogy._measure.defects.inpainting import DIRECTIONS
 #: A peak's pixel must reach so many sigmas, and the sum of its 3 x 3 pixels so many.
 PIXEL_SIGMAS, PEAK_SIGMAS = 2.5, 5.0
 #: The neighbours of a star of FWHM 1.1 pixels hold this share of its peak. Less is a hot pixel.
-SHARPEST = 0.1
+NEIGHBOUR_SHARE = 0.1
 #: The largest half width at half maximum, in pixels, of a source.
-BROADEST = 40
+WIDEST_SOURCE = 40
 #: A spike's neighbours hold less than this share of it, as those of a star of FWHM 1.4 do not.
 SPIKE_SHARE = 0.22
 #: With spikes on this share of the pixels of so many rows, a wide star seldom escapes them.
-RIDDLED, PROBED_ROWS = 0.002, 96
+MANY_SPIKES, PROBED_ROWS = 0.002, 96
 
 
 def find_peaks(pixels: Array, variance: Array) -> Array:
@@ -37,7 +37,7 @@ def without_spikes(planes: Planes) -> Planes:
     """Return the planes, or if hot pixels would spoil most stars, a copy without the plain ones."""
     height, width = planes.pixels.shape
     probe = slice(max(height - PROBED_ROWS, 0) // 2, min((height + PROBED_ROWS) // 2, height))
-    if len(_spikes(planes, probe)[0]) <= RIDDLED * width * (probe.stop - probe.start):
+    if len(_spikes(planes, probe)[0]) <= MANY_SPIKES * width * (probe.stop - probe.start):
         return planes
     cleaned = replace(planes, pixels=frame_array((height, width)))
     cleaned.pixels[:] = planes.pixels
@@ -91,14 +91,14 @@ def _describe(pixels: Array, variance: Array, indices: Array, peaks: Array) -> N
                 total, noise = total + pixels[i, j], noise + variance[i, j]
         across, down = pixels[y, x - 1] + pixels[y, x + 1], pixels[y - 1, x] + pixels[y + 1, x]
         real = total > PEAK_SIGMAS * np.sqrt(noise)
-        real = real and across > 2 * SHARPEST * top and down > 2 * SHARPEST * top
+        real = real and across > 2 * NEIGHBOUR_SHARE * top and down > 2 * NEIGHBOUR_SHARE * top
         longest, shift_x, shift_y = 0, 0.0, 0.0
         for ray in range(8 if real else 0):
             sign = 1 - 2 * (ray % 2)
             dy, dx = sign * DIRECTIONS[ray // 2, 0], sign * DIRECTIONS[ray // 2, 1]
             i, j, steps = y + dy, x + dx, 0
             while real and 0 <= i < height and 0 <= j < width and pixels[i, j] > top / 2:
-                real = steps < BROADEST and (
+                real = steps < WIDEST_SOURCE and (
                     pixels[i, j] < top or (pixels[i, j] == top and sign > 0)
                 )
                 i, j, steps = i + dy, j + dx, steps + 1
