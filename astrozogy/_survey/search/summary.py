@@ -89,12 +89,14 @@ def summarise(fates: dict[str, Fate], subtractor: Subtractor) -> SearchResult:
 
 
 def by_interest(objects: Table) -> Array:
-    """Return the order in which to show objects: those seen repeatedly first, defects last."""
-    types = np.asarray(objects["type"])
-    is_single, is_defect = types == ObjectType.SINGLE.value, types == ObjectType.DEFECT.value
+    """Return the order in which to show objects.
+
+    Those seen repeatedly come first and defects last, and within each group point sources lead.
+    """
     order = worth_showing(objects, len(objects))
-    order = np.append(np.flatnonzero(~is_single), order[is_single[order]])
-    return order[np.argsort(is_defect[order], kind="stable")]
+    types = np.asarray(objects["type"])[order]
+    rank = (types == ObjectType.SINGLE.value) + 2 * (types == ObjectType.DEFECT.value)
+    return order[np.argsort(rank, kind="stable")]
 
 
 def _warn_if_undated(names: list[str], hours: Array) -> None:
