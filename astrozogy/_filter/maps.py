@@ -73,5 +73,6 @@ class Maps:
     responses: ResponseField
     #: The width of P_D at the centre, in pixels.
     fwhm: float
-    #: What badly cancelled hosts left in S / F_S, and has been taken out of `flux`.
+    #: What badly cancelled hosts left in S / F_S, which is taken out of `flux`, and its variance.
     host_residual: Array | None = None
+    host_variance: Array | None = None

@@ -15,8 +15,8 @@ from astrozogy._filter.maps import Filtered
 PROFILE_REACH = 3.5
 #: Profiles have this many points to a pixel, so that linear interpolation is good to 1%.
 OVERSAMPLING = 2
-#: A profile is wrong by about this share of its peak, for the PSF's error and the position's.
-PROFILE_ERROR = 0.02
+#: The errors of the PSF and of the position make a profile wrong by this much times its root.
+PROFILE_ERROR = 0.04
 #: A peak is measured against the sky this many FWHM to either side.
 PEAK_BASE = 1.2
 #: A peak of fewer sigmas is mostly noise, and could leave no residual that matters.

@@ -48,8 +48,7 @@ def fit_host_residual(
 
     a and b are fitted with Gaussian priors whose widths follow `size`, and the residual is
     a E_0 + b. Opposite samples are averaged, which removes slopes and dipoles. The variance is the
-    fit's own, plus whatever scatter beyond the noise the samples show, plus (a T_p)^2 for a nucleus
-    that shares its host's colour.
+    fit's own, plus (a T_p)^2 for a nucleus that shares its host's colour.
 
     Parameters
     ----------
@@ -85,7 +84,7 @@ def _fit(
         x, y = places[0, n], places[1, n]
         light = extended[y, x]
         # Normal equations for (a E_0, b).
-        aa = ab = bb = ay = by = yy = total = 0.0
+        aa = ab = bb = ay = by = yy = 0.0
         count = 0
         for k in range(len(profile)):
             dx, dy = offsets[0, k], offsets[1, k]
@@ -96,7 +95,7 @@ def _fit(
                 continue
             ring = (extended[one] + extended[other]) / 2
             noise = (variance[one] + variance[other]) / 4 + (UNMODELLED * size * ring) ** 2
-            noise += (PROFILE_ERROR * flux[y, x]) ** 2
+            noise += abs(profile[k]) * (PROFILE_ERROR * flux[y, x]) ** 2
             weight = 1 / (noise + size**2 * (point_like[one] ** 2 + point_like[other] ** 2) / 4)
             value = (flux[one] + flux[other]) / 2 - profile[k] * flux[y, x]
             shape, level = ring / light - profile[k], 1 - profile[k]
@@ -106,16 +105,18 @@ def _fit(
                 by + weight * level * value,
                 yy + weight * value**2,
             )
-            total, count = total + weight, count + 1
+            count += 1
 
-        prior = REDUNDANCY / (size * light) ** 2
+        # Samples that no multiple of the host's shape explains hold something else, such as a
+        # bright source nearby. Their noise is scaled up, and the fit falls back on the priors.
+        misfit = (yy - max(ay**2 / aa, by**2 / bb)) / (NOISE_CHI_SQUARED * count) if count else 0.0
+        scale = REDUNDANCY * max(misfit, 1.0)
+        prior = scale / (size * light) ** 2
         of_a, of_b = aa + prior / PRIOR_WIDTH**2, bb + prior / LEVEL_WIDTH**2
         determinant = of_a * of_b - ab**2
         a, b = (of_b * ay - ab * by) / determinant, (of_a * by - ab * ay) / determinant
-        fit_variance = REDUNDANCY * (of_a + of_b - 2 * ab) / determinant
-        chi_squared = yy - 2 * (a * ay + b * by) + a * a * aa + 2 * a * b * ab + b * b * bb
-        excess = max(chi_squared - NOISE_CHI_SQUARED * count, 0) / total if count else 0.0
+        fit_variance = scale * (of_a + of_b - 2 * ab) / determinant
         nucleus = min(abs(a) / light, PRIOR_WIDTH * size) * point_like[y, x]
         result[0, n] = a + b
-        result[1, n] = fit_variance + excess + nucleus**2 + (UNMODELLED * size * light) ** 2
+        result[1, n] = fit_variance + nucleus**2 + (UNMODELLED * size * light) ** 2
     return result

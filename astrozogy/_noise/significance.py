@@ -29,7 +29,7 @@ def significance_maps(
     # The built-in terms look one pixel to each side, and a plugin's as far as the kernels reach.
     margin = 1 if all(term.built_in for term in terms) else scene.field.radius
     margin += offsets.max() if host_size else 0
-    error, host_residual = frame_array(shape), frame_array(shape)
+    error, host_residual, host_variance = (frame_array(shape) for _ in range(3))
 
     def add_up(piece: Piece) -> list[float]:
         box = clip(grow(piece.box, margin), shape)
@@ -52,6 +52,7 @@ def significance_maps(
             )
             # Pages that are never written take no memory.
             np.copyto(host_residual[piece.box], residual, where=variance > 0)
+            np.copyto(host_variance[piece.box], variance, where=variance > 0)
             total[core] += variance
         np.sqrt(total[core], out=error[piece.box])
         return shares
@@ -79,6 +80,7 @@ def significance_maps(
         responses=scene.field,
         fwhm=scene.fwhm,
         host_residual=host_residual,
+        host_variance=host_variance,
     )
     return maps, {t.term.name: float(share) for t, share in zip(terms, shares, strict=True)}
 

@@ -89,7 +89,7 @@ def _sample(
     if used[0]:
         own = scene.point_sources.profiles.rendered(*np.array([[x], [y], [1]]), box)[at]
         own = ~central * own / own[0]
-        flux, variance = flux - own * flux[0], variance + ~central * (PROFILE_ERROR * flux[0]) ** 2
+        flux, variance = flux - own * flux[0], variance + abs(own) * (PROFILE_ERROR * flux[0]) ** 2
         # A term that peaks on the source resembles its change, and is partly taken out with it.
         peak = templates[:, :1] * (
             templates[:, :1] >= templates[:, : 1 + RINGS[1][1]].mean(axis=1, keepdims=True)

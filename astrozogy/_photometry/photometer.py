@@ -163,7 +163,10 @@ class Photometer:
             # On the rim, the map's noise beyond its pixels' own is that of a smooth background.
             sky = np.median(pixels[rim], axis=1, keepdims=True)
             of_map = np.median(stamps(maps.flux_error, *place, radius)[rim], axis=1, keepdims=True)
-            noise[part] = sky * squares + widening**2 * (of_map**2 - sky * squares[:, :1]).clip(0)
+            level = (of_map**2 - sky * squares[:, :1]).clip(0)
+            if maps.host_variance is not None:
+                level = np.maximum(level, nearest(maps.host_variance, *place)[:, None])
+            noise[part] = sky * squares + widening**2 * level
             blind = stamps(maps.flags, *place, radius, Flag.NO_DATA) & BLIND > 0
             missing[part] = np.einsum("nkij,nij->nk", abs(weights), blind) / areas
 

@@ -83,10 +83,11 @@ def test_a_bleed_trail_in_one_image_leaves_nothing_beside_its_mask():
 
 def test_a_saturated_hot_pixel_is_repaired_like_any_other():
     new, reference, _ = starry_pair(36, added=TRANSIENT)
+    without = ProperSubtraction(new.copy(), reference).find_candidates()
     new.data[84, 76], new.meta["SATURATE"] = 65535, 65535
     subtraction = ProperSubtraction(new, reference)
     assert subtraction.difference.flags[84, 76] == Flag.COSMIC_RAY | Flag.INTERPOLATED
-    assert len(subtraction.find_candidates()) == 1
+    assert len(subtraction.find_candidates()) == len(without)
     assert_finds_only(subtraction, TRANSIENT)
 
 
