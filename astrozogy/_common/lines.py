@@ -13,7 +13,7 @@ import numpy as np
 from numpy.polynomial import polynomial
 from scipy import ndimage
 
-from astrozogy._common.arrays import Array, bands
+from astrozogy._common.arrays import Array, bands, stamps
 
 #: The least length. A shorter line cannot be told from an arc of a ring.
 SHORTEST = 20.0
@@ -85,32 +85,31 @@ def find_lines(
     fwhm : float
         The width of the PSF, in the map's pixels.
     seeds : pair of arrays, optional
-        x and y of the peaks, of either sign, through which to look, best first. The default is
-        every positive peak above 3 sigma.
+        x and y of the peak pixels, of either sign, through which to look, best first. The
+        default is every positive peak above 3 sigma.
     visible : callable, optional
         Whether the map has data at positions.
     """
 
-    def sample(x: Array, y: Array, order: int = 1) -> Array:
-        values = ndimage.map_coordinates(sigmas, [y, x], order=order, cval=np.nan)
-        if visible and order:
-            middle = len(values) // 2
-            values[:, ~visible(x[middle], y[middle])] = np.nan
+    def sample(x: Array, y: Array) -> Array:
+        values = ndimage.map_coordinates(sigmas, [y, x], order=1, cval=np.nan)
+        if visible:
+            values[:, ~visible(x[len(x) // 2], y[len(y) // 2])] = np.nan
         return values
 
     if seeds is None:
         known = np.nan_to_num(sigmas)
-        seeds = np.nonzero((known > 3) & (known == ndimage.maximum_filter(known, 3)))[::-1]
-    x, y = seeds
-    heights, directions = sample(x, y, 0), np.zeros(len(x), complex)
-    signs = np.sign(heights)
+        rows, columns = np.nonzero((known > 3) & (known == ndimage.maximum_filter(known, 3)))
+        seeds = columns, rows
+    x, y = np.asarray(seeds, int)
+    signs, directions = np.sign(sigmas[y, x]), np.zeros(len(x), complex)
     # A bright seed is dimmed to twice the clip, so that its line stands above its own wings.
-    scales = signs / np.maximum(abs(heights) / (2 * CLIP_SIGMAS), 1)
-    radii = np.arange(2, RADON_RADIUS, CORRELATION_LENGTH / 2) * fwhm
-    for part in bands((len(x), len(DIRECTIONS) * len(radii))):
-        places = (x[part] + 1j * y[part])[:, None, None] + DIRECTIONS[:, None] * radii
-        rays = scales[part, None, None] * sample(places.real, places.imag, 0)
-        directions[part] = _best_directions(np.nan_to_num(rays))
+    scales = signs / np.maximum(abs(sigmas[y, x]) / (2 * CLIP_SIGMAS), 1)
+    steps = DIRECTIONS[:, None] * np.arange(2, RADON_RADIUS, CORRELATION_LENGTH / 2) * fwhm
+    for part in bands((len(x), math.ceil(2 * RADON_RADIUS * fwhm) ** 2), 2**21):
+        around = stamps(sigmas, x[part], y[part], reach := math.ceil(RADON_RADIUS * fwhm))
+        rays = around[:, *np.rint([steps.imag, steps.real]).astype(int) + reach]
+        directions[part] = _best_directions(np.nan_to_num(scales[part, None, None] * rays))
 
     lines: list[Line] = []
     while directions.any():

@@ -5,15 +5,17 @@ neighbourhood first, and each round's models are taken away before the next. Las
 were lines or glows are gathered into regions.
 """
 
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from astrozogy._common.arrays import Array, bands
 from astrozogy._common.errors import warn
 from astrozogy._detect.astrometry import fit_on_good_pixels
-from astrozogy._detect.comparison import MOST_MODEL_ERROR, compare_models
-from astrozogy._detect.native import NativeImage
+from astrozogy._detect.comparison import MOST_MODEL_ERROR, is_knot, take_peaks
+from astrozogy._detect.native import Natives
 from astrozogy._detect.peaks import Summits, bright_pixels, climb, find_peaks
 from astrozogy._detect.regions import gather_regions, join_tracks
 from astrozogy._detect.residual import Residual, error_profile
@@ -37,28 +39,24 @@ if TYPE_CHECKING:
 
 #: The most rounds. Each reaches the peaks that were beside those of the last.
 ROUNDS = 8
-#: Peaks that are farther apart than so many FWHM do not disturb each other.
-INDEPENDENT = 12.0
+#: So many peaks are fitted at once, which bounds the memory.
+BATCH = 1000
 #: A masked point source must explain this share of the light about it.
 LEAST_EXPLAINED = 0.25
 #: A list is implausible from so many point sources, if they also exceed so many to a square FWHM.
 MANY_SOURCES, PLAUSIBLE_DENSITY = 50, 3e-3
 
 
-def find_candidates(
-    maps: Maps, threshold: float, natives: tuple[NativeImage, NativeImage] | None = None
-) -> "QTable":
-    """Return the candidates of either sign that reach a significance, strongest first.
-
-    Without `natives`, the new image and the reference on their own pixels, defects are judged on D.
-    """
+def find_candidates(maps: Maps, threshold: float, natives: Natives = ()) -> "QTable":
+    """Return the candidates of either sign that reach a significance, strongest first."""
     pixels, rows = bright_pixels(maps, threshold), make_rows(0)
     if pixels.size:
         residual = Residual(maps)
         seeds = pixels[:, np.any(find_peaks(residual, pixels, threshold), axis=0)]
         seeds = seeds[:, np.argsort(-abs(nearest(maps.flux, *seeds)), kind="stable")]
         streaks = take_streaks(residual, natives, seeds)
-        compact, knots = _judge_peaks(residual, natives, pixels, threshold)
+        peaks = _take_all_peaks(residual, natives, pixels, threshold)
+        compact, knots = peaks[~is_knot(peaks)], peaks[is_knot(peaks)]
         _refit_among_neighbours(residual, compact)
         compact = join_tracks(maps, compact)
         rows = np.concatenate([compact, *streaks, *gather_regions(residual, knots, threshold)])
@@ -90,45 +88,32 @@ def warn_if_implausible(table: "QTable", maps: Maps, threshold: float, names: st
         )
 
 
-def _judge_peaks(
-    residual: Residual,
-    natives: tuple[NativeImage, NativeImage] | None,
-    pixels: Array,
-    threshold: float,
-) -> tuple[Array, Array]:
-    """Return the rows of the compact sources, which are taken away, and those of the knots."""
-    judged = np.zeros(pixels.shape[1], bool)
-    compact, knots = [make_rows(0)], [make_rows(0)]
-    for _ in range(ROUNDS):
+def _take_all_peaks(residual: Residual, natives: Natives, pixels: Array, threshold: float) -> Array:
+    """Return the rows of the peaks among some pixels, in the order in which they were fitted."""
+    judged, rows = np.zeros(pixels.shape[1], bool), [make_rows(0)]
+    for rounds_left in reversed(range(ROUNDS)):
         of_flux, of_significance = find_peaks(residual, pixels, threshold)
         index = np.flatnonzero((of_flux | of_significance) & ~judged)
         if not len(index):
             break
-        index, others = _leaders(residual, pixels, index, of_flux, threshold)
+        others = pixels[:, of_flux & ~judged]
+        if rounds_left:
+            index = index[~_are_disturbed(residual, pixels[:, index], threshold)]
         judged[index] = True
-        for part in bands((len(index), 1), 1000):
+        for part in bands((len(index), 1), BATCH):
             if len((peaks := _summits(residual, pixels[:, index[part]], threshold)).x):
-                verdicts = compare_models(residual, natives, peaks, others, threshold)
-                residual.subtract_points(*verdicts.points)
-                compact.append(verdicts.rows[~verdicts.is_knot])
-                knots.append(verdicts.rows[verdicts.is_knot])
-    return np.concatenate(compact), np.concatenate(knots)
+                rows.append(take_peaks(residual, natives, peaks, others, threshold))
+    return np.concatenate(rows)
 
 
-def _leaders(
-    residual: Residual, pixels: Array, index: Array, of_flux: Array, threshold: float
-) -> tuple[Array, Array]:
-    """Return the indices of the peaks that no brighter one disturbs, and the others' pixels."""
-    from scipy.spatial import KDTree
-
-    fwhm, peaks = residual.maps.fwhm, pixels[:, index]
-    flux = abs(nearest(residual.flux, *peaks))
-    pairs = KDTree(peaks.T).query_pairs(INDEPENDENT * fwhm, output_type="ndarray").T
+def _are_disturbed(residual: Residual, peaks: Array, threshold: float) -> Array:
+    """Return which peaks lie on the lattice of a brighter one, or may be its side lobes."""
+    fwhm, flux = residual.maps.fwhm, abs(nearest(residual.flux, *peaks))
+    pairs = KDTree(peaks.T).query_pairs(4 * OFFSETS[-1] * fwhm, output_type="ndarray").T
     bright, faint = np.where(flux[pairs[0]] >= flux[pairs[1]], pairs, pairs[::-1])
     distance = np.hypot(*peaks[:, bright] - peaks[:, faint]) / fwhm
     lobes = 2 * threshold * MOST_MODEL_ERROR * flux[bright] * error_profile(distance)
-    waiting = np.bincount(faint, (distance <= OFFSETS[-1]) | (flux[faint] < lobes), len(flux)) > 0
-    return index[~waiting], peaks[:, of_flux[index]]
+    return np.bincount(faint, (distance <= OFFSETS[-1]) | (flux[faint] < lobes), len(flux)) > 0
 
 
 def _summits(residual: Residual, pixels: Array, threshold: float) -> Summits:
@@ -137,32 +122,23 @@ def _summits(residual: Residual, pixels: Array, threshold: float) -> Summits:
     def significant(peaks: Summits) -> Array:
         return abs(peaks.flux) >= threshold * linear(residual.error, peaks.x, peaks.y)
 
-    x, y = pixels.astype(float)
-    fwhm = residual.maps.fwhm
+    (x, y), fwhm = pixels.astype(float), residual.maps.fwhm
     peaks = climb(residual.samples, x, y, fwhm)
     # On the flank of a noisy star the flux may rise to where it is no longer significant.
     x, y = np.where(significant(peaks), [peaks.x, peaks.y], [x, y])
     peaks = climb(residual.samples, x, y, fwhm, steps=0)
-    strong = significant(peaks)
-    return Summits(*(values[strong] for values in vars(peaks).values()))
+    return peaks[significant(peaks)]
 
 
 def _refit_among_neighbours(residual: Residual, rows: Array) -> None:
     """Correct, in place, the point sources that were fitted while a fainter neighbour was there."""
-    from scipy.spatial import KDTree
-
     maps = residual.maps
     pairs = KDTree(positions(rows).T).query_pairs(OFFSETS[-1] * maps.fwhm, output_type="ndarray")
     # Rows are in the order in which they were fitted, so the earlier of each pair comes first.
-    for index in pairs.T:
-        index = np.unique(index[rows["kind"][index] == Kind.POINT_SOURCE])
+    for paired in pairs.T:
+        index = np.unique(paired[rows["kind"][paired] == Kind.POINT_SOURCE])
         (x, y), flux, exact = positions(rows[index]), rows["flux"][index], np.zeros(len(index))
-
-        def alone(at_x: Array, at_y: Array, offsets: Array, x=x, y=y, flux=flux) -> Array:
-            own = residual.templates.point(at_x, at_y, x - at_x, y - at_y, offsets)
-            return residual.samples(at_x, at_y, offsets) + flux[:, None, None] * own
-
-        peaks = climb(alone, x, y, maps.fwhm, steps=1)
+        peaks = climb(partial(residual.samples_with, (x, y), flux), x, y, maps.fwhm, steps=1)
         residual.subtract_points(x, y, -flux, exact)
         residual.subtract_points(peaks.x, peaks.y, peaks.flux, exact)
         rows["x"][index], rows["y"][index], rows["flux"][index] = peaks.x, peaks.y, peaks.flux

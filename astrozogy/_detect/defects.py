@@ -19,7 +19,7 @@ from astrozogy._common.statistics import MAD_TO_SIGMA
 from astrozogy._common.threads import compiled
 from astrozogy._core.fourier import resized, shifted
 from astrozogy._detect.motion import PRESENT_SIGMAS
-from astrozogy._detect.native import LEAST_DEFECT_RATE, TAIL_SIGMAS, NativeImage
+from astrozogy._detect.native import LEAST_DEFECT_RATE, TAIL_SIGMAS, NativeImage, Natives
 from astrozogy._detect.sampling import BLIND, nearest, nearest_lattice
 from astrozogy._detect.templates import OFFSETS, Templates
 from astrozogy._filter.maps import Maps
@@ -49,7 +49,7 @@ TRIALS = np.array(
 def defect_chi2(
     maps: Maps,
     templates: Templates,
-    natives: tuple[NativeImage, NativeImage] | None,
+    natives: Natives,
     x: Array,
     y: Array,
     flux: Array,
@@ -66,7 +66,7 @@ def defect_chi2(
     fainter += (flux < 0)[:, None, None] * nearest_lattice(maps.flux, x, y, offsets)
     # Smooth light is no hindrance, so only the rise of the static light counts.
     static = np.ptp(fainter.clip(0), axis=(1, 2))
-    lit = (static > PRESENT_SIGMAS * nearest(maps.flux_error, x, y)) | (natives is None)
+    lit = (static > PRESENT_SIGMAS * nearest(maps.flux_error, x, y)) | (not natives)
     chi2 = np.full(len(x), -np.inf)
     for side in (0, 1):
         held = np.flatnonzero((flux < 0) == side)
@@ -84,7 +84,10 @@ def _on_own_pixels(image: NativeImage, other: NativeImage, x: Array, y: Array) -
     x, y = np.nan_to_num(image.registration(x, y))
     psfs = image.psfs.at(x, y)
     radius = math.ceil(image.fwhm) + 1
-    pixels, flags = stamps(image.pixels, x, y, radius), stamps(image.flags, x, y, radius, MASKED)
+    pixels, flags = (
+        stamps(image.pixels, x, y, radius),
+        stamps(image.flags, x, y, radius, Flag.NO_DATA),
+    )
     variance = np.broadcast_to(image.variance_at(x, y)[:, None, None], pixels.shape)
     prior = np.full(pixels.shape, image.defect_rate)
     if other.pixels.shape == image.pixels.shape:
@@ -104,7 +107,10 @@ def _on_difference(
     maps: Maps, templates: Templates, x: Array, y: Array, sign: int, rate: float
 ) -> Array:
     radius, psfs = math.ceil(maps.fwhm) + 1, templates.psfs.at(x, y)
-    pixels, flags = stamps(maps.difference, x, y, radius), stamps(maps.flags, x, y, radius, BLIND)
+    pixels, flags = (
+        stamps(maps.difference, x, y, radius),
+        stamps(maps.flags, x, y, radius, Flag.NO_DATA),
+    )
     # The flux error holds what a static star leaves, and a pixel has its share of that.
     variance = stamps(maps.flux_error, x, y, radius, 1).astype(float) ** 2
     variance *= np.sum(psfs**2, axis=(1, 2), keepdims=True)

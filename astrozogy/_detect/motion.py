@@ -60,10 +60,10 @@ def fit_stars(maps: Maps, x: Array, y: Array) -> Motions:
         return reference(x, y, offsets) + lattice(maps.flux, x, y, offsets)
 
     floor, offsets = PRESENT_SIGMAS * linear(maps.flux_error, x, y), OFFSETS * maps.fwhm
-    index = np.arange(len(x))
     found, dx, dy = _nearest_peaks(nearest_lattice(maps.reference_flux, x, y, offsets), floor)
-    index, x, y = index[found], (x + dx * maps.fwhm)[found], (y + dy * maps.fwhm)[found]
-    after = sum(nearest_lattice(each, x, y, offsets) for each in (maps.reference_flux, maps.flux))
+    index, x, y = np.flatnonzero(found), (x + dx * maps.fwhm)[found], (y + dy * maps.fwhm)[found]
+    after = nearest_lattice(maps.reference_flux, x, y, offsets)
+    after += nearest_lattice(maps.flux, x, y, offsets)
     found, dx, dy = _nearest_peaks(after, floor[index])
     index, x, y, dx, dy = (each[found] for each in (index, x, y, dx, dy))
     old = climb(reference, x, y, maps.fwhm)

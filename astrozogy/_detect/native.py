@@ -93,4 +93,8 @@ class NativeImage:
         z = stamps(self.pixels, x, y, radius + 1) / np.sqrt(self.variance_at(x, y))[:, None, None]
         around = (z[:, :-2, 1:-1] + z[:, 2:, 1:-1] + z[:, 1:-1, :-2] + z[:, 1:-1, 2:]) / 4
         z = z[:, 1:-1, 1:-1]
-        return z * (abs(around) < abs(z) / 4), stamps(self.flags, x, y, radius, MASKED)
+        return z * (abs(around) < abs(z) / 4), stamps(self.flags, x, y, radius, Flag.NO_DATA)
+
+
+#: The new image and the reference. Without them, defects are judged on D.
+Natives = tuple[NativeImage, ...]

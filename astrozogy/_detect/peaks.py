@@ -77,6 +77,9 @@ class Summits:
     #: Minus the second derivatives over the flux, per squared FWHM, with shape (peaks, 2, 2).
     curvature: Array
 
+    def __getitem__(self, index: Array) -> "Summits":
+        return Summits(*(values[index] for values in vars(self).values()))
+
 
 def climb(
     samples: Callable[[Array, Array, Array], Array],

@@ -4,11 +4,12 @@ import math
 
 import numpy as np
 from scipy import ndimage
+from scipy.spatial import KDTree
 
 from astrozogy._common.arrays import Array, Box, box_around, clip
 from astrozogy._common.flags import MASKED, Flag, bits
-from astrozogy._detect.comparison import BACKGROUND_ERROR
 from astrozogy._detect.residual import Residual, error_profile
+from astrozogy._detect.rivals import BACKGROUND_ERROR
 from astrozogy._detect.rows import Kind, make_rows, positions
 from astrozogy._detect.sampling import is_saturated_alone, nearest, on_frame
 from astrozogy._filter.maps import Maps
@@ -63,9 +64,6 @@ def gather_regions(residual: Residual, knots: Array, threshold: float) -> list[A
 
 def join_tracks(maps: Maps, rows: Array) -> Array:
     """Return the rows with each chain of cosmic rays as its strongest piece, with a length."""
-    from scipy.sparse import coo_array, csgraph
-    from scipy.spatial import KDTree
-
     hits = rows[rows["kind"] == Kind.COSMIC_RAY]
     hits = hits[np.argsort(-abs(hits["significance"]), kind="stable")]
     pairs = KDTree(positions(hits).T).query_pairs(TRACK_GAP * maps.fwhm, output_type="ndarray")
@@ -75,6 +73,8 @@ def join_tracks(maps: Maps, rows: Array) -> Array:
     pairs = pairs[between.min(axis=1) > abs(flux).min(axis=1) / 2]
     if not len(pairs):
         return rows
+    from scipy.sparse import coo_array, csgraph
+
     graph = coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(len(hits),) * 2)
     labels = csgraph.connected_components(graph, directed=False)[1]
     first = np.unique(labels, return_index=True)[1]

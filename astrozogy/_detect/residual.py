@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from astrozogy._common.arrays import Array, box_around, clip, frame_array
+from astrozogy._common.arrays import Array, Box, box_around, clip, frame_array
 from astrozogy._core.fourier import resized
 from astrozogy._detect.sampling import lattice, linear, sinc_matrix
 from astrozogy._detect.templates import OFFSETS, Templates
@@ -34,7 +34,14 @@ class Residual:
         """Return the flux on lattices about positions."""
         return lattice(self.flux, x, y, offsets)
 
-    def subtract(self, where: tuple, flux: Array, error: Array) -> None:
+    def samples_with(
+        self, sources: tuple[Array, Array], flux: Array, x: Array, y: Array, offsets: Array
+    ) -> Array:
+        """Return lattices as `samples` does, each with one point source put back."""
+        own = flux[:, None, None] * self.templates.point(x, y, offsets, sources)
+        return self.samples(x, y, offsets) + own
+
+    def subtract(self, where: Box | tuple[Array, Array], flux: Array, error: Array) -> None:
         """Take a model from some pixels, and add its error to theirs."""
         self.flux[where] -= flux
         self.error[where] = np.hypot(self.error[where], error)

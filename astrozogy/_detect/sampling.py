@@ -92,13 +92,6 @@ def lattice(image: Array, x: Array, y: Array, offsets: Array) -> Array:
     return values
 
 
-def vertex(before: Array, middle: Array, after: Array) -> tuple[Array, Array]:
-    """Return how many steps from the middle a parabola's top lies, and how far above it."""
-    slope, bend = (after - before) / 2, 2 * middle - before - after
-    offset = np.divide(slope, bend, out=np.zeros_like(slope), where=bend > 0)
-    return offset, slope * offset / 2
-
-
 def sinc_matrix(offsets: Array, side: int) -> Array:
     """Return the matrix that interpolates one axis of a stamp at offsets one pixel apart."""
     kernel = np.sinc(offsets[0] + np.arange(-(side // 2), len(offsets) + side // 2))

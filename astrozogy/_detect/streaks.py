@@ -10,18 +10,16 @@ from scipy import ndimage, special
 from astrozogy._common.arrays import Array
 from astrozogy._common.lines import LANES, SHORTEST, STEP, Line, find_lines
 from astrozogy._common.statistics import robust_rms
-from astrozogy._detect.comparison import BACKGROUND_ERROR
 from astrozogy._detect.defects import defect_chi2
-from astrozogy._detect.native import NativeImage
+from astrozogy._detect.native import Natives
 from astrozogy._detect.regions import kind_of_structure, relative_width
 from astrozogy._detect.residual import Residual, error_profile
+from astrozogy._detect.rivals import BACKGROUND_ERROR
 from astrozogy._detect.rows import Kind, make_rows
 from astrozogy._detect.sampling import linear, nearest, on_frame, shows_change
 
 
-def take_streaks(
-    residual: Residual, natives: tuple[NativeImage, NativeImage] | None, seeds: Array
-) -> list[Array]:
+def take_streaks(residual: Residual, natives: Natives, seeds: Array) -> list[Array]:
     """Return a row for each long streak through some peaks, and take it from the residual."""
     maps, rows = residual.maps, []
     for line in find_lines(maps.significance, maps.fwhm, tuple(seeds), partial(shows_change, maps)):
@@ -66,7 +64,7 @@ def _subtract(
 
 def _describe(
     residual: Residual,
-    natives: tuple[NativeImage, NativeImage] | None,
+    natives: Natives,
     line: Line,
     along: Array,
     profile: Array,

@@ -77,13 +77,14 @@ class Templates:
             lambda x, y: _autocorrelation(psf_at(x, y), radius), shape
         )
 
-    def point(self, x: Array, y: Array, dx: Array, dy: Array, offsets: Array) -> Array:
-        """Return A of sources at (x + dx, y + dy) on lattices about (x, y). All are in pixels."""
+    def point(
+        self, x: Array, y: Array, offsets: Array, sources: tuple[Array, Array] | None = None
+    ) -> Array:
+        """Return A on lattices about positions, for a source in the middle or at a given place."""
         values = np.empty((len(x), len(offsets), len(offsets)))
         for group, stamp in self.autocorrelations.groups(x, y):
-            # A centred source is the same all over a cell.
-            shifts = (dx[group], dy[group]) if dx.any() or dy.any() else np.zeros((2, 1))
-            values[group] = lattice(stamp, *(self.radius - shift for shift in shifts), offsets)
+            dx, dy = np.subtract((x, y), sources)[:, group] if sources else np.zeros((2, 1))
+            values[group] = lattice(stamp, self.radius + dx, self.radius + dy, offsets)
         return values
 
     def beam_area(self, x: float, y: float) -> float:
@@ -111,8 +112,7 @@ class Templates:
         height, width = self._maps.flux.shape
         step, side = DRAWING[1] - DRAWING[0], len(DRAWING)
         lags = np.arange(1 - side, side) * step * self._maps.fwhm
-        centre = np.array([[width / 2], [height / 2], [0], [0]])
-        (by_lag,) = self.point(*centre, lags)
+        (by_lag,) = self.point(np.array([width / 2]), np.array([height / 2]), lags)
         sampled = np.rint((OFFSETS - DRAWING[0]) / step).astype(int)
 
         def between(sources: Array) -> Array:
