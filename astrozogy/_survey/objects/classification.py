@@ -14,6 +14,7 @@ from astropy.table import Table
 
 from astrozogy._common.arrays import Array
 from astrozogy._detect.rows import Kind
+from astrozogy._show.pictures import DEFECTS
 from astrozogy._survey.objects.grouping import group, members
 from astrozogy._survey.objects.linking import (
     CROWDING_RADIUS,
@@ -36,8 +37,6 @@ DEFECT_CHI2 = 16.0
 CHANCE_GROUP = 0.02
 #: What is left of a source counts as nothing below this share of its change, plus three errors.
 BLANK_SHARE = 0.2
-#: The kinds of detection that are not light from the sky.
-FLAWS = (Kind.COSMIC_RAY.value, Kind.ARTIFACT.value)
 
 
 class ObjectType(StrEnum):
@@ -121,7 +120,7 @@ class _Explanation:
         self.significance, self.fwhm = columns("significance", "fwhm").T
         self.flux, self.flux_err, self.beneath = columns("flux", "flux_err", "reference_flux").T
         self.kind = np.asarray(table["kind"])
-        self.is_flaw = np.isin(self.kind, FLAWS)
+        self.is_flaw = np.isin(self.kind, DEFECTS)
         self.radius = SAME_PLACE * self.fwhm
         self.on_sky = group(self.sky, self.radius, self.frame)
         self.on_detector = group(self.detector, self.radius, self.frame)

@@ -10,10 +10,10 @@ from astrozogy._common.arrays import Array, stamps
 from astrozogy._common.flags import Flag, bits
 from astrozogy._detect.sampling import BLIND, band_limited, linear, nearest
 from astrozogy._register.geometry import on_frame
-from astrozogy._show.pictures import cutout_radius, thumbnail
+from astrozogy._show.pictures import DEFECTS, cutout_radius, thumbnail
 from astrozogy._show.search_report import FrameNotes, Samples, write_search_report
 from astrozogy._subtract.proper_subtraction import outcome_of
-from astrozogy._survey.objects.classification import FLAWS, ObjectType
+from astrozogy._survey.objects.classification import ObjectType
 from astrozogy._survey.search.placement import Placement
 from astrozogy._survey.search.summary import CREATOR, HOURS_PER_DAY, Fate, SearchResult, by_interest
 from astrozogy._survey.series import Epoch, Subtractor
@@ -69,7 +69,7 @@ def _followed(objects: QTable) -> QTable:
     objects = objects[by_interest(objects)]
     is_single = objects["type"] == ObjectType.SINGLE.value
     is_real = (objects["type"] != ObjectType.DEFECT.value) & ~(
-        is_single & np.isin(objects["kind"], FLAWS)
+        is_single & np.isin(objects["kind"], DEFECTS)
     )
     return objects[is_real][: np.clip(np.sum(is_real & ~is_single), FILLED_TO, MOST_FOLLOWED)]
 
