@@ -10,8 +10,8 @@ if TYPE_CHECKING:
     from astrozogy._common.errors import AstrozogyError, AstrozogyWarning
     from astrozogy._common.flags import Flag
     from astrozogy._common.hooks import hookimpl
-    from astrozogy._filter.tile import Tile
     from astrozogy._measure.exposure import Exposure
+    from astrozogy._noise.tile import Tile
     from astrozogy._register.registration import Registration
     from astrozogy._subtract.diagnostics import Diagnostics
     from astrozogy._subtract.proper_subtraction import ProperSubtraction
@@ -51,7 +51,7 @@ _HOMES = {
     "ProperSubtraction": "_subtract.proper_subtraction",
     "Registration": "_register.registration",
     "SearchResult": "_survey.search.summary",
-    "Tile": "_filter.tile",
+    "Tile": "_noise.tile",
     "hookimpl": "_common.hooks",
     "lightcurve": "_survey.lightcurves",
     "measure_completeness": "_survey.completeness",

@@ -1,13 +1,14 @@
 """The kernels of a subtraction, over the field."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from astrozogy._common.arrays import Array, Box, box_around, clip
 from astrozogy._common.flags import Flag, bits
 from astrozogy._common.frame import Frame
-from astrozogy._common.psf import PSF
+from astrozogy._common.psf import PSF, fwhm_of
 from astrozogy._common.tiling import Cell, Tiling, hats
 from astrozogy._core.subtraction import Kernels
 from astrozogy._match.model import Match
@@ -35,6 +36,11 @@ class KernelField(Tiling):
             self._constant = match.kernels(0, 0, float(np.exp(np.median(ratio))), 1.0)
         self._kept: dict[Cell, Kernels] = {}
         self._in_cells: dict[Cell, Kernels] = {}
+
+    @cached_property
+    def fwhm(self) -> float:
+        """The width of P_D at the centre, in pixels."""
+        return fwhm_of(self.at(self.shape[1] / 2, self.shape[0] / 2).psf)
 
     def at_node(self, row: int, column: int) -> Kernels:
         """Return the kernels at a node."""

@@ -4,7 +4,7 @@ import numpy as np
 
 from astrozogy._common.arrays import Array, Box
 from astrozogy._common.threads import compiled
-from astrozogy._filter.static_sky import PROFILE_ERROR
+from astrozogy._noise.static_sky import PROFILE_ERROR
 
 #: The radii, in FWHM, of the rings on which the residual is sampled, and the pairs on each.
 RINGS = ((1.3, 4), (2.2, 6))

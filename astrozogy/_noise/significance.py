@@ -7,10 +7,10 @@ from astrozogy._common.flags import MASKED, Flag, bits
 from astrozogy._common.threads import thread_map
 from astrozogy._common.tiling import Piece
 from astrozogy._filter.maps import Maps
-from astrozogy._filter.tile import Scene, Tile
 from astrozogy._noise.hosts import fit_host_residual, ring_offsets
 from astrozogy._noise.term import Term
 from astrozogy._noise.terms import FluxRatioError, FluxScatter, HostResidual
+from astrozogy._noise.tile import Scene, Tile
 
 #: Shares of the variance are measured on every so many pixels along each axis.
 SHARE_STRIDE = 8

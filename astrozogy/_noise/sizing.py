@@ -13,10 +13,10 @@ from astrozogy._common.variance_components import (
     Residuals,
     fit_sizes,
 )
-from astrozogy._filter.static_sky import PROFILE_ERROR
-from astrozogy._filter.tile import Scene, Tile
+from astrozogy._noise.static_sky import PROFILE_ERROR
 from astrozogy._noise.term import Term
 from astrozogy._noise.terms import FluxScatter, HostResidual
+from astrozogy._noise.tile import Scene, Tile
 
 #: The terms grow with the square of a source's flux, so only the brightest show them.
 BRIGHTEST = 80

@@ -9,7 +9,7 @@ from astrozogy._common.arrays import Array, Box
 from astrozogy._common.errors import PluginError
 from astrozogy._common.hooks import NoiseTerm, blaming
 from astrozogy._common.plugin_loading import GROUP
-from astrozogy._filter.tile import Scene, Tile
+from astrozogy._noise.tile import Scene, Tile
 
 
 @dataclass(frozen=True)

@@ -17,8 +17,8 @@ from astrozogy._common.threads import compiled
 from astrozogy._common.variance_components import USUAL_SCATTER
 from astrozogy._core.fourier import convolved
 from astrozogy._filter.samples import SCORE_AREA
-from astrozogy._filter.static_sky import static_part
-from astrozogy._filter.tile import Scene, Tile
+from astrozogy._noise.static_sky import static_part
+from astrozogy._noise.tile import Scene, Tile
 
 #: The width and the reach, in FWHM, over which an error in a PSF's wings spreads a star's light.
 HALO_CORE, HALO_REACH = 3.0, 20.0

@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 
 from astrozogy._common.arrays import Array, bands, stamps
 from astrozogy._common.flags import Flag
+from astrozogy._common.statistics import weighted_median
 from astrozogy._common.variance_components import (
     CHANGED_SHARE,
     TYPICAL_CHANGE,
@@ -27,6 +28,8 @@ if TYPE_CHECKING:
 
 #: How well static stars repeat is measured on so many of the brightest.
 STARS = 60
+#: With fewer than this, one of them would sway an aperture's own flux ratio, so there is none.
+LEAST_STARS = 12
 #: The diagnostics' "bright star" is the median of so many.
 BRIGHTEST = 5
 #: So many static point sources near a position are allowed for.
@@ -67,7 +70,7 @@ class Photometer:
     static: Array
     residuals: RatioResiduals | None
     #: Each frame's variance per unit of its own signal.
-    inverse_gains: tuple[float, float]
+    inverse_gains: tuple[float, ...]
     #: The fractional error of a flux that comes from the PSF.
     psf_error: float
     #: Whether other weights may be used. A plugin's noise term holds only for the matched filter.
@@ -124,14 +127,15 @@ class Photometer:
         and of linearity. The choices are averaged with weights V_k^-`PREFERENCE`, so that a light
         curve has no steps where the best one changes.
         """
-        sums = self._sums(x, y, flux)
+        sums, (bias, scatter) = self._sums(x, y, flux), self._calibration
+        offsets = sums.offsets - bias * sums.static.sum(axis=1)
         static = np.sum(sums.static**2, axis=1)
         shared = (self.residuals.ratio_error if self.residuals else 0.0) ** 2
-        systematic = static * (self._scatter**2 + shared + static[:, :1] * self.nonlinearity**2)
+        systematic = static * (scatter**2 + shared + static[:, :1] * self.nonlinearity**2)
         # The errors of the PSF that scatter static stars act on the light that changed as well.
-        expected = sums.noise + systematic + (self._scatter * flux[:, None]) ** 2
+        expected = sums.noise + systematic + (scatter * flux[:, None]) ** 2
         allowed = expected + expected[:, :1] + (self.psf_error * flux[:, None]) ** 2
-        spoiled = sums.incomplete | (sums.offsets**2 > CONTAMINATED_SIGMAS**2 * allowed)
+        spoiled = sums.incomplete | (offsets**2 > CONTAMINATED_SIGMAS**2 * allowed)
         spoiled[:, 0] = False
 
         shares = (expected.min(axis=1, keepdims=True) / expected) ** PREFERENCE
@@ -140,7 +144,7 @@ class Photometer:
         shares /= shares.sum(axis=1, keepdims=True)
         variances = np.maximum(sums.noise, sums.pixel_noise) + systematic
         variances[:, 0] = variance
-        return flux + np.sum(shares * sums.offsets, axis=1), np.sum(shares * variances, axis=1)
+        return flux + np.sum(shares * offsets, axis=1), np.sum(shares * variances, axis=1)
 
     def _sums(self, x: Array, y: Array, flux: Array) -> _Sums:
         """Apply every choice of weights to the difference, about sources of a known rough flux."""
@@ -182,19 +186,30 @@ class Photometer:
         return _Sums(offsets, noise, pixel_noise, missing > MISSING_WEIGHT, static)
 
     @cached_property
-    def _scatter(self) -> Array:
-        """For each choice, the fraction by which static stars differ beyond their noise."""
+    def _calibration(self) -> tuple[Array, Array]:
+        """For each choice, the static stars' median fractional residual and their scatter about it.
+
+        The flux ratio was fitted for the matched filter, and errors of the PSF make it differ a
+        little for an aperture.
+        """
         x, y, _ = self._brightest(STARS)
-        flux = band_limited(self.maps.flux, x, y)
         sums = self._sums(x, y, np.zeros(len(x)))
+        flux = band_limited(self.maps.flux, x, y)[:, None] + sums.offsets
         whole = ~sums.incomplete.any(axis=1)
-        columns = flux[:, None] + sums.offsets, sums.noise, np.sum(sums.static**2, axis=1)
+        flux, noise, static = flux[whole], sums.noise[whole], sums.static[whole]
 
-        def of_choice(values: Array, noise: Array, light: Array) -> float:
-            residuals = Residuals(values, noise, CHANGED_SHARE, TYPICAL_CHANGE * np.sqrt(light))
-            return fit_sizes(residuals, light[None], np.array([USUAL_SCATTER])).item()
+        bias = np.zeros(CHOICES)
+        if len(flux) >= LEAST_STARS:
+            light = static.sum(axis=1)
+            weights = 1 / (noise / light**2 + USUAL_SCATTER**2)
+            bias[1:] = list(map(weighted_median, (flux / light).T, weights.T))[1:]
+            flux = flux - bias * light
 
-        return np.array(list(map(of_choice, *(each[whole].T for each in columns))))
+        def scatter(values: Array, variance: Array, squared: Array) -> float:
+            residuals = Residuals(values, variance, CHANGED_SHARE, TYPICAL_CHANGE * squared**0.5)
+            return fit_sizes(residuals, squared[None], np.array([USUAL_SCATTER])).item()
+
+        return bias, np.array(list(map(scatter, flux.T, noise.T, np.sum(static**2, axis=1).T)))
 
     @cached_property
     def _tree(self) -> KDTree:

@@ -16,7 +16,7 @@ from astrozogy._detect.native import NativeImage
 from astrozogy._measure.exposure import Exposure, measurements_of
 from astrozogy._register import celestial
 from astrozogy._register.geometry import on_frame, to_target
-from astrozogy._subtract.filtering import Outcome
+from astrozogy._subtract.outcome import Outcome
 
 #: Further, fainter stars would not make the zero point any better than the catalogue's own.
 MOST_STARS = 1000

@@ -12,7 +12,7 @@ from astrozogy._common.flags import MASKED
 from astrozogy._common.psf import fwhm_of
 from astrozogy._common.statistics import robust_rms
 from astrozogy._detect.depth import limiting_flux
-from astrozogy._subtract.filtering import Outcome
+from astrozogy._subtract.outcome import Outcome
 
 if TYPE_CHECKING:
     from astropy.table import QTable

@@ -39,6 +39,11 @@ class Pair:
     area_factor: float
 
     @property
+    def names(self) -> str:
+        """How messages refer to the two images."""
+        return " and ".join(frame.name for frame in self.frames)
+
+    @property
     def raw_ratio(self) -> float:
         """A star's flux at the centre of the new image over the reference, each in its own unit."""
         new, reference = self.frames

@@ -31,10 +31,11 @@ from astrozogy._read.pixels import by_bands
 from astrozogy._register.plugin import StarRegistration
 from astrozogy._show.view import View
 from astrozogy._subtract.diagnostics import Diagnostics, diagnose
-from astrozogy._subtract.filtering import Outcome, subtract
 from astrozogy._subtract.inputs import Inputs
 from astrozogy._subtract.options import Options, astrometric_pair, positive
+from astrozogy._subtract.outcome import Outcome
 from astrozogy._subtract.pair import Pair
+from astrozogy._subtract.pipeline import subtract
 from astrozogy._subtract.tables import calibrated, pixel_positions
 from astrozogy._subtract.zero_points import check_wcs, with_zero_point, zero_point_of
 from astrozogy._write.multi_extension import write_product
@@ -82,7 +83,8 @@ class ProperSubtraction:
         Beta, F_n / F_r: a star's flux in the new image over that in the reference. Units that
         can be converted to each other are converted first.
     astrometric_rms : float, (float, float), array or pair of arrays, optional
-        The sigma_x and sigma_y of equations 30 and 32, in pixels.
+        The rms of static sources' shifts along x and y, in pixels, as `diagnostics` reports it.
+        With ``refine=False`` it is the sigma_x and sigma_y of equations 30 and 32.
     refine : bool, optional
         If false, use the paper's formulae with no fitted correction, repair or measured noise.
     grid : {"new", "reference"}, optional
@@ -254,8 +256,7 @@ class ProperSubtraction:
         with using_workers(self._workers):
             table = find_candidates(outcome.maps, threshold, outcome.pair.natives)
             outcome.photometer.refine(table, table["kind"] == Kind.POINT_SOURCE)
-        names = " and ".join(exposure.name for exposure in self._exposures)
-        warn_if_implausible(table, outcome.maps, threshold, names)
+        warn_if_implausible(table, outcome.maps, threshold, outcome.pair.names)
         return self._calibrated(table)
 
     def forced_photometry(self, positions: Any) -> "QTable":

@@ -11,7 +11,7 @@ from astrozogy._common.arrays import Array
 from astrozogy._common.errors import InputError
 from astrozogy._register import celestial
 from astrozogy._register.geometry import on_frame
-from astrozogy._subtract.filtering import Outcome
+from astrozogy._subtract.outcome import Outcome
 
 if TYPE_CHECKING:
     from astropy.table import QTable

@@ -12,7 +12,7 @@ from astrozogy._read.image import Image
 from astrozogy._register import celestial
 from astrozogy._register.geometry import overlap
 from astrozogy._subtract.catalog_stars import Exposures, measure_stars
-from astrozogy._subtract.filtering import Outcome
+from astrozogy._subtract.outcome import Outcome
 from astrozogy._subtract.tables import flux_ratios
 
 #: Stars that scatter by more magnitudes than this were not observed in the catalogue's band.

@@ -10,8 +10,8 @@ import numpy as np
 from astrozogy._common.arrays import Array
 from astrozogy._common.errors import InputError
 from astrozogy._common.hooks import NoiseTerm, hookimpl
-from astrozogy._filter.tile import Tile
 from astrozogy._measure.exposure import Exposure, measurements_of
+from astrozogy._noise.tile import Tile
 from astrozogy._read.headers import text
 from astrozogy._register.atmosphere import pointing, refractivity
 from astrozogy._register.celestial import pixels, rotation_to_icrs

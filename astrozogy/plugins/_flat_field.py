@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 from astrozogy._common.arrays import Array
 from astrozogy._common.errors import InputError
 from astrozogy._common.hooks import NoiseTerm, hookimpl
-from astrozogy._filter.tile import Side, Tile
 from astrozogy._measure.exposure import Exposure
+from astrozogy._noise.tile import Side, Tile
 
 
 class FlatFieldNoise:

@@ -274,7 +274,9 @@ def test_a_detector_that_saturates_softly_makes_no_variables_of_the_brightest_st
     subtraction = ProperSubtraction(
         *(1e5 * np.tanh(image.data / 1e5) for image in (new, reference))
     )
-    assert subtraction.diagnostics.noise_terms["nonlinearity"] > 0.02
+    linear = ProperSubtraction(new, reference).diagnostics.noise_terms["nonlinearity"]
+    assert subtraction.diagnostics.noise_terms["nonlinearity"] > max(5 * linear, 0.01)
+    assert abs(subtraction.forced_photometry(np.array(giants)[:, :2])["significance"]).max() < 3
     assert_finds_only(subtraction, TRANSIENTS)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from astrozogy._common.arrays import Array
 from astrozogy._common.polynomials import field_terms
 from astrozogy._register.geometry import spread_over
-from astrozogy._subtract.filtering import Outcome
+from astrozogy._subtract.outcome import Outcome
 
 #: The degree of the polynomials, which is that of the strongest distortion in common use, and the
 #: side of the grid of points on which they are fitted.

@@ -15,7 +15,7 @@ from astrozogy._core.fourier import convolved
 from astrozogy._core.subtraction import variance_kernel
 from astrozogy._filter.field import KernelField
 from astrozogy._filter.maps import Filtered
-from astrozogy._filter.static_sky import PointSources, static_part
+from astrozogy._noise.static_sky import PointSources, static_part
 from astrozogy._register.mesh import Mesh
 from astrozogy._register.registration import Registration
 
@@ -32,8 +32,11 @@ class Scene:
     wcs: WCS | None
     #: For each image, the map from the products' pixels to its own.
     registrations: tuple[Registration, Registration]
-    #: The width of P_D at the centre, in pixels.
-    fwhm: float
+
+    @property
+    def fwhm(self) -> float:
+        """The width of P_D at the centre, in pixels."""
+        return self.field.fwhm
 
     @cached_property
     def point_sources(self) -> PointSources:

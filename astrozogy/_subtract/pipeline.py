@@ -1,0 +1,100 @@
+"""The steps of a subtraction, in order."""
+
+import numpy as np
+
+from astrozogy._filter.convolution import convolve
+from astrozogy._filter.field import KernelField
+from astrozogy._filter.maps import Maps
+from astrozogy._hooks.manager import Hooks
+from astrozogy._measure.exposure import Exposure, measurements_of
+from astrozogy._noise.significance import significance_maps
+from astrozogy._noise.sizing import sized
+from astrozogy._noise.term import Term
+from astrozogy._noise.terms import Nonlinearity, StandardNoise
+from astrozogy._noise.tile import Scene
+from astrozogy._photometry.photometer import Photometer
+from astrozogy._photometry.weights import Weights, inverse_gain
+from astrozogy._subtract.filtering import match_backgrounds, propagate_noise
+from astrozogy._subtract.inputs import Inputs
+from astrozogy._subtract.options import Options, astrometric_pair
+from astrozogy._subtract.outcome import Outcome
+from astrozogy._subtract.pair import Pair, match_pair
+from astrozogy._subtract.quality import warn_if_poor
+
+
+def subtract(inputs: Inputs, hooks: Hooks, options: Options) -> Outcome:
+    """Match two images, filter them, and work out the significance of what is left.
+
+    To save memory one set of whole-frame arrays is handed from step to step, and each step fills
+    in or corrects its own part. Nothing else sees them until they are finished `Maps`.
+    """
+    exposures, refine = inputs.exposures, options.refine
+    pair = match_pair(inputs, hooks, options)
+    field = KernelField(*pair.frames, pair.fit.match)
+    pieces, inverse_gains = field.pieces(options.tile_size), tuple(map(inverse_gain, pair.frames))
+
+    filtered, propagation = propagate_noise(inputs, pair, field, pieces)
+    pair = pair.without_variances()
+    convolve(
+        pair.frames, field, pieces, filtered, propagation, repair=refine, progress=options.progress
+    )
+    noise_scale = match_backgrounds(inputs, pair, field, filtered) if refine else 1.0
+
+    target = exposures[options.grid == "reference"]
+    scene = Scene(pair.frames, field, filtered, target.wcs, pair.registrations)
+    terms, sizes = _noise_terms(scene, pair, exposures, hooks, options)
+    maps, shares_of_noise = significance_maps(terms, scene, pieces)
+
+    photometer = _photometer(maps, scene, pair, terms, inverse_gains, refine)
+    outcome = Outcome(pair, maps, field, noise_scale, shares_of_noise | sizes, photometer)
+    if refine:
+        warn_if_poor(outcome)
+    return outcome
+
+
+def _photometer(
+    maps: Maps,
+    scene: Scene,
+    pair: Pair,
+    terms: list[Term],
+    inverse_gains: tuple[float, ...],
+    refine: bool,
+) -> Photometer:
+    stars = scene.point_sources if refine else None
+    losses = [t.size / t.term.brightest for t in terms if isinstance(t.term, Nonlinearity)]
+    return Photometer(
+        maps=maps,
+        weights=Weights(scene.field, scene.fwhm),
+        static=np.array([stars.x, stars.y, stars.flux]) if stars else np.empty((3, 0)),
+        residuals=pair.fit.residuals,
+        inverse_gains=inverse_gains,
+        psf_error=pair.psf_error if refine else 0.0,
+        reweigh=refine and all(term.built_in for term in terms),
+        nonlinearity=sum(losses),
+    )
+
+
+def _noise_terms(
+    scene: Scene,
+    pair: Pair,
+    exposures: tuple[Exposure, Exposure],
+    hooks: Hooks,
+    options: Options,
+) -> tuple[list[Term], dict[str, float]]:
+    """Return every plugin's terms, and the sizes of those that have a unit of their own."""
+    rms = options.astrometric_rms
+    if rms is None and not options.refine:
+        rms = max(registration.rms for registration in pair.registrations)
+    stated, residuals = astrometric_pair(rms, scene.field.shape), pair.fit.residuals
+    ratio_error = residuals.ratio_error if residuals else 0.0
+    standard = StandardNoise(scene, stated, ratio_error, options.refine)
+    terms = [Term(*named) for named in hooks.noise_terms(*exposures, standard)]
+    if any(term.expected_size for term in terms):
+        terms = sized(terms, scene, measurements_of(exposures[options.grid == "reference"]).sources)
+
+    sizes = {term.term.name: term.size for term in terms if term.expected_size}
+    if stated is not None:
+        sizes["astrometric"] = float(np.mean([np.mean(rms) for rms in stated]))
+    if options.refine:
+        sizes["flux_ratio"] = ratio_error
+    return terms, sizes
