@@ -208,12 +208,18 @@ def _extended(line: Line, sample: Sampler, reach: float) -> Line:
 def _is_line(line: Line, sample: Sampler) -> bool:
     """Return whether it is long and strong, and no arc, edge of a glow or row of stars."""
     along, strip = _strip(line, sample)
-    length = len(along) * STEP
-    if length < SHORTEST:
+    if len(along) * STEP < SHORTEST:
+        return False
+    # A bright star on the line or beside it says nothing for or against it.
+    ridge = _ridge(strip)
+    outlying = abs(ridge - np.median(ridge)) > abs(np.median(ridge)) + CLIP_SIGMAS
+    clear = ~ndimage.maximum_filter1d(outlying, 7)
+    along, strip, length = along[clear], strip[:, clear], clear.sum() * STEP
+    if length < SHORTEST / 2:
         return False
     ridge, profile = _ridge(strip), np.median(strip, axis=1)
     height = np.median(ridge)
-    bow = abs(polynomial.polyfit(along, _offsets(strip), 2)[2]) * (length / 2) ** 2
+    bow = abs(polynomial.polyfit(along, _offsets(strip), 2)[2]) * (np.ptp(along) / 2) ** 2
     return bool(
         height * math.sqrt(length / CORRELATION_LENGTH) > DETECTION_SIGMAS
         and max(profile[1], profile[-2]) < profile[len(LANES) // 2] / 2
@@ -224,8 +230,6 @@ def _is_line(line: Line, sample: Sampler) -> bool:
 
 def _is_row_of_points(ridge: Array) -> bool:
     """Return whether point sources at a ridge's peaks fit it better than its running median."""
-    # One bright star on the line or beside it must not decide.
-    ridge = ridge.clip(0, 4 * np.percentile(ridge, 75))
     peaks = (ridge == ndimage.maximum_filter1d(ridge, 5)) & (ridge > 0)
     # The autocorrelation of a Gaussian PSF, which is how a point source looks in the map.
     points = np.convolve(ridge * peaks, 0.25 ** (np.arange(-6, 7) * STEP) ** 2, "same")

@@ -46,7 +46,7 @@ LEAST_MODEL_ERROR, MOST_MODEL_ERROR = 0.015, 0.12
 def take_peaks(
     residual: Residual, natives: Natives, peaks: Summits, others: Array, threshold: float
 ) -> Array:
-    """Return a row for each peak, and take its model from the residual.
+    """Return the rows of peaks, and take their models from the residual.
 
     A line or a glow has none, and its row is only a knot of it. `others` are x and y of all the
     peaks that are left, with shape (2, peaks).
@@ -86,7 +86,8 @@ def take_peaks(
     models = np.array([rows["x"], rows["y"], flux * ~saturated / (1 + is_defect), error])
     old = np.array([rows["x"] - rows["dx"], rows["y"] - rows["dy"], -rows["reference_flux"], error])
     residual.subtract_points(*np.c_[models[:, saturated | ~is_knot(rows)], old[:, moved]])
-    return rows
+    # On a slope of the flux there is no object to list, unless it is a source.
+    return rows[~(peaks.on_slope & np.isin(kind, [Kind.COSMIC_RAY, Kind.ARTIFACT]))]
 
 
 def is_knot(rows: Array) -> Array:
@@ -137,7 +138,7 @@ def _compare(
         Kind.MOVING: motion_score == best,
         Kind.STREAK: (shape_score == best) & is_line,
         Kind.EXTENDED: shape_score == best,
-        Kind.ARTIFACT: is_noise | dip | (lattices.fixed_pattern(natives) - cost > best),
+        Kind.ARTIFACT: is_noise | dip | (lattices.fixed_pattern(natives) - cost - company > best),
     }
     rows["kind"] = np.select(list(kinds.values()), list(map(str, kinds)), str(Kind.POINT_SOURCE))
 

@@ -77,6 +77,11 @@ class Summits:
     #: Minus the second derivatives over the flux, per squared FWHM, with shape (peaks, 2, 2).
     curvature: Array
 
+    @property
+    def on_slope(self) -> Array:
+        """Which are more than a tenth of a FWHM from any true summit."""
+        return np.hypot(*self.slope.T) > POINT_CURVATURE * STENCIL[-1]
+
     def __getitem__(self, index: Array) -> "Summits":
         return Summits(*(values[index] for values in vars(self).values()))
 

@@ -1,7 +1,6 @@
 """The last steps of measuring: the repairs that need the PSF, and the caller's own sky."""
 
 import numpy as np
-from scipy import ndimage
 
 from astrozogy._common.arrays import bands
 from astrozogy._common.flags import Flag, bits
@@ -9,8 +8,9 @@ from astrozogy._common.frame import Planes
 from astrozogy._common.psf import PSF
 from astrozogy._common.threads import thread_map
 from astrozogy._measure.background.mesh import Surface
-from astrozogy._measure.defects.inpainting import fill_holes
-from astrozogy._measure.defects.sharp import flag_sharp
+from astrozogy._measure.defects.columns import flag_saturated_edges
+from astrozogy._measure.defects.inpainting import inpaint
+from astrozogy._measure.defects.sharp import flag_sharp, unmask_lone_defects
 from astrozogy._measure.planes import BAND
 from astrozogy._measure.stars.catalogue import Catalogue
 
@@ -20,17 +20,13 @@ def repair_planes(planes: Planes, psf: PSF, catalogue: Catalogue | None) -> None
     height, width = planes.pixels.shape
     holes = Flag.BAD_PIXEL
     if catalogue:
+        flag_saturated_edges(planes.pixels, planes.flags)
         # A PSF that was stated too broad must not turn the stars into cosmic rays.
         flag_sharp(planes, psf, narrowing=min(1.0, catalogue.width_over(psf)[0]))
         holes |= Flag.COSMIC_RAY
-    fill_holes(planes.pixels, planes.variance, planes.flags, holes, psf.at(width / 2, height / 2))
-    # A lone pixel is better guessed than masked: a mask would cost a bright transient its core.
-    lone = bits(Flag.COSMIC_RAY | Flag.INTERPOLATED | Flag.UNUSABLE)
-    for rows in bands(planes.flags.shape):
-        flags = planes.flags[rows]
-        if np.any(flags == lone):
-            alone = ndimage.uniform_filter((flags != 0).astype(float), 3) < 1.5 / 9
-            flags[(flags == lone) & alone] ^= bits(Flag.UNUSABLE)
+    inpaint(planes.pixels, planes.variance, planes.flags, holes, psf.at(width / 2, height / 2))
+    if catalogue:
+        unmask_lone_defects(planes.flags)
 
 
 def exchange_sky(planes: Planes, removed: Surface, wanted: Surface) -> None:

@@ -27,7 +27,6 @@ MOST_LINES = 300
 def flag_lines(pixels: Array, variance: Array, flags: Array) -> None:
     """Flag, in place, the stretches of columns and rows that are offset from their neighbours."""
     height, width = pixels.shape
-    _flag_saturated_edges(pixels, flags)
     if min(height, width) < 3 * STRETCH:
         return
     down = np.zeros((-(-height // STRETCH), width), np.float32)
@@ -42,7 +41,7 @@ def flag_lines(pixels: Array, variance: Array, flags: Array) -> None:
             planes[2][rows, x] |= bits(Flag.BAD_PIXEL)
 
 
-def _flag_saturated_edges(pixels: Array, flags: Array) -> None:
+def flag_saturated_edges(pixels: Array, flags: Array) -> None:
     """Give to the border what is saturated all along it, as rows at the edge of a chip can be."""
     saturated, no_data = bits(Flag.SATURATED), bits(Flag.NO_DATA)
     if np.bitwise_or.reduce(flags, None) & (saturated | no_data) != saturated | no_data:

@@ -40,9 +40,6 @@ def inpaint(
         thread_map(lambda r: _fill(pixels, variance, flags, hole, r.start, r.stop, *tables), holed)
 
 
-fill_holes = inpaint
-
-
 def _autocorrelation(psf: Array) -> Array:
     """Return the PSF's autocorrelation at whole steps along each direction."""
     lags, side = np.arange(2 * OFFSETS.max() + 1), len(psf) + 2 * OFFSETS.max()

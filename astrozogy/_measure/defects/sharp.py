@@ -68,13 +68,24 @@ def flag_sharp(planes: Planes, psf: PSF, narrowing: float) -> None:
     _flag_rims(planes, everything)
 
 
+def unmask_lone_defects(flags: Array) -> None:
+    """Trust the inpainting of single pixels: a mask would cost a bright transient its core."""
+    found = _flat_indices(flags, Flag.COSMIC_RAY | Flag.INTERPOLATED | Flag.UNUSABLE)
+    lone = np.count_nonzero(flags.reshape(-1)[_around(found, flags.shape)], axis=1) == 1
+    flags.reshape(-1)[found[lone]] ^= bits(Flag.UNUSABLE)
+
+
+def _flat_indices(flags: Array, wanted: Flag) -> Array:
+    """Return those of the pixels that have all of some flags."""
+    mask, width = bits(wanted), flags.shape[1]
+    parts = [np.flatnonzero(flags[b] & mask == mask) + b.start * width for b in bands(flags.shape)]
+    return np.concatenate(parts)
+
+
 def _relabel_saturated_spikes(planes: Planes, share: float) -> None:
     """Treat a hot pixel that reached saturation as any other: its neighbours are too dark."""
-    flags, width = planes.flags, planes.flags.shape[1]
-    saturated = bits(Flag.SATURATED)
-    found = np.concatenate(
-        [np.flatnonzero(flags[b] & saturated > 0) + b.start * width for b in bands(flags.shape)]
-    )
+    flags, saturated = planes.flags, bits(Flag.SATURATED)
+    found = _flat_indices(flags, Flag.SATURATED)
     around = _around(found, flags.shape)
     lone = np.sum(flags.reshape(-1)[around] & saturated > 0, axis=1) == 1
     pixels = planes.pixels.reshape(-1)
