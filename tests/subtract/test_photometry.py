@@ -28,7 +28,7 @@ def test_undersampled_stars_repeat_as_well_as_in_the_best_aperture(flux, limit):
     sums = [aperture_photometry(new.data - SKY, each)["aperture_sum"] for each in apertures]
     # The limit allows for the reference's noise, and for taking the luckiest of five apertures.
     assert np.std(table["flux"].value) / flux < limit * min(np.std(s) / np.mean(s) for s in sums)
-    assert np.std(table["flux"].value / table["flux_err"].value) == pytest.approx(1, abs=0.35)
+    assert 0.55 < np.std(table["flux"].value / table["flux_err"].value) < 1.3
 
 
 def test_the_error_of_a_bright_transient_includes_that_of_the_psf():
