@@ -19,7 +19,7 @@ CORE = 0.1
 REACH = 4.2
 #: A fit has converged when a step is below this fraction of its size plus this share of its error.
 TOLERANCE, NOISE_SHARE = 1.5e-3, 0.2
-MOST_STEPS = 25
+MOST_STEPS, BRIGHT_SNR = 25, 30
 #: The error of the logarithm of a size is this over the signal-to-noise ratio.
 SHAPE_NOISE = 1.5
 
@@ -123,8 +123,8 @@ def _adapt(pixels: Array, variance: Array, flags: Array, starts: Array, results:
             nxx, nxy, nyy = gxx * qxx + gxy * qxy, gxx * qxy + gxy * qyy, gyx * qxy + gyy * qyy
             change = (abs(nxx - xx) + abs(nxy - xy) + abs(nyy - yy)) / (wxx + wyy)
             change = max(change, (abs(step_x) + abs(step_y)) / np.sqrt(wxx))
-            # Steps overshoot on a hollow or noisy source, so later ones are damped.
-            part = 1.0 if step < 4 else 0.5
+            # Steps overshoot on a hollow or noisy source, so only a bright one's first are whole.
+            part = 1.0 if step < 4 and total > BRIGHT_SNR * np.sqrt(noise) else 0.5
             x, y = x + part * step_x, y + part * step_y
             xx, xy, yy = xx + part * (nxx - xx), xy + part * (nxy - xy), yy + part * (nyy - yy)
             if change < TOLERANCE + NOISE_SHARE * np.sqrt(noise) / total:
