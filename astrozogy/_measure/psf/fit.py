@@ -113,8 +113,10 @@ def _affordable(count: int, radius: int) -> int:
 
 
 def _usual_profile(stars: Moments, oversampling: int) -> Profile:
-    """Return a profile with the stars' mean moments, and the peak of a Gaussian of unit flux."""
-    covariance = np.array([[stars.xx, stars.xy], [stars.xy, stars.yy]]).mean(axis=-1)
+    """Return a profile with the stars' median moments, and the peak of a Gaussian of unit flux."""
+    xx, yy = np.median([stars.xx, stars.yy], axis=1)
+    xy = np.median(stars.xy / np.sqrt(stars.xx * stars.yy)).clip(-0.99, 0.99) * np.sqrt(xx * yy)
+    covariance = np.array([[xx, xy], [xy, yy]])
     height = 1 / (2 * np.pi * np.sqrt(np.linalg.det(covariance)))
     return Profile.like(height, covariance * oversampling**2)
 

@@ -31,12 +31,10 @@ SHARPEST_FWHM = 1.15
 BACKGROUND_RING = 6
 #: At lower odds for its locus against none, the stars of an image may be galaxies.
 SAFE_ODDS = 3
-#: The neighbours of so many stars show whether all are doubled, or lie on a lattice.
-PATTERN_STARS = 30
-#: They are doubled if this share has a neighbour at one offset, up to so many pixels away.
-DOUBLED_SHARE, LONGEST_JUMP = 0.6, 50
-#: On a lattice, second neighbours lie within this factor of the nearest. In crowds it is 1.5.
-LATTICE_RATIO = 1.2
+#: The neighbours of so many stars, up to so many pixels away, show a pattern.
+PATTERN_STARS, LONGEST_OFFSET = 30, 50
+#: The neighbours per star at one offset, either way, that show doubled stars, and a lattice.
+DOUBLED_SHARE, LATTICE_SHARE = 0.6, 1.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,8 +103,8 @@ def find_sources(planes: Planes) -> Catalogue:
 
     locus = find_locus(moments, shape)
     moments, is_star = moments[~locus.too_sharp], locus.members[~locus.too_sharp]
-    spacing, jump = _lattice_spacing(moments[is_star][:PATTERN_STARS], moments), 0j
-    if spacing == np.inf and (jump := _jump(moments[is_star][:PATTERN_STARS], moments)):
+    jump, spacing = _pattern(moments[is_star][:PATTERN_STARS], moments)
+    if jump:
         behind = np.column_stack([moments.x - jump.real, moments.y - jump.imag])
         first = _tree(moments).query(behind)[0] > moments.fwhm / 2
         moments, is_star = moments[first], is_star[first]
@@ -177,33 +175,32 @@ def _tree(sources: Moments) -> KDTree:
     return KDTree(np.column_stack([sources.x, sources.y]))
 
 
-def _lattice_spacing(stars: Moments, sources: Moments) -> float:
-    if len(stars) < 4:
-        return np.inf
-    nearest, second = np.partition(abs(stars.place[:, None] - sources.place), (1, 2))[:, 1:3].T
-    even = np.median(second) < LATTICE_RATIO * np.percentile(nearest, 25)
-    return float(np.median(nearest)) if even else np.inf
+def _pattern(stars: Moments, sources: Moments) -> tuple[complex, float]:
+    """Return the offset x + iy at which most stars are doubled, and the spacing of a lattice.
 
-
-def _jump(stars: Moments, sources: Moments) -> complex:
-    """Return the offset, as x + iy, at which most stars have a fainter image; or zero."""
-    offsets = sources.place - stars.place[:, None]
-    ratios = sources.flux / stars.flux[:, None]
+    Either puts neighbours at one offset: one for each doubled star, and on a lattice one on either
+    side. Without them, the results are zero and infinity.
+    """
+    offsets, ratios = sources.place - stars.place[:, None], sources.flux / stars.flux[:, None]
     # A much fainter neighbour is likelier to be there by chance.
-    near = (offsets != 0) & (abs(offsets) < LONGEST_JUMP) & (abs(np.log(ratios)) < np.log(20))
+    near = (offsets != 0) & (abs(offsets) < LONGEST_OFFSET) & (abs(np.log(ratios)) < np.log(20))
     order = np.argsort(abs(offsets[near]), kind="stable")[: 10 * PATTERN_STARS]
     offsets, ratios = offsets[near][order], ratios[near][order]
-    if not len(offsets):
-        return 0j
-    # Each pair is seen from its brighter or from its fainter member, or from both.
-    reach = stars.fwhm[0] / 3
-    ahead, behind = (abs(offsets[:, None] - sign * offsets) < reach for sign in (1, -1))
-    best = int(np.argmax(np.sum(ahead | behind, axis=1)))
-    ahead, behind = ahead[best], behind[best]
-    if np.sum(ahead | behind) < max(DOUBLED_SHARE * len(stars), 5):
-        return 0j
-    jump = np.append(offsets[ahead], -offsets[behind]).mean()
-    return complex(jump if np.median(np.append(ratios[ahead], 1 / ratios[behind])) < 1 else -jump)
+    if len(offsets) < 5:
+        return 0j, np.inf
+    ahead, behind = (abs(offsets[:, None] - s * offsets) / stars.fwhm[0] for s in (1, -1))
+    exact, rough = (
+        np.sum(np.minimum(ahead, behind) < r, axis=1) / len(stars) for r in (1 / 3, 1.5)
+    )
+    best = np.argmax(exact)
+    if max(DOUBLED_SHARE, 4.5 / len(stars)) < exact[best] < LATTICE_SHARE:
+        ahead, behind = ahead[best] < 1 / 3, behind[best] < 1 / 3
+        jump = np.append(offsets[ahead], -offsets[behind]).mean()
+        fainter = np.median(np.append(ratios[ahead], 1 / ratios[behind])) < 1
+        return complex(jump if fainter else -jump), np.inf
+    by_chance = 2 * near.sum() / len(stars) * (1.5 * stars.fwhm[0] / LONGEST_OFFSET) ** 2
+    lattice = abs(offsets[np.maximum(exact, rough - by_chance / 2) > LATTICE_SHARE])
+    return 0j, float(np.quantile(lattice, 0.1)) if len(lattice) else np.inf
 
 
 def _moments_of_models(psf: PSF, stars: Moments) -> Moments:
