@@ -31,7 +31,7 @@ from astrozogy._detect.sampling import (
     visible,
 )
 from astrozogy._detect.streaks import take_streaks
-from astrozogy._detect.templates import OFFSETS
+from astrozogy._detect.templates import OFFSETS, RADII
 from astrozogy._filter.maps import Maps
 
 if TYPE_CHECKING:
@@ -113,7 +113,7 @@ def _are_disturbed(residual: Residual, peaks: Array, threshold: float) -> Array:
     bright, faint = np.where(flux[pairs[0]] >= flux[pairs[1]], pairs, pairs[::-1])
     distance = np.hypot(*peaks[:, bright] - peaks[:, faint]) / fwhm
     lobes = 2 * threshold * MOST_MODEL_ERROR * flux[bright] * error_profile(distance)
-    return np.bincount(faint, (distance <= OFFSETS[-1]) | (flux[faint] < lobes), len(flux)) > 0
+    return np.bincount(faint, (distance < RADII.max() + 1) | (flux[faint] < lobes), len(flux)) > 0
 
 
 def _summits(residual: Residual, pixels: Array, threshold: float) -> Summits:

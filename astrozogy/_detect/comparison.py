@@ -21,7 +21,7 @@ import numpy as np
 
 from astrozogy._common.arrays import Array
 from astrozogy._detect.astrometry import position_errors
-from astrozogy._detect.defects import defect_chi2
+from astrozogy._detect.defects import judge_defects
 from astrozogy._detect.motion import FARTHEST_SHIFT, fit_stars
 from astrozogy._detect.native import Natives
 from astrozogy._detect.peaks import STENCIL, Summits, derivatives
@@ -56,10 +56,11 @@ def take_peaks(
     # The least and the greatest curvature over a point source's. A source w times as wide as a
     # Gaussian PSF has 2 / (1 + w^2).
     sharpness = np.sort(np.linalg.eigvals(np.linalg.pinv(ideal) @ peaks.curvature).real).T
+    defect_chi2, unseen = judge_defects(maps, templates, natives, x, y, peaks.flux)
     rows = make_rows(
         len(x), x=x, y=y, flux=peaks.flux, flux_err=linear(maps.flux_error, x, y),
         kind=Kind.COSMIC_RAY, width=np.sqrt(2 / sharpness.mean(axis=0).clip(1e-3, 2) - 1),
-        cosmic_ray_chi2=defect_chi2(maps, templates, natives, x, y, peaks.flux),
+        cosmic_ray_chi2=defect_chi2,
     )  # fmt: skip
     saturated = is_saturated_alone(maps, x, y)
     # Every other model is wider than a point source, so a narrow defect needs no more fits.
@@ -70,7 +71,9 @@ def take_peaks(
     # A saturated source may be a trail or may have bled, so its whole region must tell.
     kind[saturated & (kind != Kind.STREAK)] = Kind.EXTENDED
     moved, is_defect = kind == Kind.MOVING, kind == Kind.COSMIC_RAY
-    kind[is_defect & ~shows_change(maps, x, y)] = Kind.ARTIFACT
+    kind[(is_defect & ~shows_change(maps, x, y)) | (unseen & (kind == Kind.POINT_SOURCE))] = (
+        Kind.ARTIFACT
+    )
     rows["significance"] = np.where(moved, peaks.flux, rows["flux"]) / rows["flux_err"]
     flux = rows["flux"] + np.where(moved, rows["reference_flux"], 0)
     rows["x_err"], rows["y_err"] = position_errors(maps, templates, rows["x"], rows["y"], flux)

@@ -46,15 +46,18 @@ TRIALS = np.array(
 )
 
 
-def defect_chi2(
+def judge_defects(
     maps: Maps,
     templates: Templates,
     natives: Natives,
     x: Array,
     y: Array,
     flux: Array,
-) -> Array:
-    """Return twice the log-odds of defects alone against a point source, at peaks.
+) -> tuple[Array, Array]:
+    """Return twice the log-odds that each peak is a defect, and whether its own image lacks it.
+
+    The odds are those against a point source or against no defect at all, whichever are lower:
+    where the pixels cannot tell, priors alone must not condemn a supernova.
 
     A peak is judged on the own pixels of the image that is brighter there. A static star beneath
     would lend it wings, and one beside it would hide them. So on static light it is also judged
@@ -67,17 +70,18 @@ def defect_chi2(
     # Smooth light is no hindrance, so only the rise of the static light counts.
     static = np.ptp(fainter.clip(0), axis=(1, 2))
     lit = (static > PRESENT_SIGMAS * nearest(maps.flux_error, x, y)) | (not natives)
-    chi2 = np.full(len(x), -np.inf)
+    chi2, unseen = np.full(len(x), -np.inf), np.zeros(len(x), bool)
     for side in (0, 1):
         held = np.flatnonzero((flux < 0) == side)
         if natives and len(held):
-            chi2[held] = _on_own_pixels(natives[side], natives[1 - side], x[held], y[held])
+            odds = _on_own_pixels(natives[side], natives[1 - side], x[held], y[held])
+            chi2[held], unseen[held] = odds.min(axis=0), (odds[0] > 0) & ~lit[held]
         if len(k := held[lit[held]]):
             rate = natives[side].defect_rate if natives else LEAST_DEFECT_RATE
-            second = _on_difference(maps, templates, x[k], y[k], 1 - 2 * side, rate)
+            second = _on_difference(maps, templates, x[k], y[k], 1 - 2 * side, rate).min(axis=0)
             chi2[k] = np.maximum(second, (chi2[k] + second) / 2)
     on_star = (static > abs(flux) / 2) & (fainter[:, 1, 1] == fainter.max(axis=(1, 2))) & lit
-    return chi2 - on_star * (SOURCE_COST - VARIABLE_COST)
+    return chi2 - on_star * (SOURCE_COST - VARIABLE_COST), unseen
 
 
 def _on_own_pixels(image: NativeImage, other: NativeImage, x: Array, y: Array) -> Array:
@@ -113,8 +117,11 @@ def _on_difference(
     )
     # The flux error holds what a static star leaves, and a pixel has its share of that.
     variance = stamps(maps.flux_error, x, y, radius, 1).astype(float) ** 2
-    variance *= np.sum(psfs**2, axis=(1, 2), keepdims=True)
+    sharpness = np.sum(psfs**2, axis=(1, 2), keepdims=True)
+    variance *= sharpness
     variance = np.maximum(variance, stamps(maps.difference_error, x, y, radius, 1) ** 2)
+    if maps.host_residual is not None:
+        pixels = pixels - stamps(maps.host_residual, x, y, radius) * sharpness
     prior = np.where(flags & bits(Flag.COSMIC_RAY), SPREAD_PROBABILITY, rate)
     return _chi2(sign * pixels, variance, 0.0, flags & BLIND, prior, psfs, x, y)
 
@@ -142,7 +149,8 @@ def _chi2(
 ) -> Array:
     """Compare the rivals on stamps of shape (peaks, side, side) about the pixels nearest x, y.
 
-    A prior of one marks a defect that was repaired, whose value says nothing.
+    Returns twice the log-odds of defects against a point source, and against no defect at all,
+    with shape (2, peaks). A prior of one marks a defect that was repaired, and is not used.
     """
     count, radius = len(pixels), pixels.shape[1] // 2
     models = resized(shifted(resized(psf, radius + 3), x - np.rint(x), y - np.rint(y)), radius)
@@ -164,19 +172,27 @@ def _chi2(
     # area that falls likewise.
     sigmas = np.outer(flux * np.sqrt(information), TRIALS[1:, 0])
     cost = SOURCE_COST + TRIALS[1:, 2] + 8 * np.log(np.maximum(sigmas / SOURCE_SIGMAS, 1))
-    return 2 * defects - np.max(2 * logs[:, 1:, 0] - cost, axis=1)
+    return 2 * defects - np.array([np.max(2 * logs[:, 1:, 0] - cost, axis=1), 2 * clean])
 
 
 def _above_rim(pixels: Array, variance: Array) -> tuple[Array, Array]:
-    """Return stamps less the level of their rims, with a variance no less than the rims show.
+    """Return stamps less the plane through their rims, with a variance no less than the rims show.
 
-    Neither changes on blank sky: the level counts from two of its errors.
+    Neither changes on blank sky, as the plane's terms count only beyond the error of a median.
     """
-    rim = np.pad(np.zeros(np.subtract(pixels.shape[1:], 2), bool), 1, constant_values=True)
-    level = np.median(pixels[:, rim], axis=1)[:, None, None]
-    error = np.sqrt(np.pi / 2 * variance[:, :1, :1] / rim.sum())
-    scatter = MAD_TO_SIGMA * np.median(abs(pixels - level)[:, rim], axis=1)[:, None, None]
-    return pixels - level + level.clip(-2 * error, 2 * error), np.maximum(variance, scatter**2)
+    side = pixels.shape[1]
+
+    def sides(images: Array) -> Array:
+        return np.array([images[:, 0], images[:, -1], images[:, :, 0], images[:, :, -1]])
+
+    medians, error = np.median(sides(pixels), axis=2), np.sqrt(np.pi / 2 * variance[:, 0, 0] / side)
+    low, high, left, right = medians
+    terms = np.array([np.median(medians, axis=0), (high - low) / 2, (right - left) / 2])
+    level, down, across = (terms - terms.clip(-error, error))[..., None, None]
+    ramp = np.linspace(-1, 1, side)
+    pixels = pixels - level - down * ramp[:, None] - across * ramp
+    scatter = MAD_TO_SIGMA * np.median(abs(sides(pixels)), axis=(0, 2))
+    return pixels, np.maximum(variance, scatter[:, None, None] ** 2)
 
 
 @compiled

@@ -94,7 +94,9 @@ class Lattices:
         resolved = np.sign(flux) * midway < RESOLVED_SHARE * abs(flux)
         stars = self._stars(*(each[resolved] for each in (index, x, y, flux)))
         model = np.zeros(self._data.shape)
-        np.add.at(model, index[resolved], self._templates.whitened(stars))
+        np.add.at(
+            model, index[resolved], self._templates.whitened(stars * self._weights[index[resolved]])
+        )
         model -= np.vecdot(model, self._point)[:, None] * self._point
         return np.vecdot(model, self._data) ** 2 / (np.vecdot(model, model) + 1e-300)
 

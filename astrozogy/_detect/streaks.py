@@ -10,7 +10,7 @@ from scipy import ndimage, special
 from astrozogy._common.arrays import Array
 from astrozogy._common.lines import LANES, SHORTEST, STEP, Line, find_lines
 from astrozogy._common.statistics import robust_rms
-from astrozogy._detect.defects import defect_chi2
+from astrozogy._detect.defects import judge_defects
 from astrozogy._detect.native import Natives
 from astrozogy._detect.regions import kind_of_structure, relative_width
 from astrozogy._detect.residual import Residual, error_profile
@@ -86,7 +86,9 @@ def _describe(
     )  # fmt: skip
     spots = line.pixels(along[:: 1 + len(along) // 9])
     flux = np.full(len(spots[0]), line.sign * profile.max())
-    row["cosmic_ray_chi2"] = np.median(defect_chi2(maps, residual.templates, natives, *spots, flux))
+    row["cosmic_ray_chi2"] = np.median(
+        judge_defects(maps, residual.templates, natives, *spots, flux)[0]
+    )
     flags = nearest(maps.flags, *line.pixels(line.along, LANES[abs(LANES) <= 1.5, None]))
     row["kind"] = kind_of_structure(row[0], flags)
     return row

@@ -6,8 +6,8 @@ a share s of the pixel between them, they do so everywhere in the image:
     (first + last) / 2 >= s * middle
 
 with all three counted from the faintest light nearby. A hot pixel breaks this as the middle of its
-lines, and a cold one as the end of most lines that lead to it. Only what no sky could give is repaired here: a defect
-that is merely likely is left to the comparison of models among the candidates.
+lines, and a cold one as the end of most lines that lead to it. Only what no sky could give is
+repaired here. A defect that is merely likely is left to the comparison of models at candidates.
 """
 
 import numpy as np
