@@ -52,19 +52,22 @@ class Piece:
 
 
 class Tiling:
-    """A frame, divided for kernels of some radius by nodes on multiples of `step`."""
+    """A frame, divided for kernels of some radius by nodes on multiples of `step`.
+
+    There are `cells` along each side if they fit, and more if they would be wider than a tile.
+    """
 
     #: Whether the kernels differ between the nodes.
     varies: bool
 
-    def __init__(self, shape: Shape, radius: int, step: int = 1) -> None:
+    def __init__(self, shape: Shape, radius: int, step: int = 1, cells: int = LEAST_CELLS) -> None:
         self.shape, self.radius = shape, radius
         self._widest = max(TRANSFORM_SIDE - 2 * radius, NARROWEST_CELL * radius)
         #: The places of the nodes.
-        self.rows, self.columns = (self._nodes(side, step) for side in shape)
+        self.rows, self.columns = (self._nodes(side, step, cells) for side in shape)
 
-    def _nodes(self, side: int, step: int) -> Array:
-        fine = min(LEAST_CELLS, side // (NARROWEST_CELL * self.radius))
+    def _nodes(self, side: int, step: int, cells: int) -> Array:
+        fine = min(cells, side // (NARROWEST_CELL * self.radius))
         # Rounding to the step must not make a cell wider than a tile.
         count = max(fine, -(-side // max(self._widest - step + 1, step)))
         places = step * np.rint(np.linspace(0, side, count + 1)[:-1] / step).astype(int)

@@ -36,6 +36,11 @@ def _wrap(values: Array, size: int, axis: int) -> Array:
     return result
 
 
+def low_frequencies(spectrum: Array, side: int) -> Array:
+    """Return the part of real transforms on an odd square that a coarser odd square holds."""
+    return spectrum[..., np.fft.fftfreq(side, 1 / side).round().astype(int), : side // 2 + 1]
+
+
 def to_stamp(spectrum: Array) -> Array:
     """Return the stamps whose transforms on their own odd square these are."""
     size = spectrum.shape[-2]

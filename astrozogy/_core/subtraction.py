@@ -10,8 +10,8 @@ Everything here is a real transform on an odd square. Leading axes hold several 
 
 import operator
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
-from functools import cached_property
+from dataclasses import dataclass, fields, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -168,21 +168,29 @@ class Kernels:
         return total / (weight_n + weight_r)
 
 
-def kernels(
-    p_n: Array, p_r: Array, var_n: Any, var_r: Any, beta: Any, bounds: Bounds, colour: Any = 1.0
+def exact_kernels(
+    p_n: Array, p_r: Array, var_n: Any, var_r: Any, beta: Any, bounds: Bounds
 ) -> Kernels:
-    """Return the kernels for two PSFs and two sky variances (equations 14, 18 and 19).
+    """Return the kernels for two PSFs and two sky variances (equations 14, 18 and 19)."""
+    new_share = var_n / (var_n + beta**2 * var_r)
+    whitening = 1 / np.sqrt(_power(new_share, p_r, p_n) + (bounds.floor / 100) ** 2)
+    p_dn, p_dr = p_r * whitening, p_n * whitening
+    return Kernels(p_dn * p_n, p_dn, p_dr, beta, new_share, p_n, p_r, bounds)
+
+
+def _power(new_share: Any, of_n: Array, of_r: Array) -> Array:
+    """Return the spectrum of D's noise if the new image and the reference have these kernels."""
+    return new_share * abs(of_n) ** 2 + (1 - new_share) * abs(of_r) ** 2
+
+
+def compact_kernels(exact: Kernels, colour: Any = 1.0) -> Kernels:
+    """Return kernels that differ from the exact ones only where those would reach far.
 
     `colour` is the amplitude spectrum that the noise of D would have, 1 at zero frequency. It is
     divided out.
     """
-    new_share = var_n / (var_n + beta**2 * var_r)
-
-    def power(of_n: Array, of_r: Array) -> Array:
-        return new_share * abs(of_n) ** 2 + (1 - new_share) * abs(of_r) ** 2
-
-    denominator = power(p_r, p_n) + (bounds.floor / 100) ** 2
-    pair = np.array([p_r, p_n]) / np.sqrt(denominator)
+    p_n, p_r, bounds, power = exact.p_n, exact.p_r, exact.bounds, partial(_power, exact.new_share)
+    denominator, pair = power(p_r, p_n), np.array([exact.p_dn, exact.p_dr])
 
     # Where both transforms sink into their noise their ratio is random. Hold the kernels there at
     # the values that they had on the way down.
@@ -192,12 +200,12 @@ def kernels(
 
     # Any kink in a kernel's transform rings along the whole kernel. Where there is little light to
     # cancel, or only aliased light, smoothness matters more than the exact ratio.
-    exact = _step(denominator, WEAK_TRANSFORM) * bounds.unaliased
-    pair = bounds.smoothed(pair, exact)
-    noise = bounds.smoothed(power(*pair), exact).real
+    strong = _step(denominator, WEAK_TRANSFORM) * bounds.unaliased
+    pair = bounds.smoothed(pair, strong)
+    noise = bounds.smoothed(power(*pair), strong).real
     p_dn, p_dr = pair / (np.sqrt(np.maximum(noise, LEAST_NOISE)) * colour)
     p_d = bounds.smoothed((p_dn * p_n + p_dr * p_r) / 2, bounds.unaliased)
-    return Kernels(p_d, p_dn, p_dr, beta, new_share, p_n, p_r, bounds)
+    return replace(exact, p_d=p_d, p_dn=p_dn, p_dr=p_dr)
 
 
 def _step(power: Array, amplitude: float) -> Array:

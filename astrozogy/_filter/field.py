@@ -9,7 +9,9 @@ from astrozogy._common.arrays import Array, Box, box_around, clip
 from astrozogy._common.flags import Flag, bits
 from astrozogy._common.frame import Frame
 from astrozogy._common.psf import PSF, fwhm_of
-from astrozogy._common.tiling import Cell, Tiling, hats
+from astrozogy._common.tiling import LEAST_CELLS, Cell, Tiling, hats
+from astrozogy._common.variance_components import USUAL_SCATTER
+from astrozogy._core.fourier import to_stamp
 from astrozogy._core.subtraction import Kernels
 from astrozogy._match.model import Match
 
@@ -18,22 +20,29 @@ from astrozogy._match.model import Match
 STEADY_NOISE = 1.3
 #: A node's sky variance is the median of about this many pixels along each side.
 NOISE_SAMPLES = 24
+#: Blending may leave this share of a star, which is half of the usual scatter between stars.
+BLENDING_ERROR = USUAL_SCATTER / 2
+#: Each cell has kernels of its own for the variance, so there are at least so many along a side.
+FEWEST_CELLS = 2
 
 
 class KernelField(Tiling):
     """The kernels at any position, for two frames and their match."""
 
     def __init__(self, new: Frame, reference: Frame, match: Match) -> None:
-        super().__init__(new.shape, match.radius)
+        finest = Tiling(new.shape, match.radius)
+        variances = _sky_variances(new, reference, finest.rows, finest.columns)
+        ratio = np.log(variances[0] / variances[1])
+        steady = abs(ratio - np.median(ratio)).max() < np.log(STEADY_NOISE)
+        cells = _cells_needed(match) if steady else LEAST_CELLS
+        super().__init__(new.shape, match.radius, cells=cells)
         self.match = match
         #: The sky variance of each frame at each node.
-        self.variances = _sky_variances(new, reference, self.rows, self.columns)
-        ratio = np.log(self.variances[0] / self.variances[1])
-        steady = abs(ratio - np.median(ratio)).max() < np.log(STEADY_NOISE)
+        self.variances = finest.blend(variances, self.rows, self.columns)
         self.varies = match.varies or not steady
         self._constant = None
         if not self.varies:
-            self._constant = match.kernels(0, 0, float(np.exp(np.median(ratio))), 1.0)
+            self._constant = match.kernels(0, 0, np.exp(np.median(ratio)))
         self._kept: dict[Cell, Kernels] = {}
         self._in_cells: dict[Cell, Kernels] = {}
 
@@ -51,7 +60,7 @@ class KernelField(Tiling):
                 (self.columns[column], self.rows[row]),
                 self.variances[:, row, column],
             )
-            self._kept[row, column] = self.match.kernels(*place, var_n, var_r)
+            self._kept[row, column] = self.match.kernels(*place, var_n / var_r)
         return self._kept[row, column]
 
     def at(self, x: float, y: float) -> Kernels:
@@ -101,6 +110,32 @@ class DifferencePSF(PSF):
     def at(self, x: float, y: float) -> Array:
         """Return P_D near a position."""
         return self.field.at(x, y).psf
+
+
+def _cells_needed(match: Match) -> int:
+    """Return the cells along a side with which blended kernels cancel stars well enough.
+
+    The residual of linear blending falls as the square of a cell's side. It is measured at the
+    middles of the frame's quarters, for kernels blended from their corners.
+    """
+    if not match.varies:
+        return FEWEST_CELLS
+    small = match.for_fitting()
+    y, x = np.mgrid[:5, :5].reshape(2, -1) * np.divide(match.shape, 4)[:, None]
+    p_n, p_r = small.psf_transforms(x, y, small.measured_transforms_at(x, y))
+    p_n = p_n * small.beta(x, y)[:, None, None]
+    common = (p_n * p_r).conj() / (abs(p_n) ** 2 + abs(p_r) ** 2 + match.floor**2)
+    k_n, k_r, p_n, p_r = (
+        a.reshape(5, 5, *a.shape[1:]) for a in (common * p_r, common * p_n, p_n, p_r)
+    )
+
+    def blended(kernels: Array) -> Array:
+        rows = kernels[:-1:2, ::2] + kernels[2::2, ::2]
+        return rows[:, :-1] + rows[:, 1:]
+
+    of_new, of_reference = blended(k_n) * p_n[1::2, 1::2], blended(k_r) * p_r[1::2, 1::2]
+    residual = abs(to_stamp(of_new - of_reference)).max() / to_stamp(of_new).max()
+    return int(np.clip(np.ceil(2 * np.sqrt(residual / BLENDING_ERROR)), FEWEST_CELLS, LEAST_CELLS))
 
 
 def _sky_variances(new: Frame, reference: Frame, rows: Array, columns: Array) -> Array:

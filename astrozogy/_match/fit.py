@@ -20,7 +20,7 @@ from astrozogy._match.pooling import Pooled, pool
 from astrozogy._match.selection import static_sources
 
 #: Patches are worked on so many at a time, which keeps them in the cache.
-BATCH = 30
+BATCH = 40
 MOST_ROUNDS = 8
 #: The fit is linear in the correction, so a step this small leaves an error of only its square.
 CONVERGED_STEP = 0.02
@@ -64,7 +64,7 @@ def fit_match(
         return None
     borrowed = any(isinstance(frame.psf, BorrowedPSF) for frame in (new, reference))
     for attempts_left in range(STRETCHES * borrowed, -1, -1):
-        match = replace(Match.between(new, reference), flux_ratio=rough_ratio)
+        match = replace(Match.between(new, reference), flux_ratio=rough_ratio).for_fitting()
         patches = _cut(new, reference, match, x, y)
         match, pooled = _iterate(patches, match, flux_only=not refine, fixed_flux=False)
         if attempts_left:
@@ -74,8 +74,9 @@ def fit_match(
     stars = len(pooled.residuals.x)
     if flux_ratio is None:
         _warn_if_ambiguous(f"{new.name} and {reference.name}", pooled.residuals, len(x))
+    whole = Match.between(new, reference)
     if not refine:
-        return Fit(replace(Match.between(new, reference), flux_ratio=measured), stars)
+        return Fit(replace(whole, flux_ratio=measured), stars)
     if flux_ratio is not None:
         match = _with_ratio(match, flux_ratio)
         if abs(np.log(flux_ratio / measured)) > WRONG_RATIO:
@@ -84,8 +85,9 @@ def fit_match(
                 f"{flux_ratio / measured:.3g} times what their sources show, so static sources "
                 "will not cancel. Leave out flux_ratio and flux_scale to have it fitted."
             )
-            return Fit(match, stars)
+            return Fit(replace(match, radius=whole.radius, band=None), stars)
         match, pooled = _iterate(patches, match, flux_only=False, fixed_flux=True)
+    match = replace(match, radius=whole.radius, band=None)
     return Fit(match, len(pooled.residuals.x), pooled.residuals)
 
 
@@ -110,7 +112,8 @@ def with_noise_colour(fit: Fit, new: Frame, reference: Frame) -> Fit:
 
 def _cut(new: Frame, reference: Frame, match: Match, x: Array, y: Array) -> list[Patches]:
     batches = [slice(start, start + BATCH) for start in range(0, len(x), BATCH)]
-    return thread_map(lambda part: Patches.cut(new, reference, match, x[part], y[part]), batches)
+    frames, psfs = (new, reference), match.measured_transforms_at(x, y)
+    return thread_map(lambda k: Patches.cut(frames, match, x[k], y[k], psfs[:, k]), batches)
 
 
 def _stretched(frame: Frame, side: int, match: Match) -> Frame:

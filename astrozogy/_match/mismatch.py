@@ -48,12 +48,12 @@ class Regression:
     """The regressors of some patches, which serve for several rounds of small corrections."""
 
     def __init__(self, patches: Patches, match: Match) -> None:
-        self._patches = patches
-        kernels = patches.kernels(match)
+        self._patches, self._match = patches, match
+        kernels = self._kernels = patches.kernels(match)
         static = kernels.static_sky(patches.new, patches.reference)
         # The last column is a point source, in units of the static one's flux.
-        f_x, f_y = frequencies(match.grid)
-        x, y = ((p - np.rint(p) + match.radius)[:, None, None] for p in (patches.x, patches.y))
+        f_x, f_y = (f * match.side / match.grid[0] for f in frequencies((match.side,) * 2))
+        x, y = ((p - np.rint(p))[:, None, None] for p in (patches.x, patches.y))
         point = kernels.p_d * np.exp(-2j * np.pi * f_x * x) * np.exp(-2j * np.pi * f_y * y)
         flux = (
             mean_over_frequencies((point.conj() * static).real)[:, None, None] / kernels.sharpness
@@ -68,9 +68,8 @@ class Regression:
     def mismatch(self, match: Match) -> Mismatch:
         """Return what the sources ask of the correction, given the current one."""
         patches = self._patches
-        difference = patches.window(
-            patches.kernels(match).difference(patches.new, patches.reference)
-        )
+        kernels = self._kernels if match is self._match else patches.kernels(match)
+        difference = patches.window(kernels.difference(patches.new, patches.reference))
         difference = difference.reshape(len(patches), -1)
         weights = self._weights
         pull, precision, residual = _regress(self._columns, difference, weights)

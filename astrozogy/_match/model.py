@@ -5,11 +5,12 @@ added to log(beta P_n / P_r). Its first three functions are the paper's beta, dx
 3.5). Since it goes into the PSFs and not the kernels, the noise of D stays white.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.polynomial.chebyshev import chebpts1, chebvander
 from scipy import fft, ndimage
 
 from astrozogy._common.arrays import Array, Shape
@@ -17,7 +18,7 @@ from astrozogy._common.frame import Frame
 from astrozogy._common.polynomials import field_terms, term_count
 from astrozogy._common.psf import FWHM_TO_SIGMA, PSF
 from astrozogy._core import subtraction
-from astrozogy._core.fourier import frequencies, mean_over_frequencies, transform
+from astrozogy._core.fourier import frequencies, low_frequencies, mean_over_frequencies, transform
 
 HIGHEST_DEGREE = 3
 
@@ -30,6 +31,10 @@ FUNCTIONS = DETAIL.stop
 REACH_BEYOND_PSF, LEAST_REACH = 1.5, 6.0
 #: They stop at this many pixels or `LEAST_REACH`; farther wings are too smooth to matter.
 GREATEST_REACH = 52
+#: The correction is fitted on squares that reach this many FWHM, binned to this many pixels a FWHM.
+FITTED_REACH, NYQUIST_FWHM = 5.5, 2.4
+#: For many sources, the PSFs are interpolated between so many places along each side.
+PSF_NODES = 4
 #: A measured PSF's transform is trusted down to this. Its stamp is too smooth to tell.
 MEASURED_FLOOR = 1e-3
 #: The correction may change a transform by up to this many e-folds.
@@ -80,6 +85,8 @@ class Match:
     )
     #: The amplitude spectrum that correlated noise in the inputs gives to D, of any level.
     colour: Array | None = None
+    #: The side of the coarser square whose frequencies alone the transforms hold, if any.
+    band: int | None = None
 
     @classmethod
     def between(cls, new: Frame, reference: Frame) -> "Match":
@@ -91,14 +98,23 @@ class Match:
         reach = min(
             max(len(stamp) // 2 for stamp in stamps) + REACH_BEYOND_PSF * fwhm, GREATEST_REACH
         )
-        size = 2 * int(max(reach, LEAST_REACH * fwhm)) + 1
-        while fft.next_fast_len(size) != size:
-            size += 2
+        size = _quick_side(2 * max(reach, LEAST_REACH * fwhm))
         floors = [
             MEASURED_FLOOR if psf.error else subtraction.transform_floor(stamp)
             for psf, stamp in zip(psfs, stamps, strict=True)
         ]
         return cls(*psfs, new.shape, fwhm, size // 2, max(floors))
+
+    def for_fitting(self) -> "Match":
+        """Return the match on the smallest square and band that hold what the stars can tell."""
+        size = min(_quick_side(2 * FITTED_REACH * max(self.fwhm, NYQUIST_FWHM)), self.grid[0])
+        band = min(_quick_side(size * NYQUIST_FWHM / self.fwhm), size)
+        return replace(self, radius=size // 2, band=band)
+
+    @property
+    def side(self) -> int:
+        """The rows of each transform."""
+        return self.band or self.grid[0]
 
     @property
     def grid(self) -> Shape:
@@ -114,7 +130,7 @@ class Match:
     @cached_property
     def functions(self) -> Array:
         """The correction's functions, each changing a star by about its coefficient."""
-        return _functions(self.grid, self.fwhm * FWHM_TO_SIGMA)
+        return low_frequencies(_functions(self.grid, self.fwhm * FWHM_TO_SIGMA), self.side)
 
     def correction(self, x: Any, y: Any) -> Array:
         """Return each function's coefficient at positions, along a new last axis."""
@@ -132,7 +148,27 @@ class Match:
     def measured_transforms(self, x: float, y: float) -> Array:
         """Return the transforms of P_n and P_r before the correction."""
         psfs = self.psf_new, self.psf_reference
-        return np.array([transform(psf.at(x, y), self.grid) for psf in psfs])
+        transforms = np.array([transform(psf.at(x, y), self.grid) for psf in psfs])
+        return low_frequencies(transforms, self.side)
+
+    def measured_transforms_at(self, x: Array, y: Array) -> Array:
+        """Return them for many positions, in single precision, of shape (2, positions, ...)."""
+        if not (self.psf_new.varies or self.psf_reference.varies):
+            one = self.measured_transforms(x[0], y[0]).astype(np.complex64)[:, None]
+            return np.broadcast_to(one, (2, len(x), *one.shape[2:]))
+        if len(x) <= PSF_NODES**2:
+            return np.stack(list(map(self.measured_transforms, x, y)), 1).astype(np.complex64)
+        # A polynomial through Chebyshev nodes follows a smooth PSF at a fraction of the cost.
+        nodes = chebpts1(PSF_NODES)
+        columns, rows = ((nodes + 1) / 2 * side for side in self.shape[::-1])
+        table = np.array([self.measured_transforms(u, v) for v in rows for u in columns])
+        across, down = (
+            chebvander(2 * place / side - 1, PSF_NODES - 1)
+            @ np.linalg.inv(chebvander(nodes, PSF_NODES - 1))
+            for place, side in zip((x, y), self.shape[::-1], strict=True)
+        )
+        weights = (down[:, :, None] * across[:, None]).reshape(len(x), -1).astype(np.float32)
+        return np.tensordot(weights, table.astype(np.complex64), 1).swapaxes(0, 1)
 
     def psf_transforms(self, x: Any, y: Any, measured: Array | None = None) -> tuple[Array, Array]:
         """Return the transforms of the corrected P_n and P_r.
@@ -153,20 +189,20 @@ class Match:
         blame = float(doubt_n / (doubt_n + doubt_r))
         return p_n * _exp(blame * shape), p_r * _exp((blame - 1) * shape - shift)
 
-    def kernels(
-        self, x: Any, y: Any, var_n: Any, var_r: Any, measured: Array | None = None
-    ) -> subtraction.Kernels:
-        """Return the kernels at a position that has the given sky variances, or at several."""
-        p_n, p_r = self.psf_transforms(x, y, measured)
-        colour = (
-            1.0 if self.colour is None else (self.colour / self.colour[0, 0]).astype(p_n.real.dtype)
-        )
-        # Only the ratio of the variances matters, and it is safe in single precision.
-        ratio, beta = (
-            np.asarray(value, p_n.real.dtype)[..., None, None] if np.ndim(x) else float(value)
-            for value in (var_n / var_r, self.beta(x, y))
-        )
-        return subtraction.kernels(p_n, p_r, ratio, 1.0, beta, self.bounds, colour)
+    def kernels(self, x: float, y: float, variance_ratio: float) -> subtraction.Kernels:
+        """Return the kernels at a position, for the new image's sky variance over the other's."""
+        p_n, p_r = self.psf_transforms(x, y)
+        beta, colour = float(self.beta(x, y)), self.colour
+        exact = subtraction.exact_kernels(p_n, p_r, float(variance_ratio), 1.0, beta, self.bounds)
+        return subtraction.compact_kernels(exact, 1.0 if colour is None else colour / colour[0, 0])
+
+
+def _quick_side(least: float) -> int:
+    """Return the first odd length from about this one on whose transforms are quick."""
+    side = 2 * int(least / 2) + 1
+    while fft.next_fast_len(side) != side:
+        side += 2
+    return side
 
 
 def _exp(exponent: Array) -> Array:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import linalg
@@ -76,7 +77,8 @@ def fit_polynomials(
 
     best = (0, 0, -1, -1, -1), SHAPE_SCALES[0]
     if choose and count > 1:
-        best = max(_climb(evidence, best[0], scale, count) for scale in SHAPE_SCALES)[1:]
+        degrees = _climb(partial(evidence, scale=SHAPE_SCALES[1]), best[0], count)
+        best = degrees, max(SHAPE_SCALES, key=partial(evidence, degrees))
 
     free, widths, factor = factorised(*best)
     coefficients = np.zeros(size)
@@ -90,10 +92,8 @@ def fit_polynomials(
     return Solution(coefficients.reshape(prior.shape), leverage)
 
 
-def _climb(
-    evidence: Callable[[Degrees, float], float], degrees: Degrees, scale: float, sources: int
-) -> tuple[float, Degrees, float]:
-    """Return the evidence less the gains that were asked, and its degrees and scale."""
+def _climb(evidence: Callable[[Degrees], float], degrees: Degrees, sources: int) -> Degrees:
+    """Return the degrees at which the evidence, less the gains that are asked, stops growing."""
     allowed = [
         d for d in range(HIGHEST_DEGREE + 1) if not d or SOURCES_PER_TERM * term_count(d) <= sources
     ]
@@ -101,7 +101,7 @@ def _climb(
     def merit(trial: Degrees) -> float:
         cost = LEAST_GAIN * sum(max(degree, 0) for degree in trial)
         cost += (FIRST_VARYING_GAIN - LEAST_GAIN) * (max(trial) > 0)
-        return evidence(trial, scale) - cost
+        return evidence(trial) - cost
 
     current = merit(degrees)
     while True:
@@ -112,5 +112,5 @@ def _climb(
         ]
         value, trial = max(((merit(trial), trial) for trial in trials), default=(-np.inf, degrees))
         if value <= current:
-            return current, degrees, scale
+            return degrees
         current, degrees = value, trial

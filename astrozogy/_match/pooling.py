@@ -48,7 +48,8 @@ def pool(mismatch: Mismatch, match: Match, *, flux_only: bool, fixed_flux: bool)
     terms = field_terms(mismatch.x, mismatch.y, match.shape, HIGHEST_DEGREE)
     prior = _prior(match, fixed_flux)
     predicted = match.correction(mismatch.x, mismatch.y)
-    for _ in range(2):
+    # The scatters depend on the fit, so without an earlier one it is made twice.
+    for _ in range(1 if match.coefficients.any() else 2):
         flux_scatter, steady = _flux_scatter(mismatch, predicted)
         estimates, precision = mismatch.allowing_changes(~steady)
         shift_scatter, shape_scatter, used = _scatters(estimates - predicted, precision, match.fwhm)

@@ -9,9 +9,12 @@ from astrozogy._common.flags import Flag, bits
 from astrozogy._common.frame import Frame, Sources
 from astrozogy._common.psf import FWHM_TO_SIGMA
 from astrozogy._common.statistics import weighted_median
+from astrozogy._common.variance_components import USUAL_SCATTER
 
 #: Enough for the richest correction; more would only cost time.
-MOST_SOURCES = 240
+MOST_SOURCES = 200
+#: Faint sources with this share of the information are left out, but for the best two of a zone.
+LOST_INFORMATION = 0.1
 #: Sources are drawn evenly from this many zones along each side.
 ZONES = 5
 #: A fainter source, in either frame, says nothing about the mismatch.
@@ -45,9 +48,18 @@ def static_sources(
     if kept.sum() < FEW_STARS:
         x, y, flux, noise = _measured(frames, sources, stars_only=False)
         kept = np.min(flux / noise, axis=0) > LEAST_SNR
+    snr = np.min(flux / noise, axis=0)
     kept = np.flatnonzero(kept)[:MOST_SOURCES]
-    snr = np.min(flux / noise, axis=0)[kept]
-    return x[kept], y[kept], _median_ratio(flux[:, kept], snr) if len(kept) else np.nan
+    kept = kept[_informative(snr[kept])]
+    return x[kept], y[kept], _median_ratio(flux[:, kept], snr[kept]) if len(kept) else np.nan
+
+
+def _informative(snr: Array) -> Array:
+    """Return which sources to keep, leaving out faint ones that tell little all together."""
+    information = 1 / (snr**-2.0 + USUAL_SCATTER**2)
+    order = np.argsort(information)
+    negligible = order[np.cumsum(information[order]) < LOST_INFORMATION * information.sum()]
+    return ~np.isin(np.arange(len(snr)), negligible[negligible >= ZONES**2 * 2])
 
 
 def _seen_in_sum(

@@ -19,7 +19,7 @@ from astrozogy._noise.terms import FluxScatter, HostResidual
 from astrozogy._noise.tile import Scene, Tile
 
 #: The terms grow with the square of a source's flux, so only the brightest show them.
-BRIGHTEST = 80
+BRIGHTEST = 60
 #: The radius, in FWHM, and the number of samples of each ring about a source.
 RINGS = ((0.0, 1), (0.7, 4), (1.4, 6), (2.5, 8), (4.0, 8), (6.5, 8))
 #: A sample on a ring is worth this share of an independent value: a shift has two unknowns, and

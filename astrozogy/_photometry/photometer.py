@@ -142,7 +142,8 @@ class Photometer:
         shares *= ~np.logical_or.accumulate(spoiled, axis=1)
         shares[:, 0] += np.finfo(float).tiny
         shares /= shares.sum(axis=1, keepdims=True)
-        variances = np.maximum(sums.noise, sums.pixel_noise) + systematic
+        # The pixels' own variance, good to a factor of two, shows what the model cannot know of.
+        variances = np.maximum(sums.noise, sums.pixel_noise / 2) + systematic
         variances[:, 0] = variance
         return flux + np.sum(shares * offsets, axis=1), np.sum(shares * variances, axis=1)
 
@@ -199,7 +200,7 @@ class Photometer:
         flux, noise, static = flux[whole], sums.noise[whole], sums.static[whole]
 
         bias = np.zeros(CHOICES)
-        if len(flux) >= LEAST_STARS:
+        if self.residuals and len(flux) >= LEAST_STARS:
             light = static.sum(axis=1)
             weights = 1 / (noise / light**2 + USUAL_SCATTER**2)
             bias[1:] = list(map(weighted_median, (flux / light).T, weights.T))[1:]

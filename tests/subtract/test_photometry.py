@@ -40,7 +40,10 @@ def test_the_error_of_a_bright_transient_includes_that_of_the_psf():
         for seed in range(4)
     ]
     pulls = np.concatenate([(t["flux"].value - 2e6) / t["flux_err"].value for t in tables])
-    assert 0.4 < np.sqrt(np.mean(pulls**2)) < 1.7
+    errors = np.concatenate([t["flux_err"].value for t in tables])
+    assert np.sqrt(np.mean(pulls**2)) < 1.7
+    # Photons alone would give 0.07%.
+    assert np.all((errors > 0.0015 * 2e6) & (errors < 0.01 * 2e6))
 
 
 def test_a_bright_neighbour_that_changed_stays_out_of_the_aperture():
