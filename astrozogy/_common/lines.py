@@ -24,7 +24,7 @@ STEP, CORRELATION_LENGTH = 0.5, 1.5
 #: The offsets at which a line is sampled across its length.
 LANES = np.linspace(-2.5, 2.5, 21)
 #: The significance of a line as a whole at which it is followed, and at which it is accepted.
-SEED_SIGMAS, DETECTION_SIGMAS = 4.0, 6.5
+SEED_SIGMAS, DETECTION_SIGMAS = 5.5, 6.5
 #: No sample counts for more sigmas than this, so that a bright star does not pass for a line.
 CLIP_SIGMAS = 4.0
 #: A line that bows by so much is an arc, unless it is long enough for the optics to bend it.
@@ -154,10 +154,10 @@ def _followed(line: Line, sample: Sampler) -> Line:
     reach = RADON_RADIUS
     while reach < 2 * max(-line.start, line.end):
         reach *= 2
-        line = _extended(_centred(_centred(line, sample), sample), sample, reach)
-        if line.end - line.start < SHORTEST / 2:
+        line = _extended(_centred(line, sample), sample, reach)
+        if line.end - line.start < 0.75 * SHORTEST:
             return line
-    return _centred(line, sample)
+    return _centred(_centred(line, sample), sample)
 
 
 def _strip(line: Line, sample: Sampler) -> tuple[Array, Array]:
@@ -207,6 +207,8 @@ def _extended(line: Line, sample: Sampler, reach: float) -> Line:
 
 def _is_line(line: Line, sample: Sampler) -> bool:
     """Return whether it is long and strong, and no arc, edge of a glow or row of stars."""
+    if line.end - line.start < SHORTEST:
+        return False
     along, strip = _strip(line, sample)
     if len(along) * STEP < SHORTEST:
         return False

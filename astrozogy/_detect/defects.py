@@ -54,7 +54,7 @@ def judge_defects(
     y: Array,
     flux: Array,
 ) -> tuple[Array, Array]:
-    """Return twice the log-odds that each peak is a defect, and whether its own image lacks it.
+    """Return twice the log-odds that each peak is a defect, and whether the pixels lack a source.
 
     The odds are those against a point source or against no defect at all, whichever are lower:
     where the pixels cannot tell, priors alone must not condemn a supernova.
@@ -69,19 +69,25 @@ def judge_defects(
     fainter += (flux < 0)[:, None, None] * nearest_lattice(maps.flux, x, y, offsets)
     # Smooth light is no hindrance, so only the rise of the static light counts.
     static = np.ptp(fainter.clip(0), axis=(1, 2))
-    lit = (static > PRESENT_SIGMAS * nearest(maps.flux_error, x, y)) | (not natives)
+    noise = nearest(maps.flux_error, x, y)
+    lit = (static > PRESENT_SIGMAS * noise) | (not natives)
     chi2, unseen = np.full(len(x), -np.inf), np.zeros(len(x), bool)
     for side in (0, 1):
         held = np.flatnonzero((flux < 0) == side)
         if natives and len(held):
             odds = _on_own_pixels(natives[side], natives[1 - side], x[held], y[held])
-            chi2[held], unseen[held] = odds.min(axis=0), (odds[0] > 0) & ~lit[held]
+            chi2[held], unseen[held] = odds.min(axis=0), odds[0] > 0
         if len(k := held[lit[held]]):
             rate = natives[side].defect_rate if natives else LEAST_DEFECT_RATE
-            second = _on_difference(maps, templates, x[k], y[k], 1 - 2 * side, rate).min(axis=0)
+            odds = _on_difference(maps, templates, x[k], y[k], 1 - 2 * side, rate)
+            second, unseen[k] = odds.min(axis=0), unseen[k] & (odds[0] > 0)
             chi2[k] = np.maximum(second, (chi2[k] + second) / 2)
     on_star = (static > abs(flux) / 2) & (fainter[:, 1, 1] == fainter.max(axis=(1, 2))) & lit
-    return chi2 - on_star * (SOURCE_COST - VARIABLE_COST), unseen
+    # A star's place is known, so it does not pay the part of a new source's cost that is for that.
+    saving = (
+        SOURCE_COST - VARIABLE_COST + 4 * np.log(np.maximum(abs(flux) / noise / SOURCE_SIGMAS, 1))
+    )
+    return chi2 - on_star * saving, unseen & ~on_star
 
 
 def _on_own_pixels(image: NativeImage, other: NativeImage, x: Array, y: Array) -> Array:
@@ -122,6 +128,9 @@ def _on_difference(
     variance = np.maximum(variance, stamps(maps.difference_error, x, y, radius, 1) ** 2)
     if maps.host_residual is not None:
         pixels = pixels - stamps(maps.host_residual, x, y, radius) * sharpness
+    # An undersampled star leaves ripples of both signs, and a defect has only one.
+    ripples = 2 * np.mean(np.minimum(sign * pixels, 0) ** 2, axis=(1, 2), keepdims=True)
+    variance = np.maximum(variance, ripples)
     prior = np.where(flags & bits(Flag.COSMIC_RAY), SPREAD_PROBABILITY, rate)
     return _chi2(sign * pixels, variance, 0.0, flags & BLIND, prior, psfs, x, y)
 
