@@ -70,7 +70,7 @@ class SeriesReferences:
             self._fold_of = {self.members[j]: k for k, fold in enumerate(folds, 1) for j in fold}
             self._coadds = []
             with Progress("Making references", count + 1, shown=settings.progress) as progress:
-                for fold in ([], *folds):
+                for fold in [np.arange(0), *folds]:
                     layers = [layer for j, layer in enumerate(aligned.layers) if j not in fold]
                     assembly = add(
                         replace(aligned, layers=layers), replace(settings, progress=False)
