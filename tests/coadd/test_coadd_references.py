@@ -141,3 +141,20 @@ def test_a_supernova_in_every_frame_stays_a_point_source():
         assert found["kind"] == "point_source"
         total = found["flux"].value + found["reference_flux"].value
         assert total == pytest.approx(fluxes[j], abs=0.03 * fluxes.max())
+
+
+def test_a_steeply_vignetted_margin_is_matched_and_not_rejected():
+    shape = (200, 330)
+    stars, falloff = star_field(shape), np.clip(np.arange(shape[1]) - 230, 0, None) / 250
+    images = [
+        frame(
+            3,
+            j,
+            Pointing(2.3 * j, 1.1 * j, shape=shape),
+            stars=stars,
+            sky=sky,
+            extra=-sky * falloff,
+        )
+        for j, sky in enumerate((1000, 1120, 930, 1060))
+    ]
+    assert ProperCoadd(images).frames["rejected"].sum() < 0.01 * np.prod(shape)

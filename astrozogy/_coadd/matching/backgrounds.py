@@ -13,6 +13,7 @@ towards each frame's edge, so the coadd passes smoothly from one frame's backgro
 
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 from scipy import ndimage
@@ -21,7 +22,7 @@ from astrozogy._coadd.geometry.layers import CELL, OFFSET_STEP, Layer
 from astrozogy._common.arrays import Array, Box, Shape, bands, within
 from astrozogy._common.errors import InputError, kept_warnings
 from astrozogy._common.flags import Flag, bits
-from astrozogy._common.robust_fit import robust_fit
+from astrozogy._common.neighbours import dilated
 from astrozogy._common.smoothing import enlarged, median_of_neighbours, significant_part
 from astrozogy._measure.exposure import Exposure, measurements_of
 from astrozogy._read.image import Image
@@ -31,6 +32,8 @@ from astrozogy._read.pixels import by_bands
 LIGHT_TOLERANCE = 0.05
 #: A cell this many sigmas from its neighbours holds something that passed by.
 OUTLIER_SIGMAS = 3.0
+#: The sigma, in cells, of the finest detail that is followed.
+FINEST = 0.6
 #: The first round only finds such cells. The offsets are fitted in the others.
 ROUNDS = 3
 
@@ -87,11 +90,11 @@ def _cell_background(layer: Layer) -> Array:
 
 def _variance(weight: Array, light: Array) -> Array:
     """Return the variance of a cell's mean, from its pixels' inverse variance and its light."""
-    return 1 / (CELL**2 * weight) + (LIGHT_TOLERANCE * light) ** 2
+    return 1 / (CELL**2 * weight) + (LIGHT_TOLERANCE * np.maximum(light, 0)) ** 2
 
 
 def _estimates_follow_light(layers: list[Layer]) -> bool:
-    """Return whether overlapping frames differ more nearly by planes with their m_j put back."""
+    """Return whether overlapping frames differ more smoothly with their m_j put back."""
     gain, backgrounds = 0.0, {layer: _cell_background(layer) for layer in layers}
     corners = np.array([[(s.start, s.stop) for s in layer.cell_box] for layer in layers])
     for j, layer in enumerate(layers):
@@ -105,17 +108,18 @@ def _estimates_follow_light(layers: list[Layer]) -> bool:
         variance = np.add(*(_variance(e.cells.weight[b], e.cells.light[b]) for e, b in parts))
         difference = lights[0] - lights[1]
         removed = np.subtract(*(backgrounds[each][box] for each, box in parts))
-        gain += _misfit(difference, variance) - _misfit(difference + removed, variance)
-    return gain > OUTLIER_SIGMAS**2 * len(layers)
+        gain += _roughness(difference, variance) - _roughness(difference + removed, variance)
+    return gain > OUTLIER_SIGMAS * len(layers)
 
 
-def _misfit(cells: Array, variance: Array) -> float:
-    """Return the cost of the best plane through those cells that are known."""
-    known = np.isfinite(cells)
-    if not known.any():
-        return 0.0
-    design, values = np.column_stack([np.ones(known.sum()), *np.nonzero(known)]), cells[known]
-    return robust_fit(design, values, variance[known], values - np.median(values), ROUNDS).cost
+def _roughness(cells: Array, variance: Array) -> float:
+    """Return the sum of the cells' absolute second differences, in sigmas, along both axes."""
+    total = 0.0
+    for (values, errors), lag in product(((cells, variance), (cells.T, variance.T)), (1, 2)):
+        before, middle, after = np.s_[: -2 * lag], np.s_[lag:-lag], np.s_[2 * lag :]
+        sigma = np.sqrt(errors[before] + 4 * errors[middle] + errors[after])
+        total += np.nansum(abs(values[before] - 2 * values[middle] + values[after]) / sigma)
+    return float(total)
 
 
 def _fit_offsets(layers: list[Layer], shape: Shape, restore: bool) -> list[_Fit]:
@@ -146,11 +150,19 @@ def _refit(fit: _Fit, light: Array, weight: Array, *, only_outliers: bool) -> No
     excess = np.where(shared, fit.light - light / weight, 0)
     variance = _variance(1 / (1 / cells.weight + 1 / weight), np.nan_to_num(cells.light))
     residual = excess - fit.offset
-    squares = (residual - median_of_neighbours(residual, shared)) ** 2 / variance
+    # On a steep or uneven background, neighbours differ by more than their noise.
+    median = median_of_neighbours(residual, shared)
+    spread = median_of_neighbours(abs(residual - median), shared) + _steepness(median)
+    squares = (residual - median) ** 2 / (variance + spread**2)
     inlier = 1 / (1 + (shared * squares / OUTLIER_SIGMAS**2) ** 2)
     fit.weight = cells.weight * np.isfinite(fit.light) * np.maximum(inlier, 1e-6)
     if not only_outliers and not fit.layer.placed.frame.has_given_background:
-        fit.offset = significant_part(excess, shared * inlier / variance, 1.0)
+        fit.offset = significant_part(excess, shared * inlier / variance, FINEST)
+
+
+def _steepness(cells: Array) -> Array:
+    """Return the typical change from each cell to the next."""
+    return (dilated(cells) + dilated(-cells)) / 4
 
 
 def _nodes(layer: Layer) -> tuple[Array, Array]:
