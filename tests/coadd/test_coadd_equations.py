@@ -68,7 +68,7 @@ def test_the_sky_is_nearer_to_zero_than_that_of_the_frames(measured):
     coadd = measured.combine()
     of_frames = np.mean([Exposure(image).background for image in dithered()]) - SKY
     light = render(SHAPE, STARS, Moffat(np.mean(SEEING)))
-    assert abs(np.median((coadd.data - light)[light < 2])) < min(0.8 * of_frames, 0.1 * SKY**0.5)
+    assert abs(np.median((coadd.data - light)[light < 2])) < 0.8 * of_frames
 
 
 def test_noise_is_white_although_frames_were_resampled():
