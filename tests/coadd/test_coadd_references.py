@@ -7,10 +7,12 @@ import pytest
 from astropy.wcs import Sip
 from coadd_scenes import SEEING, SHAPE, STARS, Pointing, dithered, frame, star_field
 
-from astrozogy import AstrozogyError, AstrozogyWarning, ProperCoadd, ProperSubtraction
+from astrozogy import AstrozogyError, AstrozogyWarning, Exposure, ProperCoadd, ProperSubtraction
 from astrozogy._coadd import references
 from astrozogy._coadd.references import SeriesReferences
-from astrozogy._common.simulation import Moffat, render
+from astrozogy._common.psf import ConstantPSF
+from astrozogy._common.simulation import Moffat, draw, render
+from astrozogy._measure.measurements import Measurements
 
 
 def worst_arcseconds(wcs, truth):
@@ -158,3 +160,14 @@ def test_a_steeply_vignetted_margin_is_matched_and_not_rejected():
         for j, sky in enumerate((1000, 1120, 930, 1060))
     ]
     assert ProperCoadd(images).frames["rejected"].sum() < 0.01 * np.prod(shape)
+
+
+def test_poorly_known_psfs_hardly_move_the_flux_scales(monkeypatch):
+    monkeypatch.setattr(Measurements, "stated_psf", lambda self, repair=True: self.options.psf)
+    stars = star_field((300, 300), spacing=60, faintest=3e4)
+    frames = []
+    for seed, stated in enumerate((3.4, 4.0, 4.6)):
+        image = frame(4, seed, Pointing(shape=(300, 300)), stars=stars)
+        frames.append(Exposure(image, psf=ConstantPSF(draw(Moffat(stated)), 0.13)))
+    scales = ProperCoadd(frames, registration="none").frames["flux_scale"]
+    np.testing.assert_allclose(scales, 1, atol=0.13)

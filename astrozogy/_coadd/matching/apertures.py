@@ -22,6 +22,9 @@ SOURCES_PER_FRAME = 80
 #: The profile is a Gaussian this much wider than the widest PSF, less one twice as wide again,
 #: which makes it blind to the sky.
 PROFILE_WIDTH = 1.25
+#: A wider profile is noisier, but depends less on the PSFs. So it grows, up to twice, as their
+#: fractional error passes this.
+TOLERATED_PSF_ERROR = 0.07
 #: The aperture reaches this many sigmas of the narrower Gaussian.
 REACH = 6.0
 #: A PSF is not divided out where its transform is below this.
@@ -36,8 +39,11 @@ def common_fluxes(frames: list[Placed]) -> tuple[Array, Array]:
     widest = max(placed.frame.fwhm * side for placed, side in zip(frames, sides, strict=True))
     x, y = _shared_sources(lists, widest / 2).T
 
+    psf_error = np.median([placed.frame.psf.error for placed in frames])
+    width = PROFILE_WIDTH * min(np.hypot(1, psf_error / TOLERATED_PSF_ERROR), 2) * widest
+
     def measure(index: int) -> Array:
-        sigma = PROFILE_WIDTH * FWHM_TO_SIGMA * widest / sides[index]
+        sigma = FWHM_TO_SIGMA * width / sides[index]
         return _fluxes(frames[index].frame, *frames[index].registration(x, y), sigma)
 
     if not len(x):

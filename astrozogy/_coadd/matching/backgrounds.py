@@ -95,7 +95,7 @@ def _variance(weight: Array, light: Array) -> Array:
 
 def _estimates_follow_light(layers: list[Layer]) -> bool:
     """Return whether overlapping frames differ more smoothly with their m_j put back."""
-    gain, backgrounds = 0.0, {layer: _cell_background(layer) for layer in layers}
+    roughness, backgrounds = np.zeros(2), {layer: _cell_background(layer) for layer in layers}
     corners = np.array([[(s.start, s.stop) for s in layer.cell_box] for layer in layers])
     for j, layer in enumerate(layers):
         low, high = np.maximum(corners, corners[j])[..., 0], np.minimum(corners, corners[j])[..., 1]
@@ -108,8 +108,9 @@ def _estimates_follow_light(layers: list[Layer]) -> bool:
         variance = np.add(*(_variance(e.cells.weight[b], e.cells.light[b]) for e, b in parts))
         difference = lights[0] - lights[1]
         removed = np.subtract(*(backgrounds[each][box] for each, box in parts))
-        gain += _roughness(difference, variance) - _roughness(difference + removed, variance)
-    return gain > OUTLIER_SIGMAS * len(layers)
+        roughness += [_roughness(each, variance) for each in (difference, difference + removed)]
+    # Where the two are alike, the first costs less.
+    return bool(roughness[1] < 0.99 * roughness[0])
 
 
 def _roughness(cells: Array, variance: Array) -> float:
@@ -177,7 +178,7 @@ def _remove_feathered_mean(layers: list[Layer], shape: Shape) -> Array:
     boxes = []
     for layer in layers:
         rows, columns = _nodes(layer)
-        depth = ndimage.distance_transform_edt(np.pad(layer.cells.covered > 0.5, 1))
+        depth = ndimage.distance_transform_edt(np.pad(layer.cells.covered > 0, 1))
         depth = enlarged(depth, rows / CELL + 0.5, columns / CELL + 0.5)
         weight = layer.weight * (np.maximum(depth - 0.5, 0) ** 2 + 1e-6)
         top, left = (side.start // OFFSET_STEP for side in layer.box)

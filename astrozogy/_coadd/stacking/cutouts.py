@@ -82,8 +82,8 @@ class Totals:
     def __init__(self, shape: Shape, cutouts: Iterable[Cutout] = ()) -> None:
         self._sums = np.zeros((7, *shape), np.float32)
         self.weight, self._light, self.noise, self.saturated = self._sums[:4]
-        self._highest, self._highest_weight, self.count = self._sums[4:]
-        self._highest.fill(-np.inf)
+        self.highest, self._highest_weight, self.count = self._sums[4:]
+        self.highest.fill(-np.inf)
         #: The bits of all the cutouts that have data.
         self.flags = np.zeros(shape, np.uint8)
         for cutout in cutouts:
@@ -126,7 +126,7 @@ class Totals:
         several = self.count > 1
         weight = self._highest_weight * several
         return _ratio(
-            self._light - weight * np.where(several, self._highest, 0), self.weight - weight
+            self._light - weight * np.where(several, self.highest, 0), self.weight - weight
         )
 
 

@@ -116,11 +116,13 @@ class _Comparison:
         if not totals.weight.all():
             # Where no frame has data there may be a star, whose wings only the blurred frames show.
             missing[dilated(totals.weight == 0, round(max(widths)))] = 1
-        # Negative light is a fault of the background, which the frames need not share exactly.
-        self._tolerance = dilated(abs(self._static)) * (TOLERANCE + dilated(missing))
+        # A deficit in every frame is a fault of the background, which they need not share exactly.
+        deficit = np.maximum(-totals.highest, 0, where=totals.count > 0, out=np.zeros_like(missing))
+        light = dilated(np.maximum(self._static, deficit))
+        self._tolerance = light * (TOLERANCE + dilated(missing))
         width = int(HALO_FWHM * max(widths) / side) | 1
         self._halo = ndimage.uniform_filter(binned(self._static * (HALO + missing), side), width)
-        self._halo = abs(self._halo)
+        self._halo = np.maximum(self._halo, 0)
         self._bin_tolerance = binned(self._tolerance, side) + self._halo
         self._patch_tolerance = summed(self._bin_tolerance)
         self._patch_static = summed(binned(self._static, side))
