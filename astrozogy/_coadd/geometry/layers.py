@@ -55,7 +55,7 @@ _INTERPOLATED = bits(Flag.INTERPOLATED)
 class Cells:
     """A layer binned in cells, on the coadd's flux scale."""
 
-    #: The mean of the pixels. NaN unless the layer covers the whole cell.
+    #: The mean of the pixels. NaN unless the layer covers nearly the whole cell.
     light: Array
     #: One over the sky's variance.
     weight: Array
@@ -266,9 +266,8 @@ def _cells(frame: Frame, factor: float) -> Cells:
             return np.array([light, np.ones(len(starts))])
         outside, unusable = (means(flags & bits(each) > 0) for each in (Flag.NO_DATA, OUTSIDE))
         covered = 1 - unusable + UNUSABLE_WEIGHT * (unusable - outside)
-        return np.array(
-            [np.where((outside == 0) & (unusable < GREATEST_MASKED_SHARE), light, np.nan), covered]
-        )
+        light /= np.where(unusable < GREATEST_MASKED_SHARE, 1 - outside, np.nan)
+        return np.array([light, covered])
 
     strips = bands(frame.shape, CELL * frame.shape[1])
     light, covered = np.swapaxes(thread_map(strip, strips), 0, 1)
