@@ -66,7 +66,8 @@ def find_candidates(maps: Maps, threshold: float, natives: Natives = ()) -> "QTa
         rows[name] = rows[name].clip(-0.5, size - 0.5)
     rows["flags"], static = flags_near(maps, *positions(rows)), rows["kind"] != Kind.MOVING
     rows["reference_flux"][static] = band_limited(maps.reference_flux, *positions(rows[static]))
-    return as_table(rows)
+    # What masked pixels leave about them is told by the mask itself.
+    return as_table(rows[(rows["kind"] != Kind.ARTIFACT) | (rows["flags"] & BLIND == 0)])
 
 
 def warn_if_implausible(table: "QTable", maps: Maps, threshold: float, names: str) -> None:

@@ -22,6 +22,8 @@ WIDEST_BRIGHT = 2
 #: or if both its sides hold more than this share of its light.
 SPILL = 0.2
 MOST_LINES = 300
+#: A saturated strip belongs to a border that it touches along so many pixels or more.
+LEAST_CONTACT = 8
 
 
 def flag_lines(pixels: Array, variance: Array, flags: Array) -> None:
@@ -43,21 +45,21 @@ def flag_lines(pixels: Array, variance: Array, flags: Array) -> None:
 
 def flag_saturated_edges(pixels: Array, flags: Array) -> None:
     """Give to the border what is saturated all along it, as rows at the edge of a chip can be."""
-    saturated, no_data = bits(Flag.SATURATED), bits(Flag.NO_DATA)
-    if np.bitwise_or.reduce(flags, None) & (saturated | no_data) != saturated | no_data:
+    saturated, both = bits(Flag.SATURATED), bits(Flag.SATURATED | Flag.NO_DATA)
+    if np.bitwise_or.reduce(flags, None) & both != both:
         return
-    # Sides that touch: each pixel with the next in its column, and then in its row.
-    contacts = [
-        np.nonzero((a | b) & (saturated | no_data) == saturated | no_data)
-        for a, b in ((flags[1:], flags[:-1]), (flags[:, 1:], flags[:, :-1]))
-    ]
-    if sum(len(rows) for rows, _ in contacts) < 2 * STRETCH:
-        return
-    labels = ndimage.label(ndimage.binary_dilation(flags & saturated))[0]
-    counts = np.bincount(
-        np.concatenate([labels[contact] for contact in contacts]), minlength=labels.max() + 1
+    # Each pixel is paired with the next in its column, and then with the next in its row.
+    pairs = (flags[1:], flags[:-1]), (flags[:, 1:], flags[:, :-1])
+    contacts = tuple(
+        np.hstack([np.nonzero((first | second) & both == both) for first, second in pairs])
     )
-    edge = (counts >= 2 * STRETCH)[labels] & (labels > 0)
+    if len(contacts[0]) < LEAST_CONTACT:
+        return
+    labels, count = ndimage.label(ndimage.binary_dilation(flags & saturated))
+    touching = np.bincount(labels[contacts], minlength=count + 1)
+    areas = np.bincount(labels[flags & saturated > 0], minlength=count + 1)
+    # A star touches the border along its diameter at most, about the root of its area.
+    edge = (touching >= np.maximum(2 * np.sqrt(areas), LEAST_CONTACT))[labels] & (labels > 0)
     pixels[edge], flags[edge] = 0, Flag.NO_DATA | Flag.UNUSABLE
 
 
