@@ -4,7 +4,7 @@ Everything is decided once, on a lattice that is fixed to the frame. A pixel the
 value, whichever tile reads it.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy import fft, ndimage
@@ -36,6 +36,8 @@ INTERPOLATED_SIGMAS = 40.0
 CUT_REACH = 4.0
 #: in parts of at most so many blocks a side, until a step lowers chi-squared by less than this.
 LONGEST_GROUP, SETTLED = 40, 2.0
+#: Up to this many unknown pixels, a matrix is quicker than Fourier transforms.
+LARGEST_MATRIX = 600
 #: The sky is averaged in cells of this many FWHM, if there are enough for a median to mean much.
 SKY_CELL_FWHM, LEAST_SKY_CELLS = 6.0, 9
 
@@ -225,18 +227,35 @@ def _minimise_difference(pixels: Array, unknown: Array, kernels: Kernels, sigma:
     spectra = transform(np.array([kernels.new, -kernels.reference], np.float32), grid)
     # In units of D's noise, so that both images' unknowns are of one size.
     scale = (np.array([1, kernels.beta]) / sigma).astype(np.float32)
-    where, trial = np.nonzero(unknown), np.zeros((2, *grid), np.float32)
-
-    def gradient(images: Array) -> Array:
-        products = spectra * fft.rfft2(images, grid)
-        return fft.irfft2(spectra.conj() * (products[0] + products[1]), grid)[where]
-
-    def normal(change: Array) -> Array:
-        trial[where] = change
-        return gradient(trial)
-
-    change = least_squares_change(normal, -gradient(pixels * scale[:, None, None]), SETTLED)
+    where = np.nonzero(unknown)
+    difference = np.sum(spectra * fft.rfft2(pixels * scale[:, None, None], grid), axis=0)
+    gradient = -fft.irfft2(spectra.conj() * difference, grid)[where]
+    change = least_squares_change(_normal_operator(spectra, grid, *where), gradient, SETTLED)
     pixels[where] += change / scale[where[0]]
+
+
+def _normal_operator(
+    spectra: Array, grid: tuple[int, ...], side: Array, y: Array, x: Array
+) -> Callable[[Array], Array]:
+    """Return K^T K for some pixels, where K turns them into D with two kernels' transforms."""
+    if len(side) <= LARGEST_MATRIX:
+        correlations = fft.irfft2(spectra.conj()[:, None] * spectra, grid)
+        # Tiled so that no lag is negative, each entry's index is a sum of two terms.
+        correlations = np.tile(correlations, (2, 2))
+        first = np.ravel_multi_index((side, 0, y + grid[0], x + grid[1]), correlations.shape)
+        second = side * correlations[0, 0].size - y * correlations.shape[3] - x
+        return correlations.take(first[:, None] + second).dot
+
+    sides, side = np.unique(side, return_inverse=True)
+    spectra, images = spectra[sides], np.zeros((len(sides), *grid), np.float32)
+    conjugates = spectra.conj()
+
+    def by_transforms(change: Array) -> Array:
+        images[side, y, x] = change
+        difference = np.sum(spectra * fft.rfft2(images), axis=0)
+        return fft.irfft2(conjugates * difference, grid, overwrite_x=True)[side, y, x]
+
+    return by_transforms
 
 
 def _block_statistics(frames: tuple[Frame, Frame]) -> Array:
