@@ -51,6 +51,13 @@ def test_crowding_is_not_taken_for_noise():
     assert np.median(ratio) == pytest.approx(1, abs=0.06)
 
 
+@pytest.mark.parametrize("fwhm", [2.4, 2.7])
+def test_a_deep_sharp_crowd_is_not_taken_for_correlated_noise(fwhm):
+    light, _, rng = field(Moffat(fwhm), 2500, shape=(256, 256), radius=10, faintest=3e3)
+    ratio = Exposure(exposed(light, rng), gain=1).noise / np.sqrt(light + SKY)
+    assert np.median(ratio) == pytest.approx(1, abs=0.3)
+
+
 @pytest.mark.parametrize(("order", "shift"), [(1, (0.5, 0.5)), (3, (0.5, 0.3)), (5, (0, 0.4))])
 def test_resampled_noise_keeps_its_power_on_the_scale_of_the_psf(scene, order, shift):
     moved = ndimage.shift(scene[1], shift, order=order, mode="reflect")

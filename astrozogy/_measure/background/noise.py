@@ -28,6 +28,8 @@ CROWDED_RATIO = 3e3
 #: The power of noise differs by a factor of 1.6 between typical neighbouring patches. That of
 #: smooth light without noise differs by more than this.
 STATIONARY_RATIO = 3
+#: Where starlight outweighs the noise, only this share of the blank patches is used.
+CLEAREST_SHARE = 0.15
 #: The share of pure noise that is clipped, together with hot pixels and stars.
 CLIPPED_SHARE = 0.01
 #: Patches within so many sigmas of one pixel from the sky hold no source that matters.
@@ -69,6 +71,11 @@ def measure_noise(
     spread = np.sqrt(np.median(powers["coarse"][whole]))
     blank = abs(light) <= max(BLANK_SIGMAS * spread, np.quantile(abs(light[whole]), 0.3))
 
+    crowded = not (patches.photon_starved or _is_stationary(powers["coarse"][blank]))
+    if crowded:
+        # Stars then reach the fine band too, but least in the patches that they disturb least.
+        blank &= powers["middle"] <= np.quantile(powers["middle"][blank], CLEAREST_SHARE)
+
     counts = {band: basis.shape[1] for band, basis in modes(patches.grid.patch).items()}
     if patches.photon_starved:
         # The number of photons in a patch scatters too, which lengthens the tail of its power.
@@ -91,7 +98,8 @@ def measure_noise(
     level = min(extended, ceiling) if correlated else levels[band]
     cells = _cells(patches, np.where(blank, powers[band], np.nan) / levels[band], counts[band])
     correlation = max(level / levels["finest"], 1.0) if correlated else 1.0
-    oversampled = correlated and levels["coarse"] > OVERSAMPLED_RATIO * levels["fine start"]
+    smooth = levels["coarse"] > OVERSAMPLED_RATIO * levels["fine start"]
+    oversampled = correlated and smooth and not crowded
     return SkyNoise(SmoothMap(level * cells, patches.grid.shape), correlation, blank, oversampled)
 
 
@@ -104,12 +112,17 @@ def is_noisy(patches: PatchSample, chosen: Array) -> bool:
     rounding = 1e-7 * np.median(abs(patches.means[chosen] - patches.origin))
     if not np.median(fine) > rounding**2 or not len(patches.lit):
         return False
-    if np.median(coarse) < CROWDED_RATIO * np.median(fine):
-        return True
+    return bool(
+        np.quantile(coarse, 0.1) < CROWDED_RATIO * np.quantile(fine, 0.1)
+    ) or _is_stationary(coarse)
+
+
+def _is_stationary(power: Array) -> bool:
+    """Return whether the power of successive patches is as even as that of noise."""
     # On a small frame patches overlap, so each is compared with the next but one.
-    ratios = (coarse[2:] + rounding**2) / (coarse[:-2] + np.finfo(float).tiny + rounding**2)
-    spread = np.maximum(ratios, 1 / np.maximum(ratios, 1e-30))
-    return bool(spread.size and np.median(spread) < STATIONARY_RATIO)
+    logarithms = np.log(np.maximum(power, np.finfo(float).tiny))
+    steps = abs(logarithms[2:] - logarithms[:-2])
+    return bool(not steps.size or np.median(steps) < np.log(STATIONARY_RATIO))
 
 
 def _cells(patches: PatchSample, power: Array, count: int) -> Array:
