@@ -30,8 +30,9 @@ class Residuals:
     change_size: Array | float
     #: The share of an independent measurement that each is.
     weight: Array | float = 1.0
-    #: Which values will be judged by the fitted sizes.
-    judged: Array | bool = True
+    #: Which values each source that is to be judged could affect, of shape (sources, values). By
+    #: default each value is a source.
+    owners: Array | None = None
 
 
 def fit_sizes(residuals: Residuals, templates: Array, expected: Array) -> Array:
@@ -43,7 +44,7 @@ def fit_sizes(residuals: Residuals, templates: Array, expected: Array) -> Array:
         p(value_i) = (1 - q) Normal(value_i; V_i) + q Cauchy(value_i; change_size_i)
 
     A size is its posterior mean under a log-normal prior about the expected size, so with few
-    sources it stays near that. The judged value that raises it most is left out, so that no source
+    sources it stays near that. The source that raises it most is left out, so that no source
     sets the noise by which it is judged.
 
     Parameters
@@ -56,10 +57,7 @@ def fit_sizes(residuals: Residuals, templates: Array, expected: Array) -> Array:
     """
     sigma = np.sqrt(residuals.variance)
     squares = ((residuals.values / sigma) ** 2).astype(np.float32)
-    weight, judged, share = (
-        np.broadcast_to(each, squares.shape)
-        for each in (residuals.weight, residuals.judged, residuals.changed_share)
-    )
+    weight, share, owners = np.float32(residuals.weight), residuals.changed_share, residuals.owners
     width = np.hypot(1, residuals.change_size / sigma)
     # The density of a change, in the units in which a unit Gaussian peaks at one.
     changed = share / (1 - share) * np.sqrt(2 / np.pi) * width / (width**2 + squares)
@@ -73,7 +71,8 @@ def fit_sizes(residuals: Residuals, templates: Array, expected: Array) -> Array:
         steady = np.exp(-0.5 * np.minimum(squares / variance, 100)) / np.sqrt(variance)
         likelihood = np.log(steady + changed) * weight
         posterior = likelihood.sum(axis=1, dtype=float) - LOG_SIZES**2 / 2
-        without_one = np.column_stack([posterior, posterior[:, None] - likelihood[:, judged]])
+        own = likelihood if owners is None else likelihood @ owners.T
+        without_one = np.column_stack([posterior, posterior[:, None] - own])
         density = np.exp(without_one - without_one.max(axis=0))
         factors[k] = np.min(trials @ density / density.sum(axis=0))
     return factors * expected

@@ -31,6 +31,8 @@ LARGE_STEP = 0.1
 STRETCHES, STRETCH_RANGE, LOW_FREQUENCY_POWER = 2, (0.4, 3.0), 8
 #: A given flux ratio this far from the measured one is more than a matter of PSF wings.
 WRONG_RATIO = 0.05
+#: It takes this many stars to blame the wings for a lesser difference, and not their own changes.
+STARS_FOR_WINGS = 5
 #: A source within so many sigmas of what the others predict agrees with them.
 AGREEING_SIGMAS = 3.0
 
@@ -77,6 +79,7 @@ def fit_match(
     whole = Match.between(new, reference)
     if not refine:
         return Fit(replace(whole, flux_ratio=measured), stars)
+    residuals = pooled.residuals if flux_ratio is None else None
     if flux_ratio is not None:
         match = _with_ratio(match, flux_ratio)
         if abs(np.log(flux_ratio / measured)) > WRONG_RATIO:
@@ -85,10 +88,10 @@ def fit_match(
                 f"{flux_ratio / measured:.3g} times what their sources show, so static sources "
                 "will not cancel. Leave out flux_ratio and flux_scale to have it fitted."
             )
-            return Fit(replace(match, radius=whole.radius, band=None), stars)
-        match, pooled = _iterate(patches, match, flux_only=False, fixed_flux=True)
-    match = replace(match, radius=whole.radius, band=None)
-    return Fit(match, len(pooled.residuals.x), pooled.residuals)
+        elif stars >= STARS_FOR_WINGS:
+            match, pooled = _iterate(patches, match, flux_only=False, fixed_flux=True)
+            residuals = pooled.residuals
+    return Fit(replace(match, radius=whole.radius, band=None), stars, residuals)
 
 
 def _warn_if_ambiguous(names: str, residuals: RatioResiduals, sources: int) -> None:

@@ -21,6 +21,8 @@ ZONES = 5
 LEAST_SNR = 7.0
 #: Anything no wider than this many times the PSF counts as a star.
 STARLIKE_WIDTH = 1.3
+#: Sources are this many FWHM apart along x or y, which keeps one out of another's patch.
+SEPARATION = 4.5
 #: Galaxies host transients, so they serve only when there are fewer stars than this.
 FEW_STARS = 4
 #: With fewer stars than this in both images, those that only the deeper one shows are used.
@@ -99,7 +101,14 @@ def _measured(
     x, y = x[order], y[order]
     flux, noise = np.stack([_fluxes(frame, x, y) for frame in frames], axis=1)
     whole = np.isfinite(noise).all(axis=0)
-    return x[whole], y[whole], flux[:, whole], noise[:, whole]
+    # A patch that holds a brighter source would only repeat what that one says.
+    x, y, flux, noise = x[whole], y[whole], flux[:, whole], noise[:, whole]
+    near = np.maximum(abs(x - x[:, None]), abs(y - y[:, None])) < SEPARATION * max(
+        f.fwhm for f in frames
+    )
+    light = np.min(flux / noise, axis=0)
+    apart = ~np.any(near & (light > light[:, None]), axis=1)
+    return x[apart], y[apart], flux[:, apart], noise[:, apart]
 
 
 def _evenly(x: Array, y: Array, shape: tuple[int, int]) -> Array:

@@ -27,6 +27,10 @@ RINGS = ((0.0, 1), (0.7, 4), (1.4, 6), (2.5, 8), (4.0, 8), (6.5, 8))
 RING_WEIGHT = 0.5
 #: The share of those samples on which something else changed, and by how many sigmas.
 RING_CHANGED_SHARE, RING_CHANGE_SIGMAS = 0.002, 10.0
+#: A source, or one blended with it, may have changed the samples within this many FWHM.
+OWN_REACH = 3.0
+#: A star's wings go on beyond its profile, and are as uncertain as if it had this level there.
+FAR_WINGS = 0.01
 #: A term is dropped if it adds less than this share to the variance of every sample.
 NEGLIGIBLE = 0.1
 
@@ -35,7 +39,7 @@ def sized(terms: list[Term], scene: Scene, sources: Sources) -> list[Term]:
     """Return the terms, with a size for each that asks to be fitted.
 
     The flux map is sampled at each source and on rings about it. The source's own change is taken
-    out of its rings, so only its central sample can show that, and `fit_sizes` allows for it.
+    out of its rings as far as it can be, and `fit_sizes` allows for the rest.
     """
     fitted = [term for term in terms if term.expected_size is not None]
     stated = [term for term in terms if term.expected_size is None]
@@ -46,8 +50,8 @@ def sized(terms: list[Term], scene: Scene, sources: Sources) -> list[Term]:
     offsets = np.rint([offsets.real, offsets.imag]).astype(int)
     places = zip(sources.x[:BRIGHTEST], sources.y[:BRIGHTEST], strict=True)
     samples = [_sample(stated, fitted, scene, x, y, offsets) for x, y in places]
-    samples = np.concatenate([np.empty((4 + len(fitted), 0)), *samples], axis=1)
-    (central, flux, variance, static), templates = samples[:4], samples[4:]
+    samples = np.concatenate([np.empty((6 + len(fitted), 0)), *samples], axis=1)
+    (x, y, central, flux, variance, static), templates = samples[:6], samples[6:]
 
     kinds = [type(term.term) for term in fitted]
     if FluxScatter in kinds and HostResidual in kinds:
@@ -56,7 +60,9 @@ def sized(terms: list[Term], scene: Scene, sources: Sources) -> list[Term]:
     central = central > 0
     change = np.hypot(TYPICAL_CHANGE * static, ~central * RING_CHANGE_SIGMAS * np.sqrt(variance))
     share = np.where(central, CHANGED_SHARE, RING_CHANGED_SHARE)
-    residuals = Residuals(flux, variance, share, change, np.where(central, 1, RING_WEIGHT), central)
+    distance = np.hypot(x - x[central, None], y - y[central, None])
+    owners = (distance < OWN_REACH * scene.fwhm).astype(np.float32)
+    residuals = Residuals(flux, variance, share, change, np.where(central, 1, RING_WEIGHT), owners)
     sizes = fit_sizes(residuals, templates, np.array([term.expected_size for term in fitted]))
     sizes *= sizes**2 * np.max(templates / variance, axis=1, initial=0) > NEGLIGIBLE
     return stated + [replace(t, size=float(size)) for t, size in zip(fitted, sizes, strict=True)]
@@ -67,8 +73,8 @@ def _sample(
 ) -> Array:
     """Return a column for each unmasked sample about a source.
 
-    The rows are whether it is the central one, its flux, its known variance, the static sky, and
-    each fitted term's variance at a size of one.
+    The rows are x, y, whether it is the central one, its flux, its known variance, the static
+    sky, and each fitted term's variance at a size of one.
     """
     filtered = scene.filtered
     box = clip(box_around(x, y, offsets.max() + 2), filtered.flux.shape)
@@ -77,7 +83,7 @@ def _sample(
     used = (rows > 0) & (rows < tile.shape[0] - 1) & (columns > 0) & (columns < tile.shape[1] - 1)
     used[used] = filtered.flags[box][rows[used], columns[used]] & MASKED == 0
     if not used.any():
-        return np.empty((4 + len(fitted), 0))
+        return np.empty((6 + len(fitted), 0))
     at = rows[used], columns[used]
 
     def sampled(term: Term) -> Array:
@@ -89,11 +95,15 @@ def _sample(
     if used[0]:
         own = scene.point_sources.profiles.rendered(*np.array([[x], [y], [1]]), box)[at]
         own = ~central * own / own[0]
-        flux, variance = flux - own * flux[0], variance + abs(own) * (PROFILE_ERROR * flux[0]) ** 2
+        flux, variance = (
+            flux - own * flux[0],
+            variance + (abs(own) + ~central * FAR_WINGS) * (PROFILE_ERROR * flux[0]) ** 2,
+        )
         # A term that peaks on the source resembles its change, and is partly taken out with it.
         peak = templates[:, :1] * (
             templates[:, :1] >= templates[:, : 1 + RINGS[1][1]].mean(axis=1, keepdims=True)
         )
         templates = (np.sqrt(templates) - own * np.sqrt(peak)) ** 2
     variance, templates = variance + templates[: len(stated)].sum(axis=0), templates[len(stated) :]
-    return np.array([central, flux, variance, tile.score_static[at], *templates])
+    places = at[1] + box[1].start, at[0] + box[0].start
+    return np.array([*places, central, flux, variance, tile.score_static[at], *templates])

@@ -203,3 +203,24 @@ def test_a_field_that_is_mostly_masked_gives_a_warning():
     new.mask[:, -9:] = new.mask[:9] = new.mask[-9:] = False
     with pytest.warns(AstrozogyWarning, match=r"\d% of the overlap .* is masked"):
         ProperSubtraction(new, reference).find_candidates()
+
+
+def test_two_blended_stars_that_change_oppositely_are_not_taken_for_a_bad_host():
+    subtraction, change = stars_changed(
+        15, [(128.2, 128.4, 4e4), (133.6, 128.4, 4e4)], [0.3, -0.25]
+    )
+    assert np.all(abs(subtraction.forced_photometry(change[:, :2])["significance"]) > 15)
+
+
+def test_a_faint_neighbour_does_not_vouch_for_a_bright_star():
+    rng, stars = np.random.default_rng(16), np.array([(40.2, 40.4, 2e5), (50.6, 29.3, 3e3)])
+    lights = (
+        render((80, 80), stars * [[1, 1, 0.7], [1, 1, 1]], BROAD),
+        render((80, 80), stars, SHARP),
+    )
+    pair = [
+        Exposure(observe(a, rng, SKY), psf=draw(p))
+        for a, p in zip(lights, (BROAD, SHARP), strict=True)
+    ]
+    with pytest.warns(AstrozogyWarning, match="rests on one source"):
+        ProperSubtraction(*pair, registration="none").forced_photometry(stars[:, :2])
