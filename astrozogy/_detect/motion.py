@@ -65,9 +65,9 @@ def fit_stars(maps: Maps, x: Array, y: Array) -> Motions:
     after = nearest_lattice(maps.reference_flux, x, y, offsets)
     after += nearest_lattice(maps.flux, x, y, offsets)
     found, dx, dy = _nearest_peaks(after, floor[index])
-    index, x, y, dx, dy = (each[found] for each in (index, x, y, dx, dy))
+    x, y, dx, dy = (each[found] for each in (x, y, dx, dy))
     old = climb(reference, x, y, maps.fwhm)
-    return Motions(index, old, climb(new, x + dx * maps.fwhm, y + dy * maps.fwhm, maps.fwhm))
+    return Motions(index[found], old, climb(new, x + dx * maps.fwhm, y + dy * maps.fwhm, maps.fwhm))
 
 
 def _nearest_peaks(samples: Array, floor: Array) -> tuple[Array, Array, Array]:
