@@ -4,7 +4,7 @@ import argparse
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scenes import CROWDED, ORDINARY, RADIUS, Camera, print_table, stars
+from scenes import CROWDED, ORDINARY, RADIUS, Camera, damage, print_table, stars
 from scipy.signal import fftconvolve
 
 from astrozogy import ProperSubtraction
@@ -12,7 +12,6 @@ from astrozogy._common.arrays import box_around, cut
 
 #: One transient goes in each square of this side, at a signal-to-noise ratio in this range.
 SPACING, FAINTEST, BRIGHTEST = 100, 8.0, 40.0
-FULL_WELL = 10_000
 
 
 @dataclass(frozen=True)
@@ -81,19 +80,6 @@ def add_galaxy(cameras, lights, place, rng, reach=80):
         whole = slice(reach - round(y), reach - round(y) + camera.size)
         across = slice(reach - round(x), reach - round(x) + camera.size)
         light += flux * camera.depth * cut(seen, (whole, across))
-
-
-def damage(pixels, depth, rng):
-    """Add cosmic rays, hot pixels, dead columns and saturation, none of them declared."""
-    size, megapixels = len(pixels), pixels.size / 1e6
-    for _ in range(round(150 * megapixels)):
-        steps = np.arange(rng.integers(1, 9)) * np.exp(2j * np.pi * rng.uniform())
-        x, y = rng.uniform(9, size - 9, (2, 1)) + np.array([steps.real, steps.imag])
-        pixels[y.astype(int), x.astype(int)] += rng.uniform(300, 3000, len(steps))
-    y, x = rng.integers(size, size=(2, round(500 * megapixels)))
-    pixels[y, x] += 10 ** rng.uniform(2.3, 4, len(x))
-    pixels[:, rng.integers(size, size=2)] = 0
-    np.minimum(pixels, FULL_WELL * depth, out=pixels)
 
 
 def ideal_error(cameras, lights, place):

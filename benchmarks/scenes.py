@@ -14,6 +14,7 @@ from astrozogy._common.simulation import Moffat, draw, scatter_stars
 ORDINARY, CROWDED = 715, 15_000
 #: Stars are blended from stamps drawn at so many steps across a pixel.
 PHASES, RADIUS = 16, 20
+FULL_WELL = 10_000
 
 
 @dataclass(frozen=True)
@@ -88,6 +89,19 @@ def stars(size, density, rng):
     bright = scatter_stars(shape, round(ORDINARY * megapixels), rng, 500, 3e5)
     faint = scatter_stars(shape, round((density - ORDINARY) * megapixels), rng, 100, 2e4)
     return np.vstack([bright, faint])
+
+
+def damage(pixels, depth, rng):
+    """Add cosmic rays, hot pixels, dead columns and saturation, none of them declared."""
+    size, megapixels = len(pixels), pixels.size / 1e6
+    for _ in range(round(150 * megapixels)):
+        steps = np.arange(rng.integers(1, 9)) * np.exp(2j * np.pi * rng.uniform())
+        x, y = rng.uniform(9, size - 9, (2, 1)) + np.array([steps.real, steps.imag])
+        pixels[y.astype(int), x.astype(int)] += rng.uniform(300, 3000, len(steps))
+    y, x = rng.integers(size, size=(2, round(500 * megapixels)))
+    pixels[y, x] += 10 ** rng.uniform(2.3, 4, len(x))
+    pixels[:, rng.integers(size, size=2)] = 0
+    np.minimum(pixels, FULL_WELL * depth, out=pixels)
 
 
 def print_table(headings, rows):

@@ -16,7 +16,7 @@ from importlib.metadata import version
 from multiprocessing import get_context
 
 import numpy as np
-from scenes import CROWDED, ORDINARY, Camera, print_table, stars
+from scenes import CROWDED, ORDINARY, Camera, damage, print_table, stars
 from scipy import fft
 
 from astrozogy import Exposure, ProperCoadd, ProperSubtraction, search
@@ -25,7 +25,7 @@ from astrozogy._common.threads import thread_map, worker_count
 
 NEW_FWHM, REFERENCE_FWHM, SKY = 3.6, 2.8, 300.0
 PSFS = draw(Moffat(NEW_FWHM)), draw(Moffat(REFERENCE_FWHM))
-FRAMES, TILE, STAMP = 10, 512, 30
+FRAMES, TILE, STAMP, SMALL = 10, 512, 30, 1024
 
 
 def pair(size, density=ORDINARY, widening=0.0, degrees=0.0):
@@ -38,6 +38,28 @@ def pair(size, density=ORDINARY, widening=0.0, degrees=0.0):
         new.expose(new.light(np.vstack([static, transients])), rng),
         reference.expose(reference.light(static), rng),
     )
+
+
+def small_pair(_, density=ORDINARY, damaged=False):
+    """Return a pair like most users': small, turned, with a varying PSF, and perhaps raw."""
+    images, rng = pair(SMALL, density, widening=0.2, degrees=1.0), np.random.default_rng(1)
+    for image in images if damaged else ():
+        damage(image.data, 1, rng)
+    return images
+
+
+def in_files(_):
+    """Return a folder that holds the small raw pair. It lasts as long as the process."""
+    folder = tempfile.TemporaryDirectory()
+    for name, image in zip(("new", "reference"), small_pair(None, damaged=True), strict=True):
+        image.write(f"{folder.name}/{name}.fits")
+    return (folder,)
+
+
+def command(folder):
+    new, reference, out = (f"{folder.name}/{name}" for name in ("new", "reference", "out"))
+    outputs = "-o", f"{out}.fits", "--candidates", f"{out}.ecsv", "--overwrite"
+    python_seconds("-m", "astrozogy", "subtract", f"{new}.fits", f"{reference}.fits", *outputs)
 
 
 def series(size):
@@ -131,6 +153,10 @@ CASES = {
     "varying": ((partial(pair, widening=0.25), nothing_given), (pair, bare_equations)),
     "crowded": ((partial(pair, density=CROWDED), nothing_given), (pair, bare_equations)),
     "coadd": ((series, coadd), (series, ccdproc_combine)),
+    "small": ((small_pair, nothing_given), None),
+    "small_crowded": ((partial(small_pair, density=CROWDED), nothing_given), None),
+    "small_raw": ((partial(small_pair, damaged=True), nothing_given), None),
+    "small_command": ((in_files, command), None),
     "ffts": ((pair, transforms_alone), None),
 }
 
@@ -219,7 +245,7 @@ def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--size", type=int, default=4096, help="pixels along a side")
     parser.add_argument("--repeats", type=int, default=3, help="runs of which the best counts")
-    parser.add_argument("--cases", nargs="+", choices=[*CASES, "small"], default=[*CASES, "small"])
+    parser.add_argument("--cases", nargs="+", choices=[*CASES, "jobs"], default=[*CASES, "jobs"])
     parser.add_argument("--no-baselines", action="store_true", help="they need far more memory")
     options = parser.parse_args(arguments)
 
@@ -228,7 +254,7 @@ def main(arguments=None):
     print(", ".join(f"{name} {version(name)}" for name in packages), end=".\n\n")
     if rows := [case_row(name, options) for name in options.cases if name in CASES]:
         print_table(["Case", "Seconds", "GB", "Baseline seconds", "Baseline GB", "Ratio"], rows)
-    if "small" in options.cases:
+    if "jobs" in options.cases:
         print_table(["Job", "Seconds"], small_rows(options.repeats))
 
 

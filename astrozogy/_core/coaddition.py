@@ -22,8 +22,8 @@ def held(p: Array, floor: float) -> Array:
     Where every PSF is held, the coadd is a plain weighted mean.
     """
     power = abs(p) ** 2
-    doubt = floor**4 / (floor**4 + power**2)
-    return p + doubt * (floor - p)
+    noisy = floor**4 / (floor**4 + power**2)
+    return p + noisy * (floor - p)
 
 
 def power(p_j: Array, w_j: Any) -> Array:

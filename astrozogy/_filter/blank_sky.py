@@ -17,7 +17,7 @@ from astrozogy._common.threads import thread_map
 from astrozogy._filter.field import KernelField
 from astrozogy._filter.maps import Filtered
 from astrozogy._filter.samples import CELL, Sampling, at_samples, cell_means, cell_medians
-from astrozogy._match.colour import NOISELESS
+from astrozogy._match.noise_spectrum import NOISELESS
 
 #: Samples within `CHANGE_REACH` of one that is this many sigmas off are not blank.
 CHANGE_SIGMAS, CHANGE_REACH = 4.0, 2

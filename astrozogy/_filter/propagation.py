@@ -13,9 +13,9 @@ from astrozogy._common.threads import thread_map
 from astrozogy._common.tiling import Cell, Piece
 from astrozogy._core.fourier import mean_over_frequencies, transform
 from astrozogy._core.subtraction import Kernels, variance_kernel
-from astrozogy._filter.carrier import Carrier
 from astrozogy._filter.field import KernelField
 from astrozogy._filter.maps import Filtered
+from astrozogy._filter.separable import SeparableKernel
 
 #: A pixel is masked when more than this share of its kernel's weight falls on missing data.
 GREATEST_LOSS = 0.08
@@ -38,14 +38,14 @@ class Propagation:
         colour = self._colour = 1.0 if field.match.colour is None else field.match.colour
 
         @cache
-        def carriers(cell: Cell) -> list[Carrier]:
+        def separable(cell: Cell) -> list[SeparableKernel]:
             """Return those of the four parts, and that of the score's weight."""
             stamps = variance_kernel(field.in_cell(*cell).parts() * colour)
             narrow, wide = (np.mean([s / s.sum() for s in stamps[2:] ** p], 0) for p in (1, 0.5))
             weight = narrow + FAR_WEIGHT * (wide - narrow)
-            return [Carrier.of(stamp) for stamp in (*stamps, weight)]
+            return [SeparableKernel.of(stamp) for stamp in (*stamps, weight)]
 
-        self._carriers = carriers
+        self._separable = separable
 
     def carry(self, frames: tuple[Frame, Frame], shares: list[Iterable[Frame] | None]) -> None:
         """Fill in the difference's error and the flux's variance.
@@ -61,12 +61,12 @@ class Propagation:
 
     def _carry_tile(self, frames: tuple[Frame, Frame], sides: list[int], piece: Piece) -> None:
         """Fill in the error of a tile's difference, and the flux's variance from some sides."""
-        box, carriers = piece.box, self._carriers(piece.cell)
+        box, separable = piece.box, self._separable(piece.cell)
         of_difference, of_flux = np.zeros((2, *piece.shape), np.float32)
         for side, frame in enumerate(frames):
-            carriers[side].add(frame.variance, box, of_difference)
+            separable[side].add(frame.variance, box, of_difference)
             if side in sides:
-                carriers[2 + side].add(frame.variance, box, of_flux)
+                separable[2 + side].add(frame.variance, box, of_flux)
         np.sqrt(of_difference, out=self._result.difference_error[box])
         least = np.finfo(np.float32).tiny
         np.maximum(self._followed(piece, of_flux), least, out=self._result.flux_variance[box])
@@ -77,7 +77,7 @@ class Propagation:
         kernel = self._field.in_cell(*piece.cell).parts()[2 + side] * self._colour
         kernel *= transform(part.psf.at(x, y), self._field.match.grid)
         variance = np.zeros(piece.shape, np.float32)
-        Carrier.of(variance_kernel(kernel)).add(part.variance, piece.box, variance)
+        SeparableKernel.of(variance_kernel(kernel)).add(part.variance, piece.box, variance)
         self._result.flux_variance[piece.box] += self._followed(piece, variance)
 
     def _followed(self, piece: Piece, variance: Array) -> Array:
@@ -105,8 +105,8 @@ class Propagation:
         L times the square of the error of the inpainted light.
         """
         box, result, radius = piece.box, self._result, self._field.match.radius
-        carrier, loss = self._carriers(piece.cell)[-1], np.zeros(piece.shape, np.float32)
-        carrier.add(masked.astype(np.float32), np.s_[radius:, radius:], loss)
+        weight, loss = self._separable(piece.cell)[-1], np.zeros(piece.shape, np.float32)
+        weight.add(masked.astype(np.float32), np.s_[radius:, radius:], loss)
         spoiled = loss > GREATEST_LOSS
         result.flags[box] |= spoiled * bits(Flag.UNUSABLE)
 
@@ -132,7 +132,7 @@ class Propagation:
 
         def add(piece: Piece, near: tuple[Array, Array], variance: Array) -> None:
             spread = np.zeros(piece.shape, np.float32)
-            self._carriers(piece.cell)[-1].add(self._rims, piece.box, spread)
+            self._separable(piece.cell)[-1].add(self._rims, piece.box, spread)
             variance = np.maximum(variance, RIM_SHARE * spread[near])
             self._result.flux_variance[piece.box][near] += variance
 

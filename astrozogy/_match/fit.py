@@ -11,10 +11,10 @@ from astrozogy._common.errors import warn
 from astrozogy._common.frame import Frame, Sources
 from astrozogy._common.threads import thread_map
 from astrozogy._core.fourier import mean_over_frequencies
-from astrozogy._match.colour import noise_colour
 from astrozogy._match.local_ratio import RatioResiduals
 from astrozogy._match.mismatch import Mismatch, Regression
 from astrozogy._match.model import FLUX, BorrowedPSF, Match
+from astrozogy._match.noise_spectrum import noise_colour
 from astrozogy._match.patches import Patches
 from astrozogy._match.pooling import Pooled, pool
 from astrozogy._match.selection import static_sources
@@ -31,7 +31,7 @@ LARGE_STEP = 0.1
 STRETCHES, STRETCH_RANGE, LOW_FREQUENCY_POWER = 2, (0.4, 3.0), 8
 #: A given flux ratio this far from the measured one is more than a matter of PSF wings.
 WRONG_RATIO = 0.05
-#: It takes this many stars to blame the wings for a lesser difference, and not their own changes.
+#: It takes this many stars to show that a lesser difference is in the wings, and is no change.
 STARS_FOR_WINGS = 5
 #: A source within so many sigmas of what the others predict agrees with them.
 AGREEING_SIGMAS = 3.0

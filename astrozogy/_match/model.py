@@ -184,10 +184,10 @@ class Match:
         )
         shift = np.tensordot(correction[..., SHIFT], functions[SHIFT], 1)
         shape = np.tensordot(correction[..., SIZE.start :], functions[SIZE.start :], 1)
-        # The less certain PSF takes the blame. The new image's positions are left as they are.
-        doubt_n, doubt_r = self.psf_new.error**2 + 1e-12, self.psf_reference.error**2 + 1e-12
-        blame = float(doubt_n / (doubt_n + doubt_r))
-        return p_n * _exp(blame * shape), p_r * _exp((blame - 1) * shape - shift)
+        # The PSFs share the correction by their variances. The new image's positions stay.
+        var_n, var_r = self.psf_new.error**2 + 1e-12, self.psf_reference.error**2 + 1e-12
+        share = float(var_n / (var_n + var_r))
+        return p_n * _exp(share * shape), p_r * _exp((share - 1) * shape - shift)
 
     def kernels(self, x: float, y: float, variance_ratio: float) -> subtraction.Kernels:
         """Return the kernels at a position, for the new image's sky variance over the other's."""

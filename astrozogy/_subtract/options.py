@@ -13,7 +13,7 @@ from astrozogy._common.threads import check_workers
 
 
 @dataclass(frozen=True, eq=False)
-class Options:
+class SubtractionOptions:
     """The keyword arguments of `ProperSubtraction`."""
 
     registration: str

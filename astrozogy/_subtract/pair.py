@@ -20,7 +20,7 @@ from astrozogy._register.alignment import align, aligned_sources
 from astrozogy._register.celestial import surface_brightness_factor
 from astrozogy._register.registration import Registration, translation
 from astrozogy._subtract.inputs import Inputs
-from astrozogy._subtract.options import Options
+from astrozogy._subtract.options import SubtractionOptions
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +67,7 @@ class Pair:
         return replace(self, frames=(new, reference))
 
 
-def match_pair(inputs: Inputs, hooks: Hooks, options: Options) -> Pair:
+def match_pair(inputs: Inputs, hooks: Hooks, options: SubtractionOptions) -> Pair:
     """Measure, register and match two exposures."""
     exposures, moving = inputs.exposures, int(options.grid == "new")
     target = exposures[1 - moving]
@@ -104,7 +104,7 @@ def _fit(
     registration: Registration,
     conversion: float | None,
     starless: dict[int, NoStarsError],
-    options: Options,
+    options: SubtractionOptions,
 ) -> Fit:
     """Return the match that the shared sources give, or else the one that is stated."""
     new, reference = exposures

@@ -16,13 +16,13 @@ from astrozogy._photometry.photometer import Photometer
 from astrozogy._photometry.weights import Weights, inverse_gain
 from astrozogy._subtract.filtering import match_backgrounds, propagate_noise
 from astrozogy._subtract.inputs import Inputs
-from astrozogy._subtract.options import Options, astrometric_pair
+from astrozogy._subtract.options import SubtractionOptions, astrometric_pair
 from astrozogy._subtract.outcome import Outcome
 from astrozogy._subtract.pair import Pair, match_pair
 from astrozogy._subtract.quality import warn_if_poor
 
 
-def subtract(inputs: Inputs, hooks: Hooks, options: Options) -> Outcome:
+def subtract(inputs: Inputs, hooks: Hooks, options: SubtractionOptions) -> Outcome:
     """Match two images, filter them, and work out the significance of what is left.
 
     To save memory one set of whole-frame arrays is handed from step to step, and each step fills
@@ -79,7 +79,7 @@ def _noise_terms(
     pair: Pair,
     exposures: tuple[Exposure, Exposure],
     hooks: Hooks,
-    options: Options,
+    options: SubtractionOptions,
 ) -> tuple[list[Term], dict[str, float]]:
     """Return every plugin's terms, and the sizes of those that have a unit of their own."""
     rms = options.astrometric_rms

@@ -32,7 +32,7 @@ from astrozogy._register.plugin import StarRegistration
 from astrozogy._show.view import View
 from astrozogy._subtract.diagnostics import Diagnostics, diagnose
 from astrozogy._subtract.inputs import Inputs
-from astrozogy._subtract.options import Options, astrometric_pair, positive
+from astrozogy._subtract.options import SubtractionOptions, astrometric_pair, positive
 from astrozogy._subtract.outcome import Outcome
 from astrozogy._subtract.pair import Pair
 from astrozogy._subtract.pipeline import subtract
@@ -139,7 +139,7 @@ class ProperSubtraction:
         progress: bool = False,
     ) -> None:
         self._hooks = Hooks(plugins, [StarPSF(), StarRegistration(registration)])
-        self._options = Options(
+        self._options = SubtractionOptions(
             registration, flux_ratio, astrometric_rms, bool(refine), grid, self._hooks.plugins,
             tile_size, workers, progress, as_catalog(catalog, band, color),
         )  # fmt: skip
@@ -400,7 +400,7 @@ def with_added_light(subtraction: ProperSubtraction, added: Array) -> ProperSubt
     return ProperSubtraction(changed, reference, **vars(subtraction._options))
 
 
-def options_of(subtraction: ProperSubtraction) -> tuple[Options, Hooks]:
+def options_of(subtraction: ProperSubtraction) -> tuple[SubtractionOptions, Hooks]:
     """Return a subtraction's checked options and its plugins."""
     return subtraction._options, subtraction._hooks
 

@@ -81,7 +81,7 @@ class ColourRefraction:
         if self.angle is not None:
             angle = np.radians(self.angle)
             # With no prediction, start from the order of size that such shifts have.
-            return [_Term(self.rms, shift=0.1 * np.array([np.cos(angle), np.sin(angle)]))]
+            return [_RefractionTerm(self.rms, shift=0.1 * np.array([np.cos(angle), np.sin(angle)]))]
         located = [exposure for exposure in (new, reference) if exposure.wcs is not None]
         if not located:
             raise _unknown(new, reference, "a celestial WCS")
@@ -92,7 +92,7 @@ class ColourRefraction:
         )
         if not (ours.any() or theirs.any()):
             raise _unknown(new, reference, "a time and site at which the field was up")
-        return [_Term(self.rms, on_sky=np.column_stack([toward, toward + ours - theirs]))]
+        return [_RefractionTerm(self.rms, on_sky=np.column_stack([toward, toward + ours - theirs]))]
 
     def _scatter(self, exposure: Exposure, time: Any, toward: Array) -> Array:
         """Return how a star one sigma bluer than the rest is displaced, as an ICRS vector."""
@@ -125,7 +125,7 @@ def _unknown(new: Exposure, reference: Exposure, what: str) -> InputError:
 
 
 @dataclass(eq=False)
-class _Term:
+class _RefractionTerm:
     rms: float | None
     #: The predicted rms shift along x and y, or else two directions that far apart.
     shift: Array | None = None

@@ -46,7 +46,7 @@ class FlatFieldNoise:
                     f"The map of flat-field errors has shape {error.shape}, but {exposure.name} "
                     f"has {exposure.shape}. Pass each image its own map, or a number."
                 )
-        return [_Term({"new": self._new, "reference": self._reference}, self._smooth)]
+        return [_FlatFieldTerm({"new": self._new, "reference": self._reference}, self._smooth)]
 
 
 def _checked(error: Any) -> Array:
@@ -63,7 +63,7 @@ def _checked(error: Any) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class _Term:
+class _FlatFieldTerm:
     errors: dict[Side, Array]
     smooth: bool
     name = "flat_field"

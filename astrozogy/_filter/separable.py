@@ -22,7 +22,7 @@ TAPS_AT_ONCE = 4
 
 
 @dataclass(frozen=True)
-class Carrier:
+class SeparableKernel:
     """A positive stamp as a sum of products of a column and a row."""
 
     columns: Array
@@ -30,8 +30,8 @@ class Carrier:
     radius: int
 
     @classmethod
-    def of(cls, stamp: Array) -> "Carrier":
-        """Return the carrier of a stamp."""
+    def of(cls, stamp: Array) -> "SeparableKernel":
+        """Return the separable (SVD) approximation of a stamp."""
         offsets = abs(np.arange(len(stamp)) - len(stamp) // 2)
         rings = np.bincount(np.maximum.outer(offsets, offsets).ravel(), stamp.ravel())
         radius = int(np.argmax(np.cumsum(rings) >= (1 - LOST_WEIGHT) * stamp.sum()))
