@@ -8,7 +8,6 @@ With F_n = 1 and F_r = 1 / beta, and with * for convolution,
 Everything here is a real transform on an odd square. Leading axes hold several positions.
 """
 
-import operator
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property, partial
@@ -102,13 +101,13 @@ class Kernels:
     bounds: Bounds
 
     @classmethod
-    def blended(cls, weights: Sequence[float], kernels: "Sequence[Kernels]") -> "Kernels":
+    def blended(cls, weights: Array, kernels: "Sequence[Kernels]") -> "Kernels":
         """Return the weighted sum of several."""
-        columns = zip(
-            *([getattr(k, each.name) for each in fields(cls)[:-1]] for k in kernels), strict=True
-        )
-        sums: list[Any] = [sum(map(operator.mul, weights, column)) for column in columns]
-        return cls(*sums, kernels[0].bounds)
+        sums: dict[str, Any] = {
+            name: sum(w * getattr(k, name) for w, k in zip(weights, kernels, strict=True))
+            for name in (each.name for each in fields(cls) if each.name != "bounds")
+        }
+        return cls(bounds=kernels[0].bounds, **sums)
 
     @cached_property
     def sharpness(self) -> Array:

@@ -75,7 +75,7 @@ def fit_polynomials(
         )
         return float(whitened @ whitened - 2 * np.log(factor.diagonal()).sum())
 
-    best = (0, 0, -1, -1, -1), SHAPE_SCALES[0]
+    best: tuple[Degrees, float] = (0, 0, -1, -1, -1), SHAPE_SCALES[0]
     if choose and count > 1:
         degrees = _climb(partial(evidence, scale=SHAPE_SCALES[1]), best[0], count)
         best = degrees, max(SHAPE_SCALES, key=partial(evidence, degrees))

@@ -49,8 +49,8 @@ def sized(terms: list[Term], scene: Scene, sources: Sources) -> list[Term]:
     offsets = np.concatenate(rings)
     offsets = np.rint([offsets.real, offsets.imag]).astype(int)
     places = zip(sources.x[:BRIGHTEST], sources.y[:BRIGHTEST], strict=True)
-    samples = [_sample(stated, fitted, scene, x, y, offsets) for x, y in places]
-    samples = np.concatenate([np.empty((6 + len(fitted), 0)), *samples], axis=1)
+    parts = [_sample(stated, fitted, scene, x, y, offsets) for x, y in places]
+    samples = np.concatenate([np.empty((6 + len(fitted), 0)), *parts], axis=1)
     (x, y, central, flux, variance, static), templates = samples[:6], samples[6:]
 
     kinds = [type(term.term) for term in fitted]
@@ -93,7 +93,9 @@ def _sample(
     variance = filtered.flux_variance[box][at]
     templates = np.array([sampled(term) for term in (*stated, *fitted)])
     if used[0]:
-        own = scene.point_sources.profiles.rendered(*np.array([[x], [y], [1]]), box)[at]
+        own = scene.point_sources.profiles.rendered(np.array([x]), np.array([y]), np.ones(1), box)[
+            at
+        ]
         own = ~central * own / own[0]
         flux, variance = (
             flux - own * flux[0],
