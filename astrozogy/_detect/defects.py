@@ -38,6 +38,8 @@ AMPLITUDES = np.array([0.1, 0.25, 0.45, 0.65, 0.85, 1, 1.25])
 #: The error of each pixel of its model, as a share of it: as a rule, and for a poor PSF or a
 #: blend. The second has this cost.
 PSF_ERROR, POOR_PSF_ERROR, POOR_PSF_COST = 0.1, 0.35, 12.0
+#: A stamp whose rim scatters by so many sigmas lies among other stars.
+ROUGH_SIGMAS = 4.0
 #: Flux, error and cost of each model. The first is no source at all.
 TRIALS = np.array(
     [(0, 0, 0)]
@@ -164,7 +166,9 @@ def _chi2(
     count, radius = len(pixels), pixels.shape[1] // 2
     models = resized(shifted(resized(psf, radius + 3), x - np.rint(x), y - np.rint(y)), radius)
     used = (masked == 0) & (prior < 1)
-    pixels, variance = _above_rim(pixels, variance)
+    pixels, scatter = _above_rim(pixels, variance)
+    rough = scatter > ROUGH_SIGMAS * np.sqrt(variance[:, 0, 0])
+    variance = np.maximum(variance, scatter[:, None, None] ** 2)
     weights = used * models / variance
     information = np.sum(weights * models, (1, 2)) + 1e-300
     flux = np.sum(weights * pixels, (1, 2)) / information
@@ -181,13 +185,17 @@ def _chi2(
     # area that falls likewise.
     sigmas = np.outer(flux * np.sqrt(information), TRIALS[1:, 0])
     cost = SOURCE_COST + TRIALS[1:, 2] + 8 * np.log(np.maximum(sigmas / SOURCE_SIGMAS, 1))
-    return 2 * defects - np.array([np.max(2 * logs[:, 1:, 0] - cost, axis=1), 2 * clean])
+    odds = 2 * defects - np.array([np.max(2 * logs[:, 1:, 0] - cost, axis=1), 2 * clean])
+    # Among bright stars the pixels may be too rough to show the peak at all, and say nothing.
+    return np.where(
+        rough & (flux * np.sqrt(information) < PRESENT_SIGMAS), odds.clip(None, 0), odds
+    )
 
 
 def _above_rim(pixels: Array, variance: Array) -> tuple[Array, Array]:
-    """Return stamps less the plane through their rims, with a variance no less than the rims show.
+    """Return stamps less the plane through their rims, and the rims' scatter about it.
 
-    Neither changes on blank sky, as the plane's terms count only beyond the error of a median.
+    Blank sky is not changed, as the plane's terms count only beyond the error of a median.
     """
     side = pixels.shape[1]
 
@@ -200,8 +208,7 @@ def _above_rim(pixels: Array, variance: Array) -> tuple[Array, Array]:
     level, down, across = (terms - terms.clip(-error, error))[..., None, None]
     ramp = np.linspace(-1, 1, side)
     pixels = pixels - level - down * ramp[:, None] - across * ramp
-    scatter = MAD_TO_SIGMA * np.median(abs(sides(pixels)), axis=(0, 2))
-    return pixels, np.maximum(variance, scatter[:, None, None] ** 2)
+    return pixels, MAD_TO_SIGMA * np.median(abs(sides(pixels)), axis=(0, 2))
 
 
 @compiled

@@ -59,4 +59,6 @@ class Residual:
                 core = resized(stamp, min(radii[k], self.templates.radius))
                 model = sinc_matrix(down, len(core)) @ core @ sinc_matrix(across, len(core)).T
                 distance = np.sqrt(down[:, None] ** 2 + across**2) / fwhm
-                self.subtract(box, flux[k] * model, error[k] * error_profile(distance))
+                # The side lobes of a doubled or ring-shaped PSF are as uncertain as its core.
+                profile = np.maximum(error_profile(distance), np.minimum(4 * abs(model), 1))
+                self.subtract(box, flux[k] * model, error[k] * profile)

@@ -52,5 +52,5 @@ def is_dip(maps: Maps, x: Array, y: Array, flux: Array) -> Array:
     brighter = nearest_lattice(maps.reference_flux, x, y, offsets)
     brighter += (flux > 0)[:, None, None] * nearest_lattice(maps.flux, x, y, offsets)
     # In a crowded field the true sky lies below the one that was removed.
-    sky = np.minimum(np.percentile(brighter, 16, (1, 2)) + nearest(maps.flux_error, x, y), 0)
+    sky = np.minimum(np.percentile(brighter, 5, (1, 2)) + nearest(maps.flux_error, x, y), 0)
     return brighter[:, len(offsets) // 2, len(offsets) // 2] - sky < abs(flux) / 2

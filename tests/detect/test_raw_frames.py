@@ -138,6 +138,13 @@ def test_a_supernova_on_an_edge_on_host_that_cancels_badly_is_no_streak():
     check_found(candidates(*observed(new, reference)), within=0.5)
 
 
+def test_sources_in_the_gaps_of_a_crowded_field_are_no_defects_or_dips():
+    stars = scatter_stars(SHAPE, 900, np.random.default_rng(4), 1e3, 1e5)
+    stars = stars[np.hypot(*(stars[:, None, :2] - PLACES).T).min(axis=0) > 4]
+    new = render(SHAPE, np.vstack([stars, sources(3500)]), Moffat(3.0))
+    check_found(candidates(*observed(new, render(SHAPE, stars + SHIFT, Moffat(3.2)))), within=1)
+
+
 def test_far_too_many_point_sources_give_one_warning():
     new, reference = lights()
     x, y = np.mgrid[15:190:14, 15:190:14].reshape(2, -1)
