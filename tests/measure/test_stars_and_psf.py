@@ -255,7 +255,9 @@ def test_a_frame_of_only_faint_stars_has_a_psf():
     assert widths == pytest.approx([3.6] * 4, rel=0.15)
 
 
-@pytest.mark.parametrize(("spacing", "jitter"), [(20, 0), (28, 0), (40, 0), (25, 3), (30, 5)])
+@pytest.mark.parametrize(
+    ("spacing", "jitter"), [(20, 0), (28, 0), (40, 0), (25, 3), (30, 5), (32, 8)]
+)
 def test_neighbours_on_a_regular_grid_are_not_part_of_the_psf(spacing, jitter):
     places = np.mgrid[20:240:spacing, 20:240:spacing].reshape(2, -1)
     y, x = places + np.random.default_rng(0).uniform(-jitter, jitter, places.shape)

@@ -1,5 +1,7 @@
 """With nothing given, the static sky cancels and what changed survives."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 from astropy.nddata import CCDData
@@ -126,7 +128,9 @@ def test_one_psf_follows_from_the_other_where_there_are_only_galaxies(given):
     pair = [observe(lights[0] + render(SHAPE, added, profiles[0]), rng), observe(lights[1], rng)]
     pair[given] = Exposure(pair[given], psf=draw(profiles[given]))
     subtraction = ProperSubtraction(*pair)
-    assert_finds_only(subtraction, added)
+    # Without a PSF of its own, the new image has the transient as its only star.
+    with pytest.warns(AstrozogyWarning, match="1 narrowest") if given else nullcontext():
+        assert_finds_only(subtraction, added)
     assert_fluxes(subtraction, added, 0.05)
 
 

@@ -76,12 +76,15 @@ def measure_psf(planes: Planes, catalogue: Catalogue) -> PSF:
     many = stars[order[: _affordable(CORE_STARS, core) + STARS_PER_TERM * (term_count(degree) - 1)]]
     basis = Basis.over(many.x, many.y, shape, degree)
 
+    compact = catalogue.moments[catalogue.moments.axes[0] < 1.5 * minor]
     for radius in (int(usual), int(min(2 * usual, widest))):
         best = stars[: _affordable(WING_STARS * (1 + (degree > 0)), radius)]
         stamps = StarStamps(planes, best, radius, oversampling)
         terms = basis(best.x, best.y)[:, : term_count(1)]
         start = _usual_profile(best, oversampling)
+        stamps.subtract_neighbours(compact, start)
         model = _first_guess(stamps, start, terms.shape[1], (1.2 * major + jump) * oversampling)
+        stamps.subtract_neighbours(compact, model.profile)
         model, noise = _regressed(model, stamps, terms)
         fit = _profile_of(model.images[0], noise.variance, start, noise.clutter, fwhm)
         model = _cleaned(model, fit, noise, fwhm)

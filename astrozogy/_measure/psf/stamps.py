@@ -11,10 +11,13 @@ from astrozogy._common.frame import Planes
 from astrozogy._common.statistics import MAD_TO_SIGMA
 from astrozogy._measure.background.mesh import finite_median
 from astrozogy._measure.psf.model import distances, sinc
+from astrozogy._measure.psf.profile import Profile
 from astrozogy._measure.stars.moments import Moments
 
 #: A pixel or a patch that misses the model by so many sigmas has half its weight.
 OUTLIER = 4.0
+#: Neighbours with more than this share of a star's flux are subtracted, with this fractional error.
+FAINT_SHARE, NEIGHBOUR_ERROR = 0.02, 0.5
 #: With fewer stars than this, some pixel phases have none, so each star speaks for a whole pixel.
 STARS_FOR_PHASES = 16
 
@@ -51,6 +54,7 @@ class StarStamps:
         self.good = stamps(planes.flags, *place, fill=255) & MASKED == 0
         self.pixels = stamps(planes.pixels, *place) / self.flux
         self.variance = np.where(self.good, stamps(planes.variance, *place) / self.flux**2, 1)
+        self._stars, self._observed = moments, (self.pixels, self.variance)
         outside = np.hypot(*np.ogrid[-radius : radius + 1, -radius : radius + 1]) > 0.6 * radius
         self._outside = np.argwhere(outside)[:: outside.sum() // 300 | 1].T
 
@@ -65,6 +69,24 @@ class StarStamps:
         #: How many points of the model share the noise of one pixel.
         self.points_per_sample = (oversampling // sharpness) ** 2
         self._spreaders = np.maximum(1 - sharpness * abs(self._distances), 0)
+
+    def subtract_neighbours(self, sources: Moments, profile: Profile) -> None:
+        """Take a profile from the stamps at each other source, in place of any taken before.
+
+        It is placed to the nearest pixel, and `NEIGHBOUR_ERROR` of it is added to the noise.
+        """
+        reach, side = 2 * self.radius, 2 * self.radius + 1
+        steps = np.arange(-reach, reach + 1) * self.oversampling
+        light = np.pad(profile(steps, steps[:, None]).astype(np.float32), self.radius)
+        offsets = np.round(sources.place - np.round(self._stars.place)[:, None])
+        shares = sources.flux / self._stars.flux[:, None]
+        near = (np.maximum(abs(offsets.real), abs(offsets.imag)) < reach) & (shares > FAINT_SHARE)
+        others = np.zeros_like(self.pixels)
+        for star, source in np.argwhere(near & (abs(offsets) > self._stars.axes[1][:, None])):
+            x, y = reach - int(offsets[star, source].real), reach - int(offsets[star, source].imag)
+            others[star] += np.float32(shares[star, source]) * light[y : y + side, x : x + side]
+        self.pixels = self._observed[0] - others
+        self.variance = self._observed[1] + (NEIGHBOUR_ERROR * others) ** 2
 
     def median(self) -> tuple[Array, Array, Array]:
         """Return the stars' median on the model's points, its variance, and their lower quartile.

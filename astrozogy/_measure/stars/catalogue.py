@@ -30,7 +30,7 @@ SHARPEST_FWHM = 1.15
 #: A source's local background is read on a ring of so many of its sigmas.
 BACKGROUND_RING = 6
 #: At lower odds for its locus against none, the stars of an image may be galaxies.
-SAFE_ODDS = 3
+SAFE_ODDS = 1.5
 #: The neighbours of so many stars, up to so many pixels away, show a pattern.
 PATTERN_STARS, LONGEST_OFFSET = 30, 50
 #: The neighbours per star at one offset, either way, that show doubled stars, and a lattice.
