@@ -69,15 +69,14 @@ def measure_psf(planes: Planes, catalogue: Catalogue) -> PSF:
 
     # The core must hold the widest stars of a PSF that varies.
     reach = (CORE_REACH - 1) * minor + np.quantile(stars.axes[1, :CORE_STARS], 0.9)
-    widest = int(min(max(catalogue.spacing / 2, 2 * major + 2), WING_RADII[1]))
-    usual = min(max(WING_REACH * minor + 2 * (major - minor) + jump, WING_RADII[0]), widest)
+    usual = int(np.clip(WING_REACH * minor + 2 * (major - minor) + jump, *WING_RADII))
     core = int(min(max(reach + jump, 2 * SINC_TAPER) + 2, usual))
     order = spread_out(stars.x, stars.y, -stars.shape_error, shape, parts=1 + 2 * degree)
     many = stars[order[: _affordable(CORE_STARS, core) + STARS_PER_TERM * (term_count(degree) - 1)]]
     basis = Basis.over(many.x, many.y, shape, degree)
 
     compact = catalogue.moments[catalogue.moments.axes[0] < 1.5 * minor]
-    for radius in (int(usual), int(min(2 * usual, widest))):
+    for radius in (usual, min(2 * usual, WING_RADII[1])):
         best = stars[: _affordable(WING_STARS * (1 + (degree > 0)), radius)]
         stamps = StarStamps(planes, best, radius, oversampling)
         terms = basis(best.x, best.y)[:, : term_count(1)]
@@ -89,7 +88,7 @@ def measure_psf(planes: Planes, catalogue: Catalogue) -> PSF:
         fit = _profile_of(model.images[0], noise.variance, start, noise.clutter, fwhm)
         model = _cleaned(model, fit, noise, fwhm)
         faintest = EDGE_SIGMAS * np.sqrt(np.median(stamps.variance[0])) * best.flux[0] / brightest
-        if radius == widest or not _runs_off(model, faintest):
+        if radius == WING_RADII[1] or not _runs_off(model, faintest):
             break
 
     images = model.images

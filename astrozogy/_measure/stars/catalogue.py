@@ -31,9 +31,9 @@ SHARPEST_FWHM = 1.15
 BACKGROUND_RING = 6
 #: At lower odds for its locus against none, the stars of an image may be galaxies.
 SAFE_ODDS = 1.5
-#: The neighbours of so many stars, up to so many pixels away, show a pattern.
+#: The neighbours of so many stars, up to so many pixels away, show whether they are doubled.
 PATTERN_STARS, LONGEST_OFFSET = 30, 50
-#: The neighbours per star at one offset, either way, that show doubled stars, and a lattice.
+#: They are if they have so many each at one offset, either way. With more they lie on a lattice.
 DOUBLED_SHARE, LATTICE_SHARE = 0.6, 1.15
 
 
@@ -49,8 +49,6 @@ class Catalogue:
     degree: int
     #: The distance, in pixels, to the second image that each star has if tracking jumped; or 0.
     jump: float
-    #: The distance between the stars if they lie on a lattice, as in simulations; or infinity.
-    spacing: float
 
     @property
     def stars(self) -> Moments:
@@ -103,14 +101,13 @@ def find_sources(planes: Planes) -> Catalogue:
 
     locus = find_locus(moments, shape)
     moments, is_star = moments[~locus.too_sharp], locus.members[~locus.too_sharp]
-    jump, spacing = _pattern(moments[is_star][:PATTERN_STARS], moments)
-    if jump:
+    if jump := _jump(moments[is_star][:PATTERN_STARS], moments):
         behind = np.column_stack([moments.x - jump.real, moments.y - jump.imag])
         first = _tree(moments).query(behind)[0] > moments.fwhm / 2
         moments, is_star = moments[first], is_star[first]
     flux, saturated = moments.flux * planes.scale, moments.has(Flag.SATURATED)
     sources = Sources(moments.x, moments.y, flux, moments.snr, moments.fwhm, is_star, saturated)
-    return Catalogue(sources, moments, locus.odds, locus.degree, abs(jump), spacing)
+    return Catalogue(sources, moments, locus.odds, locus.degree, abs(jump))
 
 
 def spread_out(x: Array, y: Array, merit: Array, shape: tuple[int, ...], parts: int = 6) -> Array:
@@ -175,32 +172,23 @@ def _tree(sources: Moments) -> KDTree:
     return KDTree(np.column_stack([sources.x, sources.y]))
 
 
-def _pattern(stars: Moments, sources: Moments) -> tuple[complex, float]:
-    """Return the offset x + iy at which most stars are doubled, and the spacing of a lattice.
-
-    Either puts neighbours at one offset: one for each doubled star, and on a lattice one on either
-    side. Without them, the results are zero and infinity.
-    """
+def _jump(stars: Moments, sources: Moments) -> complex:
+    """Return the offset x + iy at which most stars have a fainter image, or else zero."""
     offsets, ratios = sources.place - stars.place[:, None], sources.flux / stars.flux[:, None]
     # A much fainter neighbour is likelier to be there by chance.
     near = (offsets != 0) & (abs(offsets) < LONGEST_OFFSET) & (abs(np.log(ratios)) < np.log(20))
     order = np.argsort(abs(offsets[near]), kind="stable")[: 10 * PATTERN_STARS]
     offsets, ratios = offsets[near][order], ratios[near][order]
     if len(offsets) < 5:
-        return 0j, np.inf
-    ahead, behind = (abs(offsets[:, None] - s * offsets) / stars.fwhm[0] for s in (1, -1))
-    exact, rough = (
-        np.sum(np.minimum(ahead, behind) < r, axis=1) / len(stars) for r in (1 / 3, 1.5)
-    )
-    best = np.argmax(exact)
-    if max(DOUBLED_SHARE, 4.5 / len(stars)) < exact[best] < LATTICE_SHARE:
-        ahead, behind = ahead[best] < 1 / 3, behind[best] < 1 / 3
-        jump = np.append(offsets[ahead], -offsets[behind]).mean()
-        fainter = np.median(np.append(ratios[ahead], 1 / ratios[behind])) < 1
-        return complex(jump if fainter else -jump), np.inf
-    by_chance = 2 * near.sum() / len(stars) * (1.5 * stars.fwhm[0] / LONGEST_OFFSET) ** 2
-    lattice = abs(offsets[np.maximum(exact, rough - by_chance / 2) > LATTICE_SHARE])
-    return 0j, float(np.quantile(lattice, 0.1)) if len(lattice) else np.inf
+        return 0j
+    # Each pair is seen from its brighter member, from its fainter one or from both.
+    ahead, behind = (abs(offsets[:, None] - s * offsets) < stars.fwhm[0] / 3 for s in (1, -1))
+    best = np.argmax(np.sum(ahead | behind, axis=1))
+    ahead, behind = ahead[best], behind[best]
+    if not max(DOUBLED_SHARE * len(stars), 4) < np.sum(ahead | behind) < LATTICE_SHARE * len(stars):
+        return 0j
+    jump = np.append(offsets[ahead], -offsets[behind]).mean()
+    return complex(jump if np.median(np.append(ratios[ahead], 1 / ratios[behind])) < 1 else -jump)
 
 
 def _moments_of_models(psf: PSF, stars: Moments) -> Moments:

@@ -32,7 +32,7 @@ PSF_PRIOR = (
     (0.1, 6.0, (0.6, 0.4, 0.4)),
     (0.05, 16.0, (0.5, 0.05, 0.05)),
 )
-GALAXY_PRIOR = ((1.0, 6.0, (0.6, 0.2, 0.2)),)
+GALAXY_PRIOR = ((1.0, 8.0, (0.8, 0.2, 0.2)),)
 #: The relative chance that a source is narrower than the PSF, though too wide for a cosmic ray:
 #: if it is round, and if it is long.
 TOO_NARROW = (1e-5, 0.1)
