@@ -71,22 +71,23 @@ def measure_noise(
     spread = np.sqrt(np.median(powers["coarse"][whole]))
     blank = abs(light) <= max(BLANK_SIGMAS * spread, np.quantile(abs(light[whole]), 0.3))
 
-    crowded = not (patches.photon_starved or _is_stationary(powers["coarse"][blank]))
-    if crowded:
-        # Stars then reach the fine band too, but least in the patches that they disturb least.
-        blank &= powers["middle"] <= np.quantile(powers["middle"][blank], CLEAREST_SHARE)
-
     counts = {band: basis.shape[1] for band, basis in modes(patches.grid.patch).items()}
+    crowded = False
     if patches.photon_starved:
         # The number of photons in a patch scatters too, which lengthens the tail of its power.
         counts = dict.fromkeys(counts, 0)
+    else:
+        fine = _clipped_mean(powers["fine"][blank], counts["fine"])
+        of_pairs = _clipped_mean(_steps(patches, every=PATCH**2 // 2)[blank].ravel(), 1)
+        if fine > (HOT_PIXEL_EXCESS + 8 / np.sqrt(blank.sum())) * of_pairs > 0:
+            return _from_neighbours(patches)
+        if crowded := not _is_stationary(powers["coarse"][blank]):
+            # Stars then reach the fine band too, but least in the patches that they disturb least.
+            blank &= powers["middle"] <= np.quantile(powers["middle"][blank], CLEAREST_SHARE)
+
     levels = {band: float(_clipped_mean(powers[band][blank], counts[band])) for band in powers}
     if not min(levels.values()) > 0:
         return None
-    of_pairs = _clipped_mean(_steps(patches, every=PATCH**2 // 2)[blank].ravel(), 1)
-    spoiled = levels["fine"] > (HOT_PIXEL_EXCESS + 8 / np.sqrt(blank.sum())) * of_pairs > 0
-    if spoiled and not patches.photon_starved:
-        return _from_neighbours(patches)
     margin = 1 + 3 * np.sqrt(1 / blank.sum())
     fall = levels["fine start"] / levels["finest"]
     correlated = resampled or fall > CORRELATED_FALL * margin
