@@ -311,3 +311,19 @@ def test_two_different_lattices_are_refused(rng, jitter, spread):
     frames = [listed(lattice(rng, 260, jitter, spread), (260, 260), rng) for _ in range(2)]
     with pytest.raises(ValueError, match="different fields"):
         register(*frames)
+
+
+def test_dust_and_ghosts_do_not_count_against_a_few_stars(rng):
+    stars, shape, truth = sky(3, 480, rng), (500, 500), turned(0, shift=(1.5, 5.1))
+    target, exposure = (
+        listed(
+            stars,
+            shape,
+            rng,
+            transform,
+            extra=np.column_stack([rng.uniform(20, 480, (6, 2)), np.tile([300, 20], (6, 1))]),
+            jitter=0.1,
+        )
+        for transform in (None, truth)
+    )
+    assert miss(register(exposure, target), truth, exposure, target) < 1

@@ -25,6 +25,8 @@ VOTING_SOURCES, TRIANGLE_DEPTHS = 60, (40, 320, 2560)
 UNMOVED_PIXELS, WIDEST_DEFECT, WIDTH_RATIO = 0.5, 2.2, 1.2
 #: With fewer secure sources than this, an image cannot show that a map is wrong.
 FEWEST_SOURCES = 3
+#: Sources this many times wider than the paired ones may be dust or ghosts, and need no partner.
+DIFFUSE_WIDTH = 2.5
 
 
 def solve(target: Points, exposure: Points, wcs: Registration | None) -> StarMatch | None:
@@ -175,6 +177,8 @@ def _better(solutions: list[StarMatch]) -> StarMatch:
 
 def _explains(solution: StarMatch, target: Points, exposure: Points, share: float) -> bool:
     """Return whether a share of the secure sources of the shallower image have found a partner."""
+    target = target[target.fwhm < DIFFUSE_WIDTH * solution.target.width]
+    exposure = exposure[exposure.fwhm < DIFFUSE_WIDTH * solution.exposure.width]
     count = shared_sources(solution.registration(), target, exposure)
     needed = np.clip(len(solution.residuals), 1 + (count >= FEWEST_SOURCES), FEWEST_SOURCES)
     return bool(solution.convincing >= needed and solution.convincing > share * count)
