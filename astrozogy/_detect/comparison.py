@@ -79,9 +79,8 @@ def take_peaks(
     rows["x_err"], rows["y_err"] = position_errors(maps, templates, rows["x"], rows["y"], flux)
 
     share = LEAST_MODEL_ERROR + 2 * MOST_MODEL_ERROR * abs(sharpness - 1).mean(axis=0)
-    if maps.host_residual is not None:
-        # The fit of a host takes up some of a source on it, and leaves hollows beside it.
-        share += 2 * MOST_MODEL_ERROR * abs(linear(maps.host_residual, x, y) / peaks.flux)
+    # The fit of a host takes up some of a source on it, and leaves hollows beside it.
+    share += 2 * MOST_MODEL_ERROR * abs(maps.hosts.at(x, y)[0] / peaks.flux)
     share = np.where(moved | is_defect, MOST_MODEL_ERROR, np.minimum(share, MOST_MODEL_ERROR))
     share[saturated] = 2 * MOST_MODEL_ERROR
     error = share * abs(rows["significance"]) * rows["flux_err"]

@@ -128,8 +128,8 @@ def _on_difference(
     sharpness = np.sum(psfs**2, axis=(1, 2), keepdims=True)
     variance *= sharpness
     variance = np.maximum(variance, stamps(maps.difference_error, x, y, radius, 1) ** 2)
-    if maps.host_residual is not None:
-        pixels = pixels - stamps(maps.host_residual, x, y, radius) * sharpness
+    dy, dx = np.mgrid[-radius : radius + 1, -radius : radius + 1]
+    pixels = pixels - maps.hosts.at(x[:, None, None] + dx, y[:, None, None] + dy)[0] * sharpness
     # An undersampled star leaves ripples of both signs, and a defect has only one.
     ripples = 2 * np.mean(np.minimum(sign * pixels, 0) ** 2, axis=(1, 2), keepdims=True)
     variance = np.maximum(variance, ripples)

@@ -1,6 +1,6 @@
 """The images that filtering yields, from which everything else is measured."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
@@ -50,6 +50,27 @@ class Filtered:
 
 
 @dataclass(frozen=True, eq=False)
+class HostResiduals:
+    """What badly cancelled hosts left in S / F_S, at the few pixels where that was fitted."""
+
+    #: Increasing indices into the flattened frame, whose rows have this width.
+    pixels: Array = field(default_factory=lambda: np.zeros(0, int))
+    width: int = 1
+    #: The residual and its variance, of shape (2, pixels).
+    values: Array = field(default_factory=lambda: np.zeros((2, 0), np.float32))
+
+    def at(self, x: Array, y: Array) -> Array:
+        """Return the residual and its variance at the nearest pixels, along a new first axis."""
+        wanted = np.rint(y).astype(int) * self.width + np.rint(x).astype(int).clip(
+            0, self.width - 1
+        )
+        if not len(self.pixels):
+            return np.zeros((2, *wanted.shape), np.float32)
+        index = np.searchsorted(self.pixels, wanted).clip(0, len(self.pixels) - 1)
+        return self.values[:, index] * (self.pixels[index] == wanted)
+
+
+@dataclass(frozen=True, eq=False)
 class Maps:
     """Finite float32 images on the products' grid, in the units of the new frame's pixels.
 
@@ -60,7 +81,7 @@ class Maps:
     difference: Array
     #: The noise of each of its pixels, source noise included.
     difference_error: Array
-    #: S / F_S (equation 41), less `host_residual`.
+    #: S / F_S (equation 41), less the residuals of `hosts`.
     flux: Array
     #: The noise of the flux, with every term of equation 25.
     flux_error: Array
@@ -73,6 +94,4 @@ class Maps:
     responses: ResponseField
     #: The width of P_D at the centre, in pixels.
     fwhm: float
-    #: What badly cancelled hosts left in S / F_S, which is taken out of `flux`, and its variance.
-    host_residual: Array | None = None
-    host_variance: Array | None = None
+    hosts: HostResiduals = field(default_factory=HostResiduals)

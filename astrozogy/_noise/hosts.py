@@ -3,6 +3,7 @@
 import numpy as np
 
 from astrozogy._common.arrays import Array, Box
+from astrozogy._common.flags import MASKED
 from astrozogy._common.threads import compiled
 from astrozogy._noise.static_sky import PROFILE_ERROR
 
@@ -33,13 +34,13 @@ def ring_offsets(fwhm: float) -> Array:
 
 def fit_host_residual(
     planes: tuple[Array, Array, Array, Array],
-    usable: Array,
+    flags: Array,
     core: Box,
     offsets: Array,
     profile: Array,
     size: float,
 ) -> tuple[Array, Array]:
-    """Return the residual in the flux map F at each pixel of a core, and its variance.
+    """Return x and y of the pixels on hosts, and the residual in the flux map F and its variance.
 
     About each pixel, F is modelled as f kappa + a E + b: a point source, the extended static light
     E, and a level. For a sample i, y_i = F_i - kappa_i F_0 is free of f, and of the noise in F_0:
@@ -54,7 +55,7 @@ def fit_host_residual(
     ----------
     planes : four (rows, columns) arrays
         F, its variance, E and the point-like static light T_p, in flux units.
-    usable : (rows, columns) array of bool
+    flags : (rows, columns) array
     core : Box
         The part of the planes to fit.
     offsets, profile : (2, pairs) and (pairs,) arrays
@@ -62,16 +63,15 @@ def fit_host_residual(
     size : float
         The fractional rms by which extended light fails to cancel.
     """
-    flux, variance, extended, _ = planes
-    residual, uncertainty = np.zeros((2, *flux[core].shape), np.float32)
-    lit = (PRIOR_WIDTH * size / LEAST_RESIDUAL * extended[core]) ** 2 > variance[core]
-    rows, columns = np.nonzero(lit)
-    if len(rows):
-        places = np.array([columns + core[1].start, rows + core[0].start])
-        residual[lit], uncertainty[lit] = _fit(
-            np.array(planes), usable, places, offsets, profile, size
-        )
-    return residual, uncertainty
+    _, variance, extended, _ = planes
+    lit = (
+        extended[core] ** 2 > variance[core] * np.float32(LEAST_RESIDUAL / PRIOR_WIDTH / size) ** 2
+    )
+    rows, columns = np.divmod(np.flatnonzero(lit), lit.shape[1])
+    places = np.array([columns + core[1].start, rows + core[0].start])
+    if not len(rows):
+        return places, np.zeros((2, 0))
+    return places, _fit(np.array(planes), flags & MASKED == 0, places, offsets, profile, size)
 
 
 @compiled

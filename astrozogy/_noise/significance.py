@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from astrozogy._common.arrays import clip, frame_array, grow, within
-from astrozogy._common.flags import MASKED, Flag, bits
+from astrozogy._common.arrays import Array, clip, frame_array, grow, within
+from astrozogy._common.flags import Flag, bits
 from astrozogy._common.threads import thread_map
 from astrozogy._common.tiling import Piece
-from astrozogy._filter.maps import Maps
+from astrozogy._filter.maps import HostResiduals, Maps
 from astrozogy._noise.hosts import fit_host_residual, ring_offsets
 from astrozogy._noise.term import Term
 from astrozogy._noise.terms import FluxRatioError, FluxScatter, HostResidual
@@ -29,41 +29,40 @@ def significance_maps(
     # The built-in terms look one pixel to each side, and a plugin's as far as the kernels reach.
     margin = 1 if all(term.built_in for term in terms) else scene.field.radius
     margin += offsets.max() if host_size else 0
-    error, host_residual, host_variance = (frame_array(shape) for _ in range(3))
+    error = frame_array(shape)
 
-    def add_up(piece: Piece) -> list[float]:
+    def add_up(piece: Piece) -> tuple[list[float], Array, Array]:
         box = clip(grow(piece.box, margin), shape)
         tile, core = Tile(scene, box, in_flux_units=True), within(piece.box, box)
         total, shares = filtered.flux_variance[box].copy(), []
         thin = (slice(None, None, SHARE_STRIDE),) * 2
+        own = total[thin].copy()
         for term in terms:
             variance = np.broadcast_to(term.variance(scene, box, tile), tile.shape)
             total += np.float32(term.size**2) * variance
-            shares.append(
-                term.size**2 * np.mean(variance[thin] / filtered.flux_variance[box][thin])
-            )
+            shares.append(term.size**2 * np.mean(variance[thin] / own))
+
+        (x, y), fitted = np.zeros((2, 0), int), np.zeros((2, 0))
         if host_size:
             extended = np.maximum(tile.score_static - tile.score_point_like, 0)
             planes = filtered.flux[box], total, extended, tile.score_point_like
-            profile = scene.point_sources.profiles.at(piece.cell, *offsets)
-            usable = filtered.flags[box] & MASKED == 0
-            residual, variance = fit_host_residual(
-                planes, usable, core, offsets, profile, host_size
+            profile, flags = (
+                scene.point_sources.profiles.at(piece.cell, *offsets),
+                filtered.flags[box],
             )
-            # Pages that are never written take no memory.
-            np.copyto(host_residual[piece.box], residual, where=variance > 0)
-            np.copyto(host_variance[piece.box], variance, where=variance > 0)
-            total[core] += variance
+            (x, y), fitted = fit_host_residual(planes, flags, core, offsets, profile, host_size)
+            total[y, x] += fitted[1]
         np.sqrt(total[core], out=error[piece.box])
-        return shares
+        return shares, (y + box[0].start) * shape[1] + x + box[1].start, fitted
 
-    shares = np.sqrt(np.mean(thread_map(add_up, pieces), axis=0))
+    shares, pixels, fitted = zip(*thread_map(add_up, pieces), strict=True)
+    order = np.argsort(places := np.concatenate(pixels), kind="stable")
+    hosts = HostResiduals(places[order], shape[1], np.hstack(fitted, dtype=np.float32)[:, order])
+    filtered.flux.reshape(-1)[hosts.pixels] -= hosts.values[0]
     significance = filtered.flux_variance
 
     def divide(piece: Piece) -> None:
         box = piece.box
-        if host_size:
-            filtered.flux[box] -= host_residual[box]
         np.divide(filtered.flux[box], error[box], out=significance[box])
         if (absent := filtered.flags[box] & bits(Flag.NO_DATA) > 0).any():
             significance[box][absent] = filtered.difference[box][absent] = 0
@@ -79,10 +78,10 @@ def significance_maps(
         flags=filtered.flags,
         responses=scene.field,
         fwhm=scene.fwhm,
-        host_residual=host_residual,
-        host_variance=host_variance,
+        hosts=hosts,
     )
-    return maps, {t.term.name: float(share) for t, share in zip(terms, shares, strict=True)}
+    rms = np.sqrt(np.mean(shares, axis=0)).tolist()
+    return maps, {term.term.name: share for term, share in zip(terms, rms, strict=True)}
 
 
 def _host_size(terms: list[Term]) -> float:

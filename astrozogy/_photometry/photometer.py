@@ -159,8 +159,8 @@ class Photometer:
             # A level in D gives each choice a flux in proportion to its area.
             widening = areas / areas[:, :1]
             sums = np.einsum("nkij,nij->nk", weights, stamps(maps.difference, *place, radius))
-            if maps.host_residual is not None:
-                sums -= widening * nearest(maps.host_residual, *place)[:, None]
+            host, host_variance = maps.hosts.at(*place)[..., None]
+            sums -= widening * host
             offsets[part] = sums - sums[:, :1]
 
             pixels = stamps(maps.difference_error, *place, radius) ** 2
@@ -168,9 +168,7 @@ class Photometer:
             # On the rim, the map's noise beyond its pixels' own is that of a smooth background.
             sky = np.median(pixels[rim], axis=1, keepdims=True)
             of_map = np.median(stamps(maps.flux_error, *place, radius)[rim], axis=1, keepdims=True)
-            level = (of_map**2 - sky * squares[:, :1]).clip(0)
-            if maps.host_variance is not None:
-                level = np.maximum(level, nearest(maps.host_variance, *place)[:, None])
+            level = np.maximum(of_map**2 - sky * squares[:, :1], host_variance)
             noise[part] = sky * squares + widening**2 * level
             blind = stamps(maps.flags, *place, radius, Flag.NO_DATA) & BLIND > 0
             missing[part] = np.einsum("nkij,nij->nk", abs(weights), blind) / areas

@@ -40,6 +40,7 @@ class Outcome:
         flux, seen = np.full(len(x), np.nan), on_frame(new.shape, x, y)
         seen[seen] = (flags_near(replace(maps, flags=new.flags), x[seen], y[seen]) & BLIND) == 0
         seen[seen] = nearest(maps.flags, x[seen], y[seen]) & bits(Flag.NO_DATA) == 0
-        parts = maps.flux, maps.reference_flux, maps.host_residual
-        flux[seen] = sum(band_limited(part, x[seen], y[seen]) for part in parts if part is not None)
+        x, y = x[seen], y[seen]
+        change = band_limited(maps.flux, x, y) + maps.hosts.at(x, y)[0]
+        flux[seen] = band_limited(maps.reference_flux, x, y) + change
         return flux * new.scale, self.photometer.new_image_noise(flux) * new.scale
