@@ -39,9 +39,11 @@ def local_noise(residual: Residual, peaks: Summits, noise: Array) -> tuple[Array
     masked = np.any(flags[:, DISTANCES < 1] & bits(Flag.UNUSABLE), axis=1)
     saturated = np.any(flags[:, DISTANCES < 2.5] & bits(Flag.SATURATED), axis=1)
     # Excess variance is not Gaussian, so it counts twice. So does the variance beside a mask, and
-    # on a slope of the flux, where the peak of S_corr may be only a dip in the noise.
+    # on a slope of the flux. There the peak of S_corr may be only a dip in the noise, which is
+    # therefore taken over the whole core.
     doubtful = masked | peaks.on_slope
     factor = np.sqrt((1 + 2 * np.maximum(scatter**2 - EXCESS_SCATTER**2, 0)) * (1 + doubtful))
+    noise = np.maximum(noise, peaks.on_slope * np.median(error[:, DISTANCES < 1.1], axis=1))
     static = fainter_flux(maps, x, y).clip(0) * (masked | saturated)
     return scatter, np.maximum(factor * noise, DAMAGED_STAR_ERROR * static)
 
