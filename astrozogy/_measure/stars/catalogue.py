@@ -15,7 +15,7 @@ from astrozogy._common.psf import PSF, SIGMA_TO_FWHM, fwhm_of
 from astrozogy._common.statistics import MAD_TO_SIGMA
 from astrozogy._core.fourier import resized
 from astrozogy._measure.stars.locus import LONG, find_locus
-from astrozogy._measure.stars.moments import Moments, measure_moments
+from astrozogy._measure.stars.moments import SHAPE_NOISE, Moments, measure_moments
 from astrozogy._measure.stars.peaks import find_peaks, without_spikes
 
 #: Registration and matching gain nothing from more sources than this.
@@ -95,7 +95,9 @@ def find_sources(planes: Planes) -> Catalogue:
         # Wide sources are easily lost in the light of a nebula or a cluster.
         detail = pixels - ndimage.uniform_filter(pixels, 2 * BACKGROUND_RING + 1)
         peaks = _unexplained(find_peaks(detail, variance), detail, binning, moments)
-        moments = moments.joined(_measured(planes, peaks, pixels, variance, binning))
+        wide = _measured(planes, peaks, pixels, variance, binning)
+        # The lumps of a nebula or of a poor flat field do not stand out from their surroundings.
+        moments = moments.joined(wide[wide.shape_error < SHAPE_NOISE / LEAST_SNR])
     moments = moments[np.argsort(-moments.flux, kind="stable")]
     moments = moments[_distinct(moments)]
 
