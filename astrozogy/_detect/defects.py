@@ -66,12 +66,11 @@ def judge_defects(
     on D, where that light cancels but resampling blurs defects. The result is then that of D, or
     the mean of the two if that is higher.
     """
-    offsets = OFFSETS[abs(OFFSETS) < 1] * maps.fwhm
-    fainter = nearest_lattice(maps.reference_flux, x, y, offsets)
-    fainter += (flux < 0)[:, None, None] * nearest_lattice(maps.flux, x, y, offsets)
-    # Smooth light is no hindrance, so only the rise of the static light counts.
-    static = np.ptp(fainter.clip(0), axis=(1, 2))
-    noise = nearest(maps.flux_error, x, y)
+    around = nearest_lattice(maps.reference_flux, x, y, OFFSETS * maps.fwhm)
+    around += (flux < 0)[:, None, None] * nearest_lattice(maps.flux, x, y, OFFSETS * maps.fwhm)
+    fainter, noise = resized(around, 1), nearest(maps.flux_error, x, y)
+    # Smooth light is no hindrance, so only its rise counts. The slope of a shadow is no light.
+    static = np.minimum(np.ptp(fainter, axis=(1, 2)), around.max(axis=(1, 2)))
     lit = (static > PRESENT_SIGMAS * noise) | (not natives)
     chi2, unseen = np.full(len(x), -np.inf), np.zeros(len(x), bool)
     for side in (0, 1):

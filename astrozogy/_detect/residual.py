@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from astrozogy._common.arrays import Array, Box, box_around, clip, frame_array
+from astrozogy._common.arrays import Array, Box, bands, box_around, clip, frame_array
+from astrozogy._common.threads import thread_map
 from astrozogy._core.fourier import resized
 from astrozogy._detect.sampling import lattice, linear, sinc_matrix
 from astrozogy._detect.templates import OFFSETS, Templates
@@ -28,7 +29,11 @@ class Residual:
     def __init__(self, maps: Maps) -> None:
         self.maps, self.templates = maps, Templates(maps)
         self.flux, self.error = frame_array(maps.flux.shape), frame_array(maps.flux.shape)
-        self.flux[:], self.error[:] = maps.flux, maps.flux_error
+
+        def copy(rows: slice) -> None:
+            self.flux[rows], self.error[rows] = maps.flux[rows], maps.flux_error[rows]
+
+        thread_map(copy, bands(maps.flux.shape))
 
     def samples(self, x: Array, y: Array, offsets: Array) -> Array:
         """Return the flux on lattices about positions."""

@@ -53,6 +53,8 @@ def is_dip(maps: Maps, x: Array, y: Array, flux: Array) -> Array:
     offsets = SURROUNDINGS[::2] * maps.fwhm
     brighter = nearest_lattice(maps.reference_flux, x, y, offsets)
     brighter += (flux > 0)[:, None, None] * nearest_lattice(maps.flux, x, y, offsets)
-    # In a crowded field the true sky lies below the one that was removed.
-    sky = np.minimum(np.percentile(brighter, 5, (1, 2)) + nearest(maps.flux_error, x, y), 0)
+    # In a crowded field the true sky lies below the one that was removed, though by no more than
+    # the stars rise above it.
+    lowest, high = np.percentile(brighter, [5, 84], (1, 2))
+    sky = np.minimum(np.maximum(lowest, -high) + nearest(maps.flux_error, x, y), 0)
     return brighter[:, len(offsets) // 2, len(offsets) // 2] - sky < abs(flux) / 2
