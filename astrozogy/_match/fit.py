@@ -33,8 +33,8 @@ STRETCHES, STRETCH_RANGE, LOW_FREQUENCY_POWER = 2, (0.4, 3.0), 8
 WRONG_RATIO = 0.05
 #: It takes this many stars to show that a lesser difference is in the wings, and is no change.
 STARS_FOR_WINGS = 5
-#: A source within so many sigmas of what the others predict agrees with them.
-AGREEING_SIGMAS = 3.0
+#: Among so few bright sources, it is not certain which changed if more than this share differ.
+FEW_SOURCES, DEVIANT_SHARE = 12, 1 / 3
 
 
 @dataclass(frozen=True)
@@ -46,6 +46,8 @@ class Fit:
     stars: int = 0
     #: What it owes to each, unless it was stated.
     residuals: RatioResiduals | None = None
+    #: Whether a warning has said that changes cannot be told from the flux ratio.
+    ambiguous: bool = False
 
 
 def fit_match(
@@ -74,8 +76,8 @@ def fit_match(
 
     measured = float(np.median(match.beta(x, y)))
     stars = len(pooled.residuals.x)
-    if flux_ratio is None:
-        _warn_if_ambiguous(f"{new.name} and {reference.name}", pooled.residuals, len(x))
+    names = f"{new.name} and {reference.name}"
+    ambiguous = flux_ratio is None and _is_ambiguous(names, pooled, len(x))
     whole = Match.between(new, reference)
     if not refine:
         return Fit(replace(whole, flux_ratio=measured), stars)
@@ -84,28 +86,29 @@ def fit_match(
         match = _with_ratio(match, flux_ratio)
         if abs(np.log(flux_ratio / measured)) > WRONG_RATIO:
             warn(
-                f"The flux ratio given for {new.name} and {reference.name} is "
+                f"The flux ratio given for {names} is "
                 f"{flux_ratio / measured:.3g} times what their sources show, so static sources "
                 "will not cancel. Leave out flux_ratio and flux_scale to have it fitted."
             )
         elif stars >= STARS_FOR_WINGS:
             match, pooled = _iterate(patches, match, flux_only=False, fixed_flux=True)
             residuals = pooled.residuals
-    return Fit(replace(match, radius=whole.radius, band=None), stars, residuals)
+    return Fit(replace(match, radius=whole.radius, band=None), stars, residuals, ambiguous)
 
 
-def _warn_if_ambiguous(names: str, residuals: RatioResiduals, sources: int) -> None:
-    """Warn unless several sources agree on the flux ratio, and are most of them."""
-    agreeing = np.sum(residuals.sigmas < AGREEING_SIGMAS)
+def _is_ambiguous(names: str, pooled: Pooled, sources: int) -> bool:
+    """Warn, and return true, if the sources are too few to tell which of them changed."""
     if sources == 1:
         trouble = "rests on one source, so a change in that source cannot be seen"
-    elif agreeing <= max(1, sources // 2):
+    elif pooled.bright <= FEW_SOURCES and pooled.deviant > DEVIANT_SHARE * pooled.bright:
         trouble = (
-            f"rests on {sources} sources that disagree, so it is not known which of them changed"
+            f"rests on {pooled.bright} bright sources that disagree, so it is not certain which of "
+            "them changed"
         )
     else:
-        return
+        return False
     warn(f"The flux ratio of {names} {trouble}. Pass flux_ratio= if it is known, or a wider field.")
+    return True
 
 
 def with_noise_colour(fit: Fit, new: Frame, reference: Frame) -> Fit:

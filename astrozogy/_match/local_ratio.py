@@ -37,11 +37,6 @@ class RatioResiduals:
         """The usual error of the fitted ratio."""
         return float(np.sqrt(np.median(self.variance * self.leverage)))
 
-    @property
-    def sigmas(self) -> Array:
-        """How far each source is from what the others predict."""
-        return abs(self.residual) / np.sqrt(self.variance * (1 - self.leverage))
-
     def correction(self, x: Array, y: Array, same_place: float) -> tuple[Array, Array]:
         """Return what to add to the logarithm of the fitted ratio, and the variance that adds.
 

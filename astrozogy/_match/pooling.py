@@ -41,6 +41,10 @@ class Pooled:
 
     coefficients: Array
     residuals: RatioResiduals
+    #: How many sources are bright enough to show a typical change, and how many of those differ
+    #: from the fit by more than their noise and the usual scatter allow.
+    bright: int
+    deviant: int
 
 
 def pool(mismatch: Mismatch, match: Match, *, flux_only: bool, fixed_flux: bool) -> Pooled:
@@ -69,7 +73,11 @@ def pool(mismatch: Mismatch, match: Match, *, flux_only: bool, fixed_flux: bool)
     residual, variance = _alone((estimates - predicted)[used], precision[used])
     places = mismatch.x[used], mismatch.y[used]
     residuals = RatioResiduals(*places, residual[:, 0], variance[:, 0], flux_scatter, share)
-    return Pooled(solution.coefficients, residuals)
+    offsets, noise = (a[:, 0] for a in _alone(mismatch.estimates - predicted, mismatch.precision))
+    allowed = CHANGED_SIGMAS**2 * (noise + USUAL_SCATTER**2)
+    bright = allowed < TYPICAL_CHANGE**2
+    deviant = bright & (offsets**2 > allowed)
+    return Pooled(solution.coefficients, residuals, int(bright.sum()), int(deviant.sum()))
 
 
 def _prior(match: Match, fixed_flux: bool) -> Array:

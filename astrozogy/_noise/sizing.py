@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from astrozogy._common.arrays import Array, box_around, clip
+from astrozogy._common.arrays import Array, box_around, clip, stamps
 from astrozogy._common.flags import MASKED
 from astrozogy._common.frame import Sources
 from astrozogy._common.variance_components import (
@@ -19,7 +19,9 @@ from astrozogy._noise.terms import FluxScatter, HostResidual
 from astrozogy._noise.tile import Scene, Tile
 
 #: The terms grow with the square of a source's flux, so only the brightest show them.
-BRIGHTEST = 60
+BRIGHTEST = 55
+#: Saturated stars show only their haloes, and so many of them are enough.
+BRIGHTEST_MASKED = 15
 #: The radius, in FWHM, and the number of samples of each ring about a source.
 RINGS = ((0.0, 1), (0.7, 4), (1.4, 6), (2.5, 8), (4.0, 8), (6.5, 8))
 #: A sample on a ring is worth this share of an independent value: a shift has two unknowns, and
@@ -48,7 +50,11 @@ def sized(terms: list[Term], scene: Scene, sources: Sources) -> list[Term]:
     rings = [r * scene.fwhm * np.exp(2j * np.pi * (np.arange(n) + 0.5) / n) for r, n in RINGS]
     offsets = np.concatenate(rings)
     offsets = np.rint([offsets.real, offsets.imag]).astype(int)
-    places = zip(sources.x[:BRIGHTEST], sources.y[:BRIGHTEST], strict=True)
+    masked = stamps(scene.filtered.flags, sources.x, sources.y, 0).ravel() & MASKED > 0
+    chosen = np.where(
+        masked, np.cumsum(masked) <= BRIGHTEST_MASKED, np.cumsum(~masked) <= BRIGHTEST
+    )
+    places = zip(sources.x[chosen], sources.y[chosen], strict=True)
     parts = [_sample(stated, fitted, scene, x, y, offsets) for x, y in places]
     samples = np.concatenate([np.empty((6 + len(fitted), 0)), *parts], axis=1)
     (x, y, central, flux, variance, static), templates = samples[:6], samples[6:]

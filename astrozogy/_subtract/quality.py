@@ -21,7 +21,8 @@ def warn_if_poor(outcome: Outcome) -> None:
     """Say what was seen, its likely cause and the remedy."""
     names, sizes = outcome.pair.names, outcome.sizes
     flux, shift = sizes["flux"], sizes["astrometric"]
-    if flux > POOR_FLUX_SCATTER or shift > POOR_SHIFT_SCATTER * outcome.maps.fwhm:
+    poor_flux = flux > POOR_FLUX_SCATTER and not outcome.pair.fit.ambiguous
+    if poor_flux or shift > POOR_SHIFT_SCATTER * outcome.maps.fwhm:
         warn(
             f"The match between {names} is poor: static stars differ by {flux:.1%} in flux and "
             f"{shift:.2f} pixels in position, so changes on them are hard to see. Check that the "

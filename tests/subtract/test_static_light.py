@@ -49,9 +49,8 @@ def test_two_stars_that_disagree_give_a_warning_and_each_shows_the_change():
         render((96, 96), stars * [[1, 1, 0.8], [1, 1, 1]], BROAD),
         render((96, 96), stars, SHARP),
     )
-    with pytest.warns(AstrozogyWarning, match="which of them changed|is poor") as caught:
+    with pytest.warns(AstrozogyWarning, match="which of them changed"):
         table = subtracted(*lights, rng, registration="none").forced_photometry(stars[:, :2])
-    assert any("which of them changed" in str(each.message) for each in caught)
     ratios = 1 + table["flux"].value / table["reference_flux"].value
     np.testing.assert_allclose(ratios, [0.8, 1.25], atol=0.05)
 
