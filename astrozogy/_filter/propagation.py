@@ -21,8 +21,9 @@ from astrozogy._filter.separable import SeparableKernel
 GREATEST_LOSS = 0.08
 #: That weight is the kernel's square, with this share of its size: a wrong fill reaches farther.
 FAR_WEIGHT = 0.1
-#: What was filled in beside a source may be wrong by this share of it.
-FILL_ERROR = 0.7
+#: Inpainted light may be wrong by this share of it. It is fitted to the other image, so it is as
+#: good as a poor PSF.
+FILL_ERROR = 0.1
 #: This share of that variance spreads from the masked rim, whose light counts up to so many sigmas.
 RIM_SHARE, BRIGHTEST_RIM = 0.3, 100.0
 

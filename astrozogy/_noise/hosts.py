@@ -21,6 +21,8 @@ PRIOR_WIDTH = 2.0
 LEVEL_WIDTH = 0.25
 #: The share of the expected residual that does not follow the host's shape, as its colour varies.
 UNMODELLED = 0.05
+#: The prior odds against a host. They are even for a residual of 4.3 times the prior's width.
+BLEND_ODDS = 1e-4
 #: Noise alone gives the rings a mean chi-squared below this, nineteen times in twenty.
 NOISE_CHI_SQUARED = 2.0
 
@@ -117,6 +119,13 @@ def _fit(
         a, b = (of_b * ay - ab * by) / determinant, (of_a * by - ab * ay) / determinant
         fit_variance = scale * (of_a + of_b - 2 * ab) / determinant
         nucleus = min(abs(a) / light, PRIOR_WIDTH * size) * point_like[y, x]
-        result[0, n] = a + b
-        result[1, n] = fit_variance + nucleus**2 + (UNMODELLED * size * light) ** 2
+        # A residual far beyond the prior is more likely the change of a blended neighbour.
+        expected = (PRIOR_WIDTH * size * light) ** 2
+        odds = BLEND_ODDS * np.exp(min((a + b) ** 2 / expected, 100.0) / 2)
+        result[0, n] = (a + b) / (1 + odds)
+        result[1, n] = (
+            (fit_variance + odds * expected) / (1 + odds)
+            + nucleus**2
+            + (UNMODELLED * size * light) ** 2
+        )
     return result

@@ -131,7 +131,9 @@ class Photometer:
         offsets = sums.offsets - bias * sums.static.sum(axis=1)
         static = np.sum(sums.static**2, axis=1)
         shared = (self.residuals.ratio_error if self.residuals else 0.0) ** 2
-        systematic = static * (scatter**2 + shared + static[:, :1] * self.nonlinearity**2)
+        # The stars' scatter holds the non-linearity of all but the brightest.
+        beyond = (np.sqrt(static[:, :1]) - self._typical_star).clip(0)
+        systematic = static * (scatter**2 + shared + (beyond * self.nonlinearity) ** 2)
         # The errors of the PSF that scatter static stars act on the light that changed as well.
         expected = sums.noise + systematic + (scatter * flux[:, None]) ** 2
         allowed = expected + expected[:, :1] + (self.psf_error * flux[:, None]) ** 2
@@ -209,6 +211,11 @@ class Photometer:
             return fit_sizes(residuals, squared[None], np.array([USUAL_SCATTER])).item()
 
         return bias, np.array(list(map(scatter, flux.T, noise.T, np.sum(static**2, axis=1).T)))
+
+    @cached_property
+    def _typical_star(self) -> float:
+        flux = self._brightest(STARS)[2]
+        return float(np.median(flux)) if len(flux) else 0.0
 
     @cached_property
     def _tree(self) -> KDTree:
