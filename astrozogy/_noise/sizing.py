@@ -13,7 +13,7 @@ from astrozogy._common.variance_components import (
     Residuals,
     fit_sizes,
 )
-from astrozogy._noise.static_sky import PROFILE_ERROR
+from astrozogy._noise.static_sky import FAR_WINGS, PROFILE_ERROR
 from astrozogy._noise.term import Term
 from astrozogy._noise.terms import FluxScatter, HostResidual
 from astrozogy._noise.tile import Scene, Tile
@@ -31,8 +31,6 @@ RING_WEIGHT = 0.5
 RING_CHANGED_SHARE, RING_CHANGE_SIGMAS = 0.002, 10.0
 #: A source, or one blended with it, may have changed the samples within this many FWHM.
 OWN_REACH = 3.0
-#: A star's wings go on beyond its profile, and are as uncertain as if it had this level there.
-FAR_WINGS = 0.01
 #: A term is dropped if it adds less than this share to the variance of every sample.
 NEGLIGIBLE = 0.1
 

@@ -17,6 +17,8 @@ PROFILE_REACH = 3.5
 OVERSAMPLING = 2
 #: The errors of the PSF and of the position make a profile wrong by this much times its root.
 PROFILE_ERROR = 0.04
+#: A star's wings go on beyond its profile, and are as uncertain as if it had this level there.
+FAR_WINGS = 0.01
 #: A peak is measured against the sky this many FWHM to either side.
 PEAK_BASE = 1.2
 #: A peak of fewer sigmas is mostly noise, and could leave no residual that matters.

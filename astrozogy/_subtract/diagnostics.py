@@ -43,9 +43,9 @@ class Diagnostics:
     #: Beta, F_n / F_r, at the centre.
     flux_ratio: float
     #: The size of each noise term, by name. ``astrometric`` is in pixels along each axis. ``flux``,
-    #: ``flux_ratio``, ``host``, ``pixel_phase``, ``halo`` and ``nonlinearity`` are fractions of a
-    #: source's light. A plugin's term has its fitted size, or else the rms that it adds over that
-    #: of the pixels' own noise.
+    #: ``flux_ratio``, ``host``, ``pixel_phase``, ``nonlinearity`` and the haloes are fractions of a
+    #: source's light. A plugin's term has its fitted size if it has one. For any other, such as
+    #: ``star_pattern``, it is the rms that it adds over that of the pixels' own noise.
     noise_terms: dict[str, float]
     #: The noise measured on blank sky over that which the inputs predict. Errors include it.
     noise_scale: float

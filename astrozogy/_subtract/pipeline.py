@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from astrozogy._common.plugin_loading import GROUP
 from astrozogy._filter.convolution import convolve
 from astrozogy._filter.field import KernelField
 from astrozogy._filter.maps import Maps
@@ -9,6 +10,7 @@ from astrozogy._hooks.manager import Hooks
 from astrozogy._measure.exposure import Exposure, measurements_of
 from astrozogy._noise.significance import significance_maps
 from astrozogy._noise.sizing import sized
+from astrozogy._noise.star_pattern import StarPattern
 from astrozogy._noise.term import Term
 from astrozogy._noise.terms import Nonlinearity, StandardNoise
 from astrozogy._noise.tile import Scene
@@ -91,6 +93,9 @@ def _noise_terms(
     terms = [Term(*named) for named in hooks.noise_terms(*exposures, standard)]
     if any(term.expected_size for term in terms):
         terms = sized(terms, scene, measurements_of(exposures[options.grid == "reference"]).sources)
+
+    if options.refine and (pattern := StarPattern.measure(scene, terms)):
+        terms.append(Term(GROUP, pattern))
 
     sizes = {term.term.name: term.size for term in terms if term.expected_size}
     if stated is not None:

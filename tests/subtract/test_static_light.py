@@ -223,3 +223,23 @@ def test_a_faint_neighbour_does_not_vouch_for_a_bright_star():
     ]
     with pytest.warns(AstrozogyWarning, match="rests on one source"):
         ProperSubtraction(*pair, registration="none").forced_photometry(stars[:, :2])
+
+
+def test_a_ghost_beside_every_star_is_no_source_but_a_lone_change_beside_one_is():
+    rng = np.random.default_rng(17)
+    stars = np.array(
+        [(35 + 55 * i + i / 3, 35 + 60 * j + j / 4, 3e5) for i in range(5) for j in range(4)]
+    )
+    # The ghosts' strengths differ, so no PSF can hold them.
+    ghosts = np.column_stack([stars[:, :2] + np.array([11, 7]), 3e5 * rng.uniform(0, 0.012, 20)])
+    added = [(stars[7, 0] - 12, stars[7, 1] + 4, 3000)]
+    lights = render(SHAPE, [*stars, *ghosts, *added], BROAD), render(SHAPE, stars, SHARP)
+    assert_finds_only(subtracted(*lights, rng, registration="none"), added)
+
+
+def test_a_change_beside_a_saturated_star_is_found():
+    rng, added = np.random.default_rng(18), [(151.4, 123.3, 6000)]
+    stars = [*clear_of(scatter_stars(SHAPE, 50, rng), added, 30), (140.2, 120.4, 1.2e6)]
+    lights = render(SHAPE, [*stars, *added], BROAD), render(SHAPE, stars, SHARP)
+    pair = (Exposure(np.minimum(observe(each, rng).data, 4e4), saturation=4e4) for each in lights)
+    assert_finds_only(ProperSubtraction(*pair), added)
