@@ -14,17 +14,18 @@ from astrozogy._noise.tile import Scene, Tile
 
 #: The pattern is measured on so many of the brightest stars, between these radii in FWHM. Nearer
 #: in, it could not be told from the stars' own changes.
-STARS, NEAREST, REACH = 20, 1.2, 6.0
-#: Noise takes two of them beyond so many sigmas at about one offset in 25,000.
-SIGMAS = 3.5
+STARS, NEAREST, REACH = 12, 1.2, 6.0
+#: It takes so many of them beyond so many sigmas at one offset. Real changes do not line up so.
+LEAST_STARS, SIGMAS = 4, 3.0
 
 
 @dataclass(frozen=True, eq=False)
 class StarPattern:
     """A noise term: the sum over stars j of flux_j^2 R(x - x_j).
 
-    R is the least variance, for a star of unit flux, with which no more than one of the brightest
-    stars is beyond `SIGMAS` at that offset. So a single change beside a star never raises it.
+    R is zero unless several of the brightest stars are beyond `SIGMAS` at that offset. There it is
+    the least variance, for a star of unit flux, with which only one is. So a single change beside a
+    star never raises it.
     """
 
     #: R, as the one profile of a field.
@@ -40,18 +41,19 @@ class StarPattern:
         stars = np.array([sources.x, sources.y, sources.flux])[:, np.argsort(-sources.flux)]
         places = np.rint(stars[1::-1]).astype(int).T.clip(0, np.add(scene.field.shape, -1))
         whole = stars[:, filtered.flags[tuple(places.T)] & MASKED == 0][:, :STARS]
-        if whole.shape[1] < 2:
+        if whole.shape[1] < LEAST_STARS:
             return None
         radius = int(REACH * scene.fwhm)
         needed = [_needed_variance(scene, terms, *star, radius) for star in whole.T]
-        pattern = np.sort(needed, axis=0)[-2]
+        # Each star was cut about its nearest pixel, so its residual is known to one pixel.
+        ranked = np.sort(ndimage.maximum_filter(needed, (1, 3, 3)), axis=0)
+        pattern = ranked[-2] * (ranked[-LEAST_STARS] > 0)
         offsets = np.arange(-radius, radius + 1)
         pattern *= np.hypot(offsets, offsets[:, None]) > NEAREST * scene.fwhm
         if not pattern.any():
             return None
 
-        # Each star was cut about its nearest pixel, so the pattern is known to one pixel.
-        pattern = ndimage.maximum_filter(np.pad(pattern, 3), 3)
+        pattern = np.pad(pattern, 3)
         fine = np.arange(0, len(pattern) - 0.9, 1 / OVERSAMPLING)
         table = ndimage.map_coordinates(pattern, np.meshgrid(fine, fine, indexing="ij"), order=1)
         matters = (
