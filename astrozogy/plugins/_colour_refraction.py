@@ -144,7 +144,12 @@ class _RefractionTerm:
         dx, dy = self.shift.tolist()
         along_x, along_y = tile.score_static_gradient
         scale = 1 if self.rms is None else self.rms / (abs(complex(dx, dy)) or 1)
-        return (scale * dx * along_x + scale * dy * along_y) ** 2
+        slope = scale * (dx * along_x + dy * along_y)
+        down, across = np.gradient(slope) if min(tile.shape) > 1 else (0, 0)
+        # Between blended stars the slopes cancel, but their own shifts do not. The sum of their
+        # squares there is about the light times its curvature.
+        saddle = tile.score_point_like * np.maximum(scale * (dx * across + dy * down), 0)
+        return np.maximum(slope**2, saddle)
 
     def _on_grid(self, tile: Tile) -> Array:
         if (wcs := tile.wcs) is None:

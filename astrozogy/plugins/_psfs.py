@@ -41,7 +41,9 @@ class MoffatPSF:
         measured = measurements_of(exposure).measured_psf
         empirical = measured.at((exposure.shape[1] - 1) / 2, (exposure.shape[0] - 1) / 2)
         start = Profile.like(empirical.max(), np.eye(2) * (fwhm_of(empirical) * FWHM_TO_SIGMA) ** 2)
-        fitted = fit_profile(empirical, 0.0, start, halo=False).profile
+        # With the measured PSF's own error on every pixel, its faint wings do not bend the core.
+        variance = (measured.error * empirical.max()) ** 2
+        fitted = fit_profile(empirical, variance, start, halo=False).profile
         stamp = replace(fitted, x=0.0, y=0.0).stamp(len(empirical) // 2)
         stamp /= stamp.sum()
         misfit = np.linalg.norm(stamp - empirical) / np.linalg.norm(empirical)

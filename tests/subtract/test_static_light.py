@@ -208,7 +208,10 @@ def test_two_blended_stars_that_change_oppositely_are_not_taken_for_a_bad_host()
     subtraction, change = stars_changed(
         15, [(128.2, 128.4, 4e4), (133.6, 128.4, 4e4)], [0.3, -0.25]
     )
-    assert np.all(abs(subtraction.forced_photometry(change[:, :2])["significance"]) > 15)
+    assert np.all(abs(subtraction.forced_photometry(change[:, :2])["significance"]) > 8)
+    np.testing.assert_allclose(
+        sorted(point_sources(subtraction)["flux"].value), [-1e4, 1.2e4], rtol=0.15
+    )
 
 
 def test_a_faint_neighbour_does_not_vouch_for_a_bright_star():
