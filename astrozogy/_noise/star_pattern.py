@@ -17,6 +17,8 @@ from astrozogy._noise.tile import Scene, Tile
 STARS, NEAREST, REACH = 12, 1.2, 6.0
 #: It takes so many of them beyond so many sigmas at one offset. Real changes do not line up so.
 LEAST_STARS, SIGMAS = 4, 3.0
+#: A spot with more than this share of the star's flux is no error of a PSF, but a source.
+GREATEST_SHARE = 0.04
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +82,12 @@ def _needed_variance(
     own = scene.point_sources.profiles.rendered(np.array([x]), np.array([y]), np.ones(1), box)
     change = filtered.flux[box].flat[own.argmax()] / own.max()
     variance += filtered.flux_variance[box] + (abs(own) + FAR_WINGS) * (PROFILE_ERROR * change) ** 2
-    lacking = ((filtered.flux[box] - change * own) / SIGMAS) ** 2 - variance
+    residual = abs(filtered.flux[box] - change * own)
+    lacking = np.maximum((residual / SIGMAS) ** 2 - variance, 0) * (
+        filtered.flags[box] & MASKED == 0
+    )
+    blobs, _ = ndimage.label(lacking)
+    lacking[np.isin(blobs, blobs[residual > GREATEST_SHARE * flux])] = 0
     needed = np.zeros((2 * radius + 1,) * 2, np.float32)
-    needed[within(box, square)] = lacking.clip(0) * (filtered.flags[box] & MASKED == 0) / flux**2
+    needed[within(box, square)] = lacking / flux**2
     return needed
