@@ -20,21 +20,24 @@ from astrozogy._match.model import Match
 STEADY_NOISE = 1.3
 #: A node's sky variance is the median of about this many pixels along each side.
 NOISE_SAMPLES = 24
-#: Blending may leave this share of a star, which is half of the usual scatter between stars.
-BLENDING_ERROR = USUAL_SCATTER / 2
+#: Blending may leave this share of the scatter between stars.
+BLENDING_ERROR = 0.5
+#: A scatter beyond this range is a matter of colour or cloud, and hosts must still cancel.
+SCATTER_RANGE = USUAL_SCATTER, 3 * USUAL_SCATTER
 #: Each cell has kernels of its own for the variance, so there are at least so many along a side.
+#: Twice as many follow a ratio of the noises that varies.
 FEWEST_CELLS = 2
 
 
 class KernelField(Tiling):
-    """The kernels at any position, for two frames and their match."""
+    """The kernels at any position, for two frames, their match and its stars' flux scatter."""
 
-    def __init__(self, new: Frame, reference: Frame, match: Match) -> None:
+    def __init__(self, new: Frame, reference: Frame, match: Match, scatter: float = 0.0) -> None:
         finest = Tiling(new.shape, match.radius)
         variances = _sky_variances(new, reference, finest.rows, finest.columns)
         ratio = np.log(variances[0] / variances[1])
         steady = abs(ratio - np.median(ratio)).max() < np.log(STEADY_NOISE)
-        cells = _cells_needed(match) if steady else LEAST_CELLS
+        cells = max(_cells_needed(match, scatter), FEWEST_CELLS if steady else 2 * FEWEST_CELLS)
         super().__init__(new.shape, match.radius, cells=cells)
         self.match = match
         #: The sky variance of each frame at each node.
@@ -112,7 +115,7 @@ class DifferencePSF(PSF):
         return self.field.at(x, y).psf
 
 
-def _cells_needed(match: Match) -> int:
+def _cells_needed(match: Match, scatter: float) -> int:
     """Return the cells along a side with which blended kernels cancel stars well enough.
 
     The residual of linear blending falls as the square of a cell's side. It is measured at the
@@ -135,7 +138,13 @@ def _cells_needed(match: Match) -> int:
 
     of_new, of_reference = blended(k_n) * p_n[1::2, 1::2], blended(k_r) * p_r[1::2, 1::2]
     residual = abs(to_stamp(of_new - of_reference)).max() / to_stamp(of_new).max()
-    return int(np.clip(np.ceil(2 * np.sqrt(residual / BLENDING_ERROR)), FEWEST_CELLS, LEAST_CELLS))
+    return int(
+        np.clip(
+            np.ceil(2 * np.sqrt(residual / (BLENDING_ERROR * np.clip(scatter, *SCATTER_RANGE)))),
+            FEWEST_CELLS,
+            LEAST_CELLS,
+        )
+    )
 
 
 def _sky_variances(new: Frame, reference: Frame, rows: Array, columns: Array) -> Array:

@@ -6,7 +6,7 @@ added to log(beta P_n / P_r). Its first three functions are the paper's beta, dx
 """
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -213,6 +213,7 @@ def _exp(exponent: Array) -> Array:
     return result
 
 
+@lru_cache(2)
 def _functions(grid: Shape, sigma: float) -> Array:
     """Return the transforms of a delta function and of Gaussian derivatives about a PSF's width."""
     f_x, f_y = frequencies(grid)
@@ -245,4 +246,4 @@ def _functions(grid: Shape, sigma: float) -> Array:
             overlap = mean_over_frequencies(star * (shift.conj() * term).real)
             term = term - shift * overlap / mean_over_frequencies(star * abs(shift) ** 2)
         shapes.append(term / np.sqrt(np.average(abs(term) ** 2, weights=star)))
-    return np.array([gaussian(0), *shifts, *shapes])
+    return np.array([gaussian(0), *shifts, *shapes], np.complex64)

@@ -32,7 +32,8 @@ def subtract(inputs: Inputs, hooks: Hooks, options: SubtractionOptions) -> Outco
     """
     exposures, refine = inputs.exposures, options.refine
     pair = match_pair(inputs, hooks, options)
-    field = KernelField(*pair.frames, pair.fit.match)
+    scatter = pair.fit.residuals.scatter if pair.fit.residuals else 0.0
+    field = KernelField(*pair.frames, pair.fit.match, scatter)
     pieces, inverse_gains = field.pieces(options.tile_size), tuple(map(inverse_gain, pair.frames))
 
     filtered, propagation = propagate_noise(inputs, pair, field, pieces)

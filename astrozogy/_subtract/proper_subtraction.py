@@ -86,7 +86,8 @@ class ProperSubtraction:
         The rms of static sources' shifts along x and y, in pixels, as `diagnostics` reports it.
         With ``refine=False`` it is the sigma_x and sigma_y of equations 30 and 32.
     refine : bool, optional
-        If false, use the paper's formulae with no fitted correction, repair or measured noise.
+        If false, use the paper's formulae with no fitted correction or measured noise, and seek no
+        defects. Masked pixels are still inpainted.
     grid : {"new", "reference"}, optional
         Whose pixels the products are on. Their unit and flux scale are always the new image's.
     catalog : astropy.table.Table or path, optional
