@@ -46,7 +46,7 @@ class StarPattern:
         if whole.shape[1] < LEAST_STARS:
             return None
         radius = int(REACH * scene.fwhm)
-        needed = [_needed_variance(scene, terms, *star, radius) for star in whole.T]
+        needed = [_needed_variance(scene, terms, x, y, flux, radius) for x, y, flux in whole.T]
         # Each star was cut about its nearest pixel, so its residual is known to one pixel.
         ranked = np.sort(ndimage.maximum_filter(needed, (1, 3, 3)), axis=0)
         pattern = ranked[-2] * (ranked[-LEAST_STARS] > 0)
