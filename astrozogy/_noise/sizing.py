@@ -31,6 +31,9 @@ RING_WEIGHT = 0.5
 RING_CHANGED_SHARE, RING_CHANGE_SIGMAS = 0.002, 10.0
 #: A source, or one blended with it, may have changed the samples within this many FWHM.
 OWN_REACH = 3.0
+#: A source with less than this share of point-like light is a host. A peak of so many sigmas, so
+#: many FWHM from its centre, is a supernova: a host's own residual would peak at the centre.
+POINT_LIKE_SHARE, PEAK_SIGMAS, PEAK_RANGE = 0.85, 4.0, (0.3, 2.5)
 #: A term is dropped if it adds less than this share to the variance of every sample.
 NEGLIGIBLE = 0.1
 
@@ -90,26 +93,38 @@ def _sample(
         return np.empty((6 + len(fitted), 0))
     at = rows[used], columns[used]
 
-    def sampled(term: Term) -> Array:
-        return np.broadcast_to(term.variance(scene, box, tile), tile.shape)[at]
-
-    flux, central = filtered.flux[box][at], np.flatnonzero(used) == 0
-    variance = filtered.flux_variance[box][at]
-    templates = np.array([sampled(term) for term in (*stated, *fitted)])
+    flux, variance = filtered.flux[box], filtered.flux_variance[box]
+    central, centre = np.flatnonzero(used) == 0, (rows[0], columns[0])
+    planes = [np.broadcast_to(t.variance(scene, box, tile), tile.shape) for t in (*stated, *fitted)]
+    templates, values, known = np.array([plane[at] for plane in planes]), flux[at], variance[at]
     if used[0]:
-        own = scene.point_sources.profiles.rendered(np.array([x]), np.array([y]), np.ones(1), box)[
-            at
-        ]
-        own = ~central * own / own[0]
-        flux, variance = (
-            flux - own * flux[0],
-            variance + (abs(own) + ~central * FAR_WINGS) * (PROFILE_ERROR * flux[0]) ** 2,
-        )
-        # A term that peaks on the source resembles its change, and is partly taken out with it.
-        peak = templates[:, :1] * (
-            templates[:, :1] >= templates[:, : 1 + RINGS[1][1]].mean(axis=1, keepdims=True)
-        )
-        templates = (np.sqrt(templates) - own * np.sqrt(peak)) ** 2
-    variance, templates = variance + templates[: len(stated)].sum(axis=0), templates[len(stated) :]
+        is_host = tile.score_point_like[centre] < POINT_LIKE_SHARE * tile.score_static[centre]
+        peak = _peak_near(flux, variance, centre, scene.fwhm) if is_host else None
+        place = [[x], [y]] if peak is None else peak[::-1, None] + [[box[1].start], [box[0].start]]
+        pixel = centre if peak is None else tuple(np.rint(peak).astype(int))
+        own = scene.point_sources.profiles.rendered(*np.vstack([place, [1]]), box)
+        # A star's own change stays in its central sample, which alone can show the flux terms.
+        taken = ~central | (peak is not None)
+        own = taken * own[at] / own[pixel]
+        values = values - own * flux[pixel]
+        known = known + (abs(own) + taken * FAR_WINGS) * (PROFILE_ERROR * flux[pixel]) ** 2
+        # A term that peaks on the source resembles a change, and is partly taken out with it.
+        peaked = templates[:, 0] >= templates[:, : 1 + RINGS[1][1]].mean(axis=1)
+        height = np.array([plane[pixel] for plane in planes]) * (peaked | (peak is not None))
+        templates = (np.sqrt(templates) - own * np.sqrt(height)[:, None]) ** 2
+    known, templates = known + templates[: len(stated)].sum(axis=0), templates[len(stated) :]
     places = at[1] + box[1].start, at[0] + box[0].start
-    return np.array([*places, central, flux, variance, tile.score_static[at], *templates])
+    return np.array([*places, central, values, known, tile.score_static[at], *templates])
+
+
+def _peak_near(flux: Array, variance: Array, centre: tuple[int, int], fwhm: float) -> Array | None:
+    """Return the row and column, between pixels, of a peak beside a pixel, if there is one."""
+    rows, columns = np.ogrid[1 : flux.shape[0] - 1, 1 : flux.shape[1] - 1]
+    distance = np.hypot(rows - centre[0], columns - centre[1]) / fwhm
+    height = abs(flux[1:-1, 1:-1]) * (distance <= PEAK_RANGE[1])
+    i, j = np.add(np.unravel_index(height.argmax(), height.shape), 1)
+    if flux[i, j] ** 2 < PEAK_SIGMAS**2 * variance[i, j] or distance[i - 1, j - 1] < PEAK_RANGE[0]:
+        return None
+    before, top, after = abs(np.array([flux[i - 1 : i + 2, j], flux[i, j - 1 : j + 2]])).T
+    bend = np.maximum(2 * top - before - after, abs(after - before) + np.finfo(np.float32).tiny)
+    return np.array([i, j]) + 0.49 * (after - before) / bend

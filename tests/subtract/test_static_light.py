@@ -246,3 +246,25 @@ def test_a_change_beside_a_saturated_star_is_found():
     lights = render(SHAPE, [*stars, *added], BROAD), render(SHAPE, stars, SHARP)
     pair = (Exposure(np.minimum(observe(each, rng).data, 4e4), saturation=4e4) for each in lights)
     assert_finds_only(ProperSubtraction(*pair), added)
+
+
+def test_a_supernova_on_every_galaxy_does_not_make_the_hosts_seem_to_cancel_badly():
+    rng = np.random.default_rng(19)
+    centres = np.array(
+        [(40 + 52 * i, 38 + 60 * j, 1.5e5) for i in range(5) for j in range(4)], float
+    )
+    turns = np.exp(2j * np.pi * rng.uniform(size=20))
+    added = np.column_stack(
+        [centres[:, :2] + 3 * np.column_stack([turns.real, turns.imag]), np.full(20, 6e3)]
+    )
+    stars, sky = (
+        clear_of(scatter_stars(SHAPE, 120, rng), centres, 20),
+        render(SHAPE, centres, Gaussian(4, 3)),
+    )
+    new, reference = (
+        ndimage.convolve(sky, draw(profile, radius=12)) + render(SHAPE, rows, profile)
+        for profile, rows in ((BROAD, [*stars, *added]), (SHARP, stars))
+    )
+    subtraction = subtracted(new, reference, rng)
+    assert subtraction.diagnostics.noise_terms["host"] < 0.02
+    assert_finds_only(subtraction, added)
