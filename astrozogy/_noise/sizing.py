@@ -15,7 +15,7 @@ from astrozogy._common.variance_components import (
 )
 from astrozogy._noise.static_sky import FAR_WINGS, PROFILE_ERROR
 from astrozogy._noise.term import Term
-from astrozogy._noise.terms import FluxScatter, HostResidual
+from astrozogy._noise.terms import FluxRatioError, FluxScatter, HostResidual
 from astrozogy._noise.tile import Scene, Tile
 
 #: The terms grow with the square of a source's flux, so only the brightest show them.
@@ -34,8 +34,9 @@ OWN_REACH = 3.0
 #: A source with less than this share of point-like light is a host. A peak of so many sigmas, so
 #: many FWHM from its centre, is a supernova: a host's own residual would peak at the centre.
 POINT_LIKE_SHARE, PEAK_SIGMAS, PEAK_RANGE = 0.85, 4.0, (0.3, 2.5)
-#: A term is dropped if it adds less than this share to the variance of every sample.
-NEGLIGIBLE = 0.1
+#: A term is dropped if it adds less than this share to the variance of every sample. If it is real,
+#: the threshold on the very brightest stars then falls from 5 to 4.2 sigmas.
+NEGLIGIBLE = 0.4
 
 
 def sized(terms: list[Term], scene: Scene, sources: Sources) -> list[Term]:
@@ -72,6 +73,14 @@ def sized(terms: list[Term], scene: Scene, sources: Sources) -> list[Term]:
     residuals = Residuals(flux, variance, share, change, np.where(central, 1, RING_WEIGHT), owners)
     sizes = fit_sizes(residuals, templates, np.array([term.expected_size for term in fitted]))
     sizes *= sizes**2 * np.max(templates / variance, axis=1, initial=0) > NEGLIGIBLE
+    # The error of the flux ratio has the template of the flux term.
+    if FluxScatter in kinds:
+        most = np.max(templates[kinds.index(FluxScatter)] / variance, initial=0)
+        stated = [
+            term
+            for term in stated
+            if not isinstance(term.term, FluxRatioError) or term.term.error**2 * most > NEGLIGIBLE
+        ]
     return stated + [replace(t, size=float(size)) for t, size in zip(fitted, sizes, strict=True)]
 
 
