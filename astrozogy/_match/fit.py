@@ -107,7 +107,10 @@ def _is_ambiguous(names: str, pooled: Pooled, sources: int) -> bool:
         )
     else:
         return False
-    warn(f"The flux ratio of {names} {trouble}. Pass flux_ratio= if it is known, or a wider field.")
+    warn(
+        f"The flux ratio of {names} {trouble}. Pass flux_ratio= if it is known, or use a wider "
+        "field. Stars also disagree if the filters differ."
+    )
     return True
 
 

@@ -21,8 +21,9 @@ PRIOR_WIDTH = 2.0
 LEVEL_WIDTH = 0.25
 #: The share of the expected residual that does not follow the host's shape, as its colour varies.
 UNMODELLED = 0.05
-#: The prior odds against a host. They are even for a residual of 4.3 times the prior's width.
-BLEND_ODDS = 1e-4
+#: A residual of so many times the prior's width, which is five times the rms of hosts, is as likely
+#: the change of a blended neighbour. The odds of that grow as this power of the residual.
+BLEND_WIDTHS, BLEND_POWER = 2.5, 10
 #: Noise alone gives the rings a mean chi-squared below this, nineteen times in twenty.
 NOISE_CHI_SQUARED = 2.0
 
@@ -121,7 +122,7 @@ def _fit(
         nucleus = min(abs(a) / light, PRIOR_WIDTH * size) * point_like[y, x]
         # A residual far beyond the prior is more likely the change of a blended neighbour.
         expected = (PRIOR_WIDTH * size * light) ** 2
-        odds = BLEND_ODDS * np.exp(min((a + b) ** 2 / expected, 100.0) / 2)
+        odds = min((a + b) ** 2 / (BLEND_WIDTHS**2 * expected), 100.0) ** (BLEND_POWER / 2)
         result[0, n] = (a + b) / (1 + odds)
         result[1, n] = (
             (fit_variance + odds * expected) / (1 + odds)
