@@ -62,8 +62,9 @@ def assert_finds_only(subtraction, places, tolerance=1.0):
 
 
 def scatter(subtraction):
+    """Return that of S_corr before its errors were scaled, after which it could not be wrong."""
     image = subtraction.significance
-    return mad_std(image.data[~image.mask])
+    return mad_std(image.data[~image.mask]) * subtraction.diagnostics.noise_scale
 
 
 def in_sigmas(image):

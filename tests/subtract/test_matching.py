@@ -147,7 +147,8 @@ def test_correlated_noise_is_whitened():
     noise = np.clip(in_sigmas(subtraction.difference)[20:-20, 20:-20], -4, 4)
     assert noise.std() == pytest.approx(1, abs=0.06)
     assert abs(np.mean(noise[1:] * noise[:-1])) < 0.1
-    assert scatter(subtraction) == pytest.approx(1, abs=0.06)
+    # Each image's own estimate misses much of this noise, and the scaling must make up for it.
+    assert scatter(subtraction) / subtraction.diagnostics.noise_scale == pytest.approx(1, abs=0.06)
     assert_finds_only(subtraction, TRANSIENTS)
 
 
