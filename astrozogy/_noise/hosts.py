@@ -24,6 +24,8 @@ UNMODELLED = 0.05
 #: A residual of so many times the prior's width, which is five times the rms of hosts, is as likely
 #: the change of a blended neighbour. The odds of that grow as this power of the residual.
 BLEND_WIDTHS, BLEND_POWER = 2.5, 10
+#: Noise rarely makes half the difference of a pair exceed this many times its variance.
+ODD_VARIANCES = 4.0
 #: Noise alone gives the rings a mean chi-squared below this, nineteen times in twenty.
 NOISE_CHI_SQUARED = 2.0
 
@@ -99,6 +101,9 @@ def _fit(
             ring = (extended[one] + extended[other]) / 2
             noise = (variance[one] + variance[other]) / 4 + (UNMODELLED * size * ring) ** 2
             noise += abs(profile[k]) * (PROFILE_ERROR * flux[y, x]) ** 2
+            # A source on one side shows as a difference that the host's slope cannot explain.
+            slope = PRIOR_WIDTH * size * (extended[one] - extended[other]) / 2
+            noise += max(((flux[one] - flux[other]) / 2) ** 2 - slope**2 - ODD_VARIANCES * noise, 0)
             weight = 1 / (noise + size**2 * (point_like[one] ** 2 + point_like[other] ** 2) / 4)
             value = (flux[one] + flux[other]) / 2 - profile[k] * flux[y, x]
             shape, level = ring / light - profile[k], 1 - profile[k]

@@ -72,7 +72,9 @@ def sized(terms: list[Term], scene: Scene, sources: Sources) -> list[Term]:
     owners = (distance < OWN_REACH * scene.fwhm).astype(np.float32)
     residuals = Residuals(flux, variance, share, change, np.where(central, 1, RING_WEIGHT), owners)
     sizes = fit_sizes(residuals, templates, np.array([term.expected_size for term in fitted]))
-    sizes *= sizes**2 * np.max(templates / variance, axis=1, initial=0) > NEGLIGIBLE
+    # The brightest extended light may lie far from every sample, so its term is always kept.
+    matters = sizes**2 * np.max(templates / variance, axis=1, initial=0) > NEGLIGIBLE
+    sizes *= matters | np.array([kind is HostResidual for kind in kinds])
     # The error of the flux ratio has the template of the flux term.
     if FluxScatter in kinds:
         most = np.max(templates[kinds.index(FluxScatter)] / variance, initial=0)
@@ -109,9 +111,10 @@ def _sample(
     if used[0]:
         is_host = tile.score_point_like[centre] < POINT_LIKE_SHARE * tile.score_static[centre]
         peak = _peak_near(flux, variance, centre, scene.fwhm) if is_host else None
-        place = [[x], [y]] if peak is None else peak[::-1, None] + [[box[1].start], [box[0].start]]
+        corner = np.array([box[1].start, box[0].start])
+        place = (np.array([x, y]) if peak is None else peak[::-1] + corner)[:, None]
         pixel = centre if peak is None else tuple(np.rint(peak).astype(int))
-        own = scene.point_sources.profiles.rendered(*np.vstack([place, [1]]), box)
+        own = scene.point_sources.profiles.rendered(place[0], place[1], np.ones(1), box)
         # A star's own change stays in its central sample, which alone can show the flux terms.
         taken = ~central | (peak is not None)
         own = taken * own[at] / own[pixel]
