@@ -3,7 +3,7 @@
 import numpy as np
 
 from astrozogy._common.errors import warn
-from astrozogy._common.flags import MASKED, Flag, bits
+from astrozogy._common.flags import Flag, bits
 from astrozogy._subtract.outcome import Outcome
 
 #: Static stars that scatter by more than this, as a fraction of their flux or of their width,
@@ -35,7 +35,11 @@ def warn_if_poor(outcome: Outcome) -> None:
         )
     flags = outcome.maps.flags[::STRIDE, ::STRIDE]
     flags = flags[flags & bits(Flag.NO_DATA) == 0]
-    masked, saturated = (np.count_nonzero(flags & each) for each in (MASKED, bits(Flag.SATURATED)))
+    # A small frame's rim is unusable too, but that is no fault of its mask.
+    masked, saturated = (
+        np.count_nonzero(flags & bits(each))
+        for each in (Flag.BAD_PIXEL | Flag.SATURATED, Flag.SATURATED)
+    )
     if masked > POOR_MASKED * flags.size:
         remedy = (
             "Most of that is saturated: check the level, or pass saturation=."

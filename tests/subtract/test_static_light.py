@@ -198,7 +198,7 @@ def test_the_limiting_change_follows_how_well_stars_cancel():
 
 def test_a_field_that_is_mostly_masked_gives_a_warning():
     new, reference, _ = starry_pair(14, count=150)
-    new.mask = np.indices(SHAPE)[1] % 72 > 30
+    new.mask = np.indices(SHAPE)[1] % 72 > 22
     new.mask[:, -9:] = new.mask[:9] = new.mask[-9:] = False
     with pytest.warns(AstrozogyWarning, match=r"\d% of the overlap .* is masked"):
         ProperSubtraction(new, reference).find_candidates()
