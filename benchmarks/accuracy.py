@@ -111,12 +111,13 @@ def grade(recipe, size, seed):
     measured = np.isfinite(forced["flux"])
     flux, error = (forced[name].value[measured] for name in ("flux", "flux_err"))
     truth, ideal = truth[measured], ideal[measured]
+    significance = np.asarray(forced["significance"])[measured]
     weights = (truth / ideal) ** 2
     return [
         f"{near.any(axis=1).sum()} of {len(transients)}",
         str(len(points) - near.any(axis=1).sum()),
         str(len(table) - len(points)),
-        f"{np.average(flux / error / (truth / ideal), weights=weights):.1%}",
+        f"{np.average(significance / (truth / ideal), weights=weights):.1%}",
         f"{np.average(flux / truth, weights=weights) - 1:+.1%}",
         f"{np.sqrt(np.mean(((flux - truth) / error) ** 2)):.2f}",
     ]
