@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 Array = NDArray[Any]
 Shape = tuple[int, int]
@@ -94,6 +94,21 @@ def stamps(image: Array, x: Array, y: Array, radius: int, fill: float = 0) -> Ar
     for index in np.flatnonzero(~whole):
         cut(image, box_around(x[index], y[index], radius), fill, out=result[index])
     return result
+
+
+def on_frame(shape: tuple[int, ...], x: Array, y: Array, margin: float = 0) -> Array:
+    """Return whether positions lie on a frame, at least `margin` pixels inside. NaN does not."""
+    low = margin - 0.5
+    return (x >= low) & (x <= shape[1] - 1 - low) & (y >= low) & (y <= shape[0] - 1 - low)
+
+
+def nearest_pixels(image: Array, x: ArrayLike, y: ArrayLike) -> Array:
+    """Return the values of the image's pixels that are nearest to finite positions."""
+    rows, columns = (
+        np.minimum(np.maximum(np.rint(place).astype(np.intp), 0), size - 1)
+        for place, size in zip((y, x), image.shape[:2], strict=True)
+    )
+    return image[rows, columns]
 
 
 def box_around(x: float, y: float, radius: int) -> Box:
