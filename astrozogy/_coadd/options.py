@@ -3,14 +3,13 @@
 from collections.abc import Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any
 
 from astrozogy._coadd.opening import Opener
 from astrozogy._common.arrays import Shape
 from astrozogy._common.errors import InputError
 from astrozogy._common.executors import as_executor
-from astrozogy._common.threads import check_workers
+from astrozogy._common.options import check_tile_size, check_workers, is_count
 from astrozogy._hooks.manager import Hooks
 from astrozogy._measure.exposure import StarPSF
 from astrozogy._read.world import usable
@@ -53,10 +52,7 @@ class CoaddOptions:
     def __post_init__(self) -> None:
         check_workers(self.workers)
         object.__setattr__(self, "grid", _checked_grid(self.grid))
-        if self.tile_size is not None and not _is_count(self.tile_size):
-            raise InputError(
-                f"tile_size={self.tile_size!r} is not a number of pixels. Pass an integer, or None."
-            )
+        check_tile_size(self.tile_size)
 
 
 def _checked_grid(grid: Any) -> Any:
@@ -78,8 +74,4 @@ def _as_shape(value: Any) -> Shape | None:
         rows, columns = value
     except (TypeError, ValueError):
         return None
-    return (int(rows), int(columns)) if _is_count(rows) and _is_count(columns) else None
-
-
-def _is_count(value: Any) -> bool:
-    return isinstance(value, Integral) and int(value) >= 1
+    return (int(rows), int(columns)) if is_count(rows) and is_count(columns) else None

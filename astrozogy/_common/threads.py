@@ -6,13 +6,10 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
 from functools import cache
-from numbers import Integral
 from typing import Any, TypeVar
 
 import numba
 from threadpoolctl import ThreadpoolController
-
-from astrozogy._common.errors import InputError
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -39,12 +36,6 @@ def worker_count() -> int:
     if chosen := _workers.get():
         return chosen
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def check_workers(workers: int | None) -> None:
-    """Refuse a ``workers`` option that is not a count."""
-    if workers is not None and (not isinstance(workers, Integral) or workers < 1):
-        raise InputError(f"workers={workers!r} is not a count of threads. Pass 1 or more, or None.")
 
 
 @cache

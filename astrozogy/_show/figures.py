@@ -8,6 +8,7 @@ import numpy as np
 from astrozogy._common.arrays import Array
 from astrozogy._common.errors import InputError
 from astrozogy._common.flags import MASKED, Flag
+from astrozogy._common.options import is_count
 from astrozogy._show.charts import residual_range
 from astrozogy._show.columns import colour_of
 from astrozogy._show.page import MOST_MARKED
@@ -121,7 +122,7 @@ def draw_cutouts(view: View, candidates: "Table", count: int) -> "Figure":
 
     from astrozogy._show.canvas import Canvas
 
-    if not isinstance(count, int | np.integer) or count < 1:
+    if not is_count(count):
         raise InputError(f"count={count!r} is not a number of candidates. Pass 1 or more.")
     table = Table(candidates)
     order = worth_showing(table, count)

@@ -7,7 +7,7 @@ import numpy as np
 from astrozogy._calibrate.catalog import FEWEST_STARS, Catalog
 from astrozogy._calibrate.cross_match import BLENDED_SHARE, CrossMatch, cross_match
 from astrozogy._calibrate.zero_point import CalibrationError
-from astrozogy._common.arrays import Array, box_around, cut
+from astrozogy._common.arrays import Array, box_around, cut, on_frame
 from astrozogy._common.errors import warn
 from astrozogy._common.flags import MASKED, Flag
 from astrozogy._common.frame import Sources
@@ -15,7 +15,7 @@ from astrozogy._common.statistics import weighted_median
 from astrozogy._detect.native import NativeImage
 from astrozogy._measure.exposure import Exposure, measurements_of
 from astrozogy._register import celestial
-from astrozogy._register.geometry import on_frame, to_target
+from astrozogy._register.geometry import to_target
 from astrozogy._subtract.outcome import Outcome
 
 #: Further, fainter stars would not make the zero point any better than the catalogue's own.
@@ -95,7 +95,7 @@ def _match(side: int, outcome: Outcome, exposures: Exposures, catalog: Catalog) 
     fwhm = float(np.median(widths)) if len(widths) else outcome.maps.fwhm
     own, borrowed = (celestial.pixel_positions(each.wcs, sky) for each in (image, other))
     if borrowed is not None:
-        seen = on_frame(borrowed[0], borrowed[1], other.shape)
+        seen = on_frame(other.shape, borrowed[0], borrowed[1])
         x, y = borrowed[:, seen]
         borrowed[:, seen], borrowed[:, ~seen] = to_image(*to_target(to_other, x, y, shape)), np.nan
     matches = [

@@ -7,18 +7,19 @@ from typing import TYPE_CHECKING
 import numpy as np
 from astropy import units as u
 
-from astrozogy._calibrate.zero_point import ZeroPoint
 from astrozogy._common.flags import MASKED
 from astrozogy._common.psf import fwhm_of
 from astrozogy._common.statistics import robust_rms
 from astrozogy._detect.depth import limiting_flux
-from astrozogy._subtract.outcome import Outcome
+from astrozogy._subtract.lazy import LazySubtraction
 
 if TYPE_CHECKING:
     from astropy.table import QTable
 
 #: The scatter and the masked share are taken from about this many pixels.
 SAMPLES = 1_000_000
+#: The limits are stated at the default threshold of a search.
+LIMIT_SIGMAS = 5.0
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -110,15 +111,16 @@ def described(diagnostics: Diagnostics) -> dict[str, str]:
     }
 
 
-def diagnose(outcome: Outcome, unit: u.UnitBase, zero_point: ZeroPoint) -> Diagnostics:
+def diagnose(job: LazySubtraction) -> Diagnostics:
     """Gather the diagnostics of a finished subtraction."""
+    outcome, zero_point = job.outcome, job.zero_point
     maps, pair = outcome.maps, outcome.pair
     match, new = pair.fit.match, pair.frames[0]
     middle = (new.shape[1] - 1) / 2, (new.shape[0] - 1) / 2
     thin = (slice(None, None, 1 + int(np.sqrt(maps.flags.size / SAMPLES))),) * 2
     good = maps.flags[thin] & MASKED == 0
     scatter = robust_rms(maps.significance[thin][good]) if good.any() else np.nan
-    depth = limiting_flux(maps, 5.0) * new.scale
+    depth = limiting_flux(maps, LIMIT_SIGMAS) * new.scale
     registration = max(pair.registrations, key=lambda each: each.method != "given")
     return Diagnostics(
         registration=registration.method,
@@ -131,9 +133,9 @@ def diagnose(outcome: Outcome, unit: u.UnitBase, zero_point: ZeroPoint) -> Diagn
         noise_terms=dict(outcome.sizes),
         noise_scale=outcome.noise_scale,
         scatter=scatter * outcome.noise_scale,
-        limiting_change=outcome.photometer.limiting_change(5.0),
+        limiting_change=outcome.photometer.limiting_change(LIMIT_SIGMAS),
         masked_fraction=float(1 - good.mean()),
-        limiting_flux=depth * unit,
+        limiting_flux=depth * job.unit,
         limiting_magnitude=zero_point.value - 2.5 * float(np.log10(depth))
         if zero_point.known
         else None,

@@ -1,7 +1,6 @@
 """The options of a subtraction, checked."""
 
 from dataclasses import dataclass
-from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ import numpy as np
 from astrozogy._calibrate.catalog import Catalog
 from astrozogy._common.arrays import Array, Shape
 from astrozogy._common.errors import InputError
-from astrozogy._common.threads import check_workers
+from astrozogy._common.options import check_tile_size, check_workers, positive
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,20 +32,7 @@ class SubtractionOptions:
             raise InputError(f"grid={self.grid!r} is not known. Pass 'new' or 'reference'.")
         if self.flux_ratio is not None:
             object.__setattr__(self, "flux_ratio", positive("flux_ratio", self.flux_ratio))
-        if self.tile_size is not None and not (
-            isinstance(self.tile_size, Integral) and self.tile_size >= 1
-        ):
-            raise InputError(
-                f"tile_size={self.tile_size!r} is not a number of pixels. Pass an integer, or None."
-            )
-
-
-def positive(name: str, value: Any) -> float:
-    """Return an argument that must be a positive number."""
-    number = np.asarray(value)[()] if np.ndim(value) == 0 else None
-    if not isinstance(number, Real) or not 0 < float(number) < np.inf:
-        raise InputError(f"{name}={value!r} cannot be used. Pass a positive, finite number.")
-    return float(number)
+        check_tile_size(self.tile_size)
 
 
 def astrometric_pair(value: Any, shape: Shape) -> tuple[Any, Any] | None:

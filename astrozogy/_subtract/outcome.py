@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from astrozogy._common.arrays import Array
+from astrozogy._common.arrays import Array, nearest_pixels, on_frame
 from astrozogy._common.flags import Flag, bits
-from astrozogy._detect.sampling import BLIND, band_limited, flags_near, nearest, on_frame
+from astrozogy._detect.sampling import BLIND, band_limited, flags_near
 from astrozogy._filter.field import KernelField
 from astrozogy._filter.maps import Maps
 from astrozogy._photometry.photometer import Photometer
@@ -34,12 +34,19 @@ class Outcome:
         (new, reference), (correction, _) = self.pair.frames, self.photometer.ratio_correction(x, y)
         return self.pair.fit.match.beta(x, y) * np.exp(correction) * new.scale / reference.scale
 
+    def flux_ratio_on_grid(self, x: Array, y: Array) -> Array:
+        """Return the same, with NaN at the positions that are off the grid."""
+        ratios = np.full(len(x), np.nan)
+        if (inside := on_frame(self.maps.flags.shape, x, y)).any():
+            ratios[inside] = self.flux_ratio_at(x[inside], y[inside])
+        return ratios
+
     def star_fluxes(self, x: Array, y: Array) -> tuple[Array, Array]:
         """Return the flux of stars in the new image alone and its error, in that image's unit."""
         maps, new = self.maps, self.pair.frames[0]
         flux, seen = np.full(len(x), np.nan), on_frame(new.shape, x, y)
         seen[seen] = (flags_near(replace(maps, flags=new.flags), x[seen], y[seen]) & BLIND) == 0
-        seen[seen] = nearest(maps.flags, x[seen], y[seen]) & bits(Flag.NO_DATA) == 0
+        seen[seen] = nearest_pixels(maps.flags, x[seen], y[seen]) & bits(Flag.NO_DATA) == 0
         x, y = x[seen], y[seen]
         change = band_limited(maps.flux, x, y) + maps.hosts.at(x, y)[0]
         flux[seen] = band_limited(maps.reference_flux, x, y) + change

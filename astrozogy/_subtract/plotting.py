@@ -8,7 +8,7 @@ from astrozogy._show.figures import draw_cutouts, draw_overview, draw_zero_point
 from astrozogy._show.psfs import draw_psfs
 from astrozogy._show.report import write_pair_report
 from astrozogy._subtract.diagnostics import described
-from astrozogy._subtract.proper_subtraction import ProperSubtraction, view_of
+from astrozogy._subtract.proper_subtraction import ProperSubtraction, job_of
 
 if TYPE_CHECKING:
     from astropy.table import Table
@@ -32,7 +32,7 @@ def overview(subtraction: ProperSubtraction, candidates: "Table | None" = None) 
     -------
     matplotlib.figure.Figure
     """
-    return draw_overview(view_of(subtraction), _rows(subtraction, candidates))
+    return draw_overview(job_of(subtraction).view(), _rows(subtraction, candidates))
 
 
 def cutouts(
@@ -53,7 +53,7 @@ def cutouts(
     -------
     matplotlib.figure.Figure
     """
-    return draw_cutouts(view_of(subtraction), _rows(subtraction, candidates), count)
+    return draw_cutouts(job_of(subtraction).view(), _rows(subtraction, candidates), count)
 
 
 def psfs(subtraction: ProperSubtraction) -> "Figure":
@@ -71,7 +71,7 @@ def psfs(subtraction: ProperSubtraction) -> "Figure":
     -------
     matplotlib.figure.Figure
     """
-    return draw_psfs(view_of(subtraction))
+    return draw_psfs(job_of(subtraction).view())
 
 
 def zero_point(subtraction: ProperSubtraction) -> "Figure":
@@ -88,7 +88,7 @@ def zero_point(subtraction: ProperSubtraction) -> "Figure":
     -------
     matplotlib.figure.Figure
     """
-    return draw_zero_point(view_of(subtraction))
+    return draw_zero_point(job_of(subtraction).view())
 
 
 def write_report(
@@ -115,7 +115,7 @@ def write_report(
         Whether to replace a file that exists.
     """
     table, diagnostics = _rows(subtraction, candidates), described(subtraction.diagnostics)
-    write_pair_report(path, view_of(subtraction), table, diagnostics, notes, overwrite)
+    write_pair_report(path, job_of(subtraction).view(), table, diagnostics, notes, overwrite)
 
 
 def _rows(subtraction: ProperSubtraction, candidates: "Table | None") -> "Table":

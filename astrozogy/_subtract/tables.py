@@ -1,28 +1,57 @@
-"""Positions on the way in, and units, sky coordinates and magnitudes on the way out."""
+"""The tables of a subtraction, with units, sky coordinates and magnitudes."""
 
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from astropy import units as u
-from astropy.wcs import WCS
 
-from astrozogy._calibrate.zero_point import ZeroPoint, magnitudes
+from astrozogy._calibrate.zero_point import magnitudes
 from astrozogy._common.arrays import Array
 from astrozogy._common.errors import InputError
+from astrozogy._detect.candidates import find_candidates, warn_if_implausible
+from astrozogy._detect.motion import fit_motion
+from astrozogy._detect.photometry import forced_photometry
+from astrozogy._detect.rows import Kind
+from astrozogy._measure.exposure import Exposure
 from astrozogy._register import celestial
-from astrozogy._register.geometry import on_frame
-from astrozogy._subtract.outcome import Outcome
+from astrozogy._subtract.lazy import LazySubtraction
 
 if TYPE_CHECKING:
     from astropy.table import QTable
 
 
-def pixel_positions(positions: Any, wcs: WCS | None, name: str) -> tuple[Array, Array]:
-    """Return x and y of positions given as pixels or on the sky, on the image of that name."""
+def candidates(job: LazySubtraction, threshold: float) -> "QTable":
+    """Return a row for each change of at least so many sigmas."""
+    outcome = job.outcome
+    with job.threads():
+        table = find_candidates(outcome.maps, threshold, outcome.pair.natives)
+        outcome.photometer.refine(table, table["kind"] == Kind.POINT_SOURCE)
+    warn_if_implausible(table, outcome.maps, threshold, outcome.pair.names)
+    return _calibrated(table, job)
+
+
+def photometry(job: LazySubtraction, positions: Any) -> "QTable":
+    """Return the change in flux at each position."""
+    x, y = _pixel_positions(positions, job.target)
+    with job.threads():
+        table = forced_photometry(job.outcome.maps, x, y)
+        job.outcome.photometer.refine(table, np.isfinite(table["flux"]))
+    return _calibrated(table, job)
+
+
+def motion(job: LazySubtraction, positions: Any) -> "QTable":
+    """Return the change in flux, and the shift, of a star at each position."""
+    x, y = _pixel_positions(positions, job.target)
+    with job.threads():
+        return _calibrated(fit_motion(job.outcome.maps, x, y), job)
+
+
+def _pixel_positions(positions: Any, target: Exposure) -> tuple[Array, Array]:
+    """Return x and y on an image, of positions given as pixels or on the sky."""
     if hasattr(positions, "transform_to"):
-        if (pixels := celestial.pixel_positions(wcs, positions)) is None:
+        if (pixels := celestial.pixel_positions(target.wcs, positions)) is None:
             raise InputError(
-                f"Sky positions cannot be placed, since {name} has no usable WCS. "
+                f"Sky positions cannot be placed, since {target.name} has no usable WCS. "
                 "Pass pixel positions."
             )
         return pixels[0], pixels[1]
@@ -40,28 +69,24 @@ def pixel_positions(positions: Any, wcs: WCS | None, name: str) -> tuple[Array, 
     return x, y
 
 
-def calibrated(
-    table: "QTable", outcome: Outcome, unit: u.UnitBase, wcs: WCS | None, zero_point: ZeroPoint
-) -> "QTable":
+def _calibrated(table: "QTable", job: LazySubtraction) -> "QTable":
     """Give a table in the units of the maps the image's unit, sky coordinates and magnitudes."""
+    outcome, zero_point = job.outcome, job.zero_point
     x, y, scale = np.asarray(table["x"]), np.asarray(table["y"]), outcome.pair.frames[0].scale
     for name in table.colnames:
         if "flux" in name:
-            table[name] = np.asarray(table[name], float) * scale << unit
-    if (sky := celestial.sky_coordinates(wcs, x, y)) is not None:
+            table[name] = np.asarray(table[name], float) * scale << job.unit
+    if (sky := celestial.sky_coordinates(job.target.wcs, x, y)) is not None:
         table.add_column(sky, name="sky_coord", index=table.colnames.index("y") + 1)
     if zero_point.known:
         flux, error = abs(table["flux"].value), table["flux_err"].value
-        local = zero_point.at(flux_ratios(outcome, x, y))
+        local = zero_point.at(outcome.flux_ratio_on_grid(x, y))
         after = table.colnames.index("flux_err") + 1
         columns = magnitudes(flux, error, local, zero_point.error)
         table.add_columns(columns, [after, after], ["mag", "mag_err"])
     return table
 
 
-def flux_ratios(outcome: Outcome, x: Array, y: Array) -> Array:
+def flux_ratios(outcome: Any, x: Array, y: Array) -> Array:
     """Return the flux ratio at positions, and NaN at those that are off the grid."""
-    ratios = np.full(len(x), np.nan)
-    if (inside := on_frame(x, y, outcome.maps.flags.shape)).any():
-        ratios[inside] = outcome.flux_ratio_at(x[inside], y[inside])
-    return ratios
+    return outcome.flux_ratio_on_grid(x, y)

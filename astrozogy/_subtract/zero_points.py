@@ -13,7 +13,6 @@ from astrozogy._register import celestial
 from astrozogy._register.geometry import overlap
 from astrozogy._subtract.catalog_stars import Exposures, measure_stars
 from astrozogy._subtract.outcome import Outcome
-from astrozogy._subtract.tables import flux_ratios
 
 #: Stars that scatter by more magnitudes than this were not observed in the catalogue's band.
 POOR_SCATTER = 0.15
@@ -74,7 +73,7 @@ def _from_catalog(outcome: Outcome, exposures: Exposures, catalog: Catalog) -> Z
     offsets = catalog.magnitude[star] - instrumental
     color = None if catalog.color is None else catalog.color[star]
     ratio = _typical_ratio(outcome, exposures)
-    extinction = np.nan_to_num(-2.5 * np.log10(flux_ratios(outcome, x, y) / ratio))
+    extinction = np.nan_to_num(-2.5 * np.log10(outcome.flux_ratio_on_grid(x, y) / ratio))
     uniform_reference = fit_zero_point(offsets + extinction, variances, color)
     uniform_new = fit_zero_point(offsets, variances, color)
     is_new_uniform = uniform_reference.misfit - uniform_new.misfit > UNIFORM_NEW_CHI2
@@ -96,7 +95,7 @@ def _from_catalog(outcome: Outcome, exposures: Exposures, catalog: Catalog) -> Z
     if fit.scatter > POOR_SCATTER or fit.used.sum() < FEWEST_STARS:
         warn(
             f"The stars of {exposures[0].name} disagree with {catalog.band} of {catalog.name} by "
-            f"{np.std(fit.residuals):.2f} mag, so its zero point is doubtful. Check band=, and "
+            f"{np.std(fit.residuals):.2f} mag, so its zero point is uncertain. Check band=, and "
             "pass color= if the image's filter is another."
         )
     if color is None:

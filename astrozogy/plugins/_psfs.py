@@ -5,7 +5,6 @@ import re
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from numbers import Integral
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +14,7 @@ from astrozogy._common.arrays import stamps
 from astrozogy._common.errors import InputError
 from astrozogy._common.flags import MASKED
 from astrozogy._common.hooks import hookimpl
+from astrozogy._common.options import is_count
 from astrozogy._common.psf import FWHM_TO_SIGMA, PSF, ConstantPSF, fwhm_of
 from astrozogy._measure.exposure import Exposure, measurements_of
 from astrozogy._measure.psf.profile import Profile, fit_profile
@@ -69,7 +69,7 @@ class EPSF:
 
     def __post_init__(self) -> None:
         for count in (self.oversampling, self.iterations):
-            if not isinstance(count, Integral) or count < 1:
+            if not is_count(count):
                 raise InputError(f"{self!r} cannot be used. Pass whole numbers, 1 or more.")
 
     @hookimpl
