@@ -28,10 +28,11 @@ PSFS = draw(Moffat(NEW_FWHM)), draw(Moffat(REFERENCE_FWHM))
 FRAMES, TILE, STAMP, SMALL = 10, 512, 30, 1024
 
 
-def pair(size, density=ORDINARY, widening=0.0, degrees=0.0):
+def pair(size, density=ORDINARY, widening=0.0, degrees=0.0, transient_density=10):
     rng = np.random.default_rng(0)
     static = stars(size, density, rng)
-    transients = rng.uniform([0, 0, 1500], [size, size, 8000], (1 + size**2 // 100_000, 3))
+    count = 1 + transient_density * size**2 // 1_000_000
+    transients = rng.uniform([0, 0, 1500], [size, size, 8000], (count, 3))
     new = Camera(size, NEW_FWHM, sky=SKY, widening=widening)
     reference = Camera(size, REFERENCE_FWHM, sky=SKY, degrees=degrees)
     return (
@@ -48,10 +49,10 @@ def small_pair(_, density=ORDINARY, damaged=False):
     return images
 
 
-def in_files(_):
-    """Return a folder that holds the small raw pair. It lasts as long as the process."""
+def in_files(scene, size):
+    """Return a folder that holds a pair. It lasts as long as the process."""
     folder = tempfile.TemporaryDirectory()
-    for name, image in zip(("new", "reference"), small_pair(None, damaged=True), strict=True):
+    for name, image in zip(("new", "reference"), scene(size), strict=True):
         image.write(f"{folder.name}/{name}.fits")
     return (folder,)
 
@@ -62,13 +63,13 @@ def command(folder):
     python_seconds("-m", "astrozogy", "subtract", f"{new}.fits", f"{reference}.fits", *outputs)
 
 
-def series(size):
+def series(size, count=FRAMES):
     """Return dithered frames of mixed seeing, each of half the side."""
     rng = np.random.default_rng(0)
     static = stars(size // 2, ORDINARY, rng)
     cameras = (
         Camera(size // 2, rng.uniform(2.5, 5), shift=tuple(rng.uniform(-8, 8, 2)))
-        for _ in range(FRAMES)
+        for _ in range(count)
     )
     return [camera.expose(camera.light(static), rng) for camera in cameras]
 
@@ -84,8 +85,8 @@ def everything_given(*images):
     return subtraction.difference, subtraction.significance
 
 
-def nothing_given(new, reference):
-    subtraction = ProperSubtraction(new, reference)
+def nothing_given(new, reference, workers=None):
+    subtraction = ProperSubtraction(new, reference, workers=workers)
     return subtraction.difference, subtraction.significance, subtraction.find_candidates()
 
 
@@ -144,19 +145,22 @@ def transforms_alone(new, reference):
     thread_map(work, [(row, column) for row in starts for column in starts])
 
 
-rotated = partial(pair, degrees=1.0)
+rotated, varying = partial(pair, degrees=1.0), partial(pair, widening=0.25)
+small_raw = partial(small_pair, damaged=True)
 #: For each case, its scene and our job, and then the baseline's.
 CASES = {
     "given": ((pair, everything_given), (pair, bare_equations)),
     "aligned": ((pair, nothing_given), (pair, bare_equations)),
     "rotated": ((rotated, nothing_given), (rotated, reproject_and_equations)),
-    "varying": ((partial(pair, widening=0.25), nothing_given), (pair, bare_equations)),
+    "varying": ((varying, nothing_given), (pair, bare_equations)),
     "crowded": ((partial(pair, density=CROWDED), nothing_given), (pair, bare_equations)),
+    "command": ((partial(in_files, varying), command), (pair, bare_equations)),
     "coadd": ((series, coadd), (series, ccdproc_combine)),
     "small": ((small_pair, nothing_given), None),
     "small_crowded": ((partial(small_pair, density=CROWDED), nothing_given), None),
-    "small_raw": ((partial(small_pair, damaged=True), nothing_given), None),
-    "small_command": ((in_files, command), None),
+    "small_raw": ((small_raw, nothing_given), None),
+    "small_one_thread": ((small_raw, partial(nothing_given, workers=1)), None),
+    "small_command": ((partial(in_files, small_raw), command), None),
     "ffts": ((pair, transforms_alone), None),
 }
 
@@ -165,7 +169,9 @@ def measure(scene, job, size, repeats):
     """Return a job's best time, and the peak gigabytes of the process through its first run."""
     work = partial(job, *scene(size))
     first = timeit.timeit(work, "gc.enable()", number=1)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    # A command's memory is that of a child process.
+    whose = resource.RUSAGE_CHILDREN if job is command else resource.RUSAGE_SELF
+    peak = resource.getrusage(whose).ru_maxrss
     later = timeit.repeat(work, "gc.enable()", repeat=repeats - 1, number=1)
     return min([first, *later]), peak * (1 if sys.platform == "darwin" else 1024) / 1e9
 

@@ -44,6 +44,13 @@ def test_speed_prints_a_row_from_a_child_process(load, capsys):
     assert 0.05 < float(gigabytes) < 100
 
 
+@pytest.mark.parametrize("case", ["pixels", "frames"])
+def test_a_scaled_scene_is_ten_times_the_usual_one(load, case):
+    scene = getattr(load("scaling"), case)
+    usual, large = (sum(image.size for image in scene(256, factor)) for factor in (1, 10))
+    assert large == pytest.approx(10 * usual, rel=0.01)
+
+
 def test_accuracy_finds_what_it_planted(load, capsys):
     load("accuracy").main(["--size", "300", "--scenes", "hosts", "damaged"])
     for line in capsys.readouterr().out.splitlines()[3:5]:
