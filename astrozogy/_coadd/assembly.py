@@ -7,12 +7,12 @@ from typing import Any
 from astrozogy._coadd.geometry.grid import Grid, make_grid
 from astrozogy._coadd.geometry.layers import Layer, make_layer
 from astrozogy._coadd.geometry.placing import place
-from astrozogy._coadd.inputs.frames import Entry, Placed
+from astrozogy._coadd.inputs.frames import CoaddInput, RegisteredFrame
 from astrozogy._coadd.inputs.measuring import measure_all
-from astrozogy._coadd.inputs.store import Store
+from astrozogy._coadd.inputs.store import FrameStore
 from astrozogy._coadd.matching.backgrounds import match_backgrounds, subtract_background
 from astrozogy._coadd.matching.flux_scales import flux_scales
-from astrozogy._coadd.matching.psfs import borrow_psfs
+from astrozogy._coadd.matching.psfs import derive_missing_psfs
 from astrozogy._coadd.options import CoaddOptions
 from astrozogy._coadd.stacking.stacker import Stack, Stacker
 from astrozogy._coadd.stacking.weighting import Weighting
@@ -26,32 +26,32 @@ QUOTED_REASONS = 3
 
 
 @dataclass(frozen=True, eq=False)
-class Scaled:
+class ScaledFrames:
     """The inputs of a coadd, measured and registered, on their own pixels."""
 
-    entries: list[Entry]
+    entries: list[CoaddInput]
     #: F_j of those that can be used, in order, on any one scale.
-    scales: dict[Placed, float]
-    store: Store
+    scales: dict[RegisteredFrame, float]
+    store: FrameStore
 
 
 @dataclass(frozen=True, eq=False)
-class Aligned:
+class AlignedFrames:
     """The frames of a coadd on one grid, flux scale and background."""
 
-    entries: list[Entry]
+    entries: list[CoaddInput]
     #: The frame whose unit, flux scale and header the coadd has.
-    first: Placed
+    first: RegisteredFrame
     #: F_j, with that of the first frame as one.
-    scales: dict[Placed, float]
+    scales: dict[RegisteredFrame, float]
     grid: Grid
     layers: list[Layer]
-    #: The background that they have all lost, if the coadd is to measure it anew.
-    lost_background: Array | None
+    #: The background that was subtracted from all, if the coadd is to measure it anew.
+    removed_background: Array | None
 
     @property
     def area_factor(self) -> float:
-        """What keeps a surface brightness true to its unit on the grid's pixels, or else 1."""
+        """The ratio of pixel areas that a surface brightness needs on the grid, or else 1."""
         unit, grid = self.first.frame.image.unit, self.grid
         return surface_brightness_factor(unit, grid.to_frame(self.first), grid.shape)
 
@@ -71,7 +71,7 @@ class Aligned:
 class Assembly:
     """A finished coadd, and what went into it."""
 
-    aligned: Aligned
+    aligned: AlignedFrames
     weighting: Weighting
     stack: Stack
 
@@ -86,19 +86,21 @@ def assemble(sources: Iterable[Any], options: CoaddOptions) -> Assembly:
 
 def place_all(
     sources: Iterable[Any], options: CoaddOptions, roles: Iterable[str] | None = None
-) -> Scaled:
+) -> ScaledFrames:
     """Measure, register and scale the frames. Messages call those with no file by their `roles`."""
-    store = Store()
+    store = FrameStore()
     entries, anchor = measure_all(sources, roles, options, store)
     frames = place(entries, anchor, options)
-    borrow_psfs(frames)
+    derive_missing_psfs(frames)
     _leave_out_repeats(frames)
     _warn_of_copies(frames)
     _require_some(entries)
-    return Scaled(entries, flux_scales([p for p in frames if not p.entry.reason]), store)
+    return ScaledFrames(entries, flux_scales([p for p in frames if not p.entry.reason]), store)
 
 
-def align_all(scaled: Scaled, chosen: list[Placed], options: CoaddOptions) -> Aligned:
+def align_all(
+    scaled: ScaledFrames, chosen: list[RegisteredFrame], options: CoaddOptions
+) -> AlignedFrames:
     """Resample some of the frames, and match them. The first gives the unit and default grid."""
     first = chosen[0]
     scales = {p: scale / scaled.scales[first] for p, scale in scaled.scales.items() if p in chosen}
@@ -113,21 +115,21 @@ def align_all(scaled: Scaled, chosen: list[Placed], options: CoaddOptions) -> Al
             progress.advance()
     _require_some(scaled.entries)
     lost = match_backgrounds(layers, grid.shape)
-    return Aligned(scaled.entries, first, scales, grid, layers, lost)
+    return AlignedFrames(scaled.entries, first, scales, grid, layers, lost)
 
 
-def add(aligned: Aligned, options: CoaddOptions) -> Assembly:
+def add(aligned: AlignedFrames, options: CoaddOptions) -> Assembly:
     """Weigh, clean and add aligned frames, which stay as they are."""
     layers = [replace(layer, rejected=[]) for layer in aligned.layers]
     weighting = Weighting(layers, aligned.grid.shape)
     weighting.mark_noisy_cells()
     stack = Stacker(weighting, options).run()
     if len(layers) > 1 and not any(layer.placed.frame.has_given_background for layer in layers):
-        subtract_background(stack.pixels, stack.flags, aligned.lost_background)
+        subtract_background(stack.pixels, stack.flags, aligned.removed_background)
     return Assembly(aligned, weighting, stack)
 
 
-def _leave_out_repeats(frames: list[Placed]) -> None:
+def _leave_out_repeats(frames: list[RegisteredFrame]) -> None:
     """Leave out what an earlier coadd holds already, whose noise would be counted as new."""
     coadds = [placed for placed in frames if placed.frame.earlier]
     holders = {checksum: each.entry.name for each in coadds for _, checksum in each.frame.inputs}
@@ -136,7 +138,7 @@ def _leave_out_repeats(frames: list[Placed]) -> None:
             placed.entry.reason = f"It is already in {holder}."
 
 
-def _warn_of_copies(frames: list[Placed]) -> None:
+def _warn_of_copies(frames: list[RegisteredFrame]) -> None:
     """Warn if the very same pixels were given more than once."""
     names: dict[Any, str] = {}
     for placed in frames:
@@ -152,7 +154,7 @@ def _warn_of_copies(frames: list[Placed]) -> None:
         names[checksum] = placed.entry.name
 
 
-def _require_some(entries: list[Entry]) -> None:
+def _require_some(entries: list[CoaddInput]) -> None:
     if not entries:
         raise InputError(
             "There are no images to coadd. Check the list, or the collection's filter."
@@ -163,12 +165,12 @@ def _require_some(entries: list[Entry]) -> None:
         raise InputError(f"None of the frames can be coadded.{reasons}{rest}")
 
 
-def _report(entries: list[Entry]) -> None:
-    """Warn of each frame that is left out, and pass on what was remarked of the others."""
+def _report(entries: list[CoaddInput]) -> None:
+    """Warn of each frame that is left out, and issue the others' own warnings."""
     for entry in entries:
         if entry.reason:
             entry.measured = None
             warn(f"{entry.name} is left out of the coadd. {entry.reason}")
     used = [entry for entry in entries if not entry.reason]
-    for remark in dict.fromkeys(r for e in used for r in (*e.remarks, *e.registration_remarks)):
-        warn(remark)
+    for message in dict.fromkeys(r for e in used for r in (*e.warnings, *e.registration_warnings)):
+        warn(message)

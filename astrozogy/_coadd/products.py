@@ -9,7 +9,7 @@ from astropy.nddata import CCDData
 from astrozogy._coadd.assembly import Assembly
 from astrozogy._coadd.geometry.layers import Layer
 from astrozogy._coadd.inputs.earlier import KIND, input_cards
-from astrozogy._coadd.inputs.frames import Entry
+from astrozogy._coadd.inputs.frames import CoaddInput
 from astrozogy._coadd.options import CoaddOptions
 from astrozogy._common.arrays import Array
 from astrozogy._read.pixels import by_bands
@@ -85,7 +85,7 @@ def table_of(assembly: Assembly) -> "QTable":
     return table
 
 
-def _row(entry: Entry, layer: Layer | None, assembly: Assembly) -> tuple[Any, ...]:
+def _row(entry: CoaddInput, layer: Layer | None, assembly: Assembly) -> tuple[Any, ...]:
     if layer is None:
         return entry.name, False, np.nan, np.nan, np.nan, 0.0, 0, entry.reason
     frame, scale = layer.placed.frame, assembly.aligned.scales[layer.placed]

@@ -190,7 +190,7 @@ class LazyCoadd:
                 sources = self.sources
                 if not isinstance(sources, Sized):
                     # What is left of an iterator after a failure would give a coadd of only some.
-                    self.sources = _Spent()
+                    self.sources = _ExhaustedIterator()
                 with using_workers(self.options.workers):
                     self._assembly = assemble(sources, self.options)
                 self.sources = []
@@ -233,7 +233,7 @@ class LazyCoadd:
             yield Frame(name, stack.pixels, variance, stack.flags, weighting.kernels(layer), scale)
 
 
-class _Spent:
+class _ExhaustedIterator:
     def __iter__(self) -> Iterator[Any]:
         raise InputError(
             "An earlier attempt used up the iterator of images. Make a new ProperCoadd."

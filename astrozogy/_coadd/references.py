@@ -14,9 +14,9 @@ from astropy import units as u
 from astropy.io.fits import Header
 from astropy.wcs import WCS
 
-from astrozogy._coadd.assembly import Assembly, Scaled, add, align_all, place_all
+from astrozogy._coadd.assembly import Assembly, ScaledFrames, add, align_all, place_all
 from astrozogy._coadd.geometry.placing import overlaps
-from astrozogy._coadd.inputs.frames import Placed
+from astrozogy._coadd.inputs.frames import RegisteredFrame
 from astrozogy._coadd.inputs.store import OnDisk, Stored
 from astrozogy._coadd.options import CoaddOptions
 from astrozogy._coadd.products import as_ccd
@@ -106,25 +106,25 @@ class SeriesReferences:
 
 def _place_candidates(
     sources: Sequence[Any], names: Sequence[str], options: CoaddOptions
-) -> tuple[Scaled, list[str]]:
+) -> tuple[ScaledFrames, list[str]]:
     """Return some frames spread over the series, placed and scaled, and their names."""
     chosen = set(np.linspace(0, len(sources) - 1, CANDIDATES).round().astype(int).tolist())
     while True:
         indices = sorted(chosen) if sources else []
         tried = [names[index] for index in indices]
-        with kept_warnings() as remarks:
+        with kept_warnings() as warnings:
             scaled = place_all([sources[index] for index in indices], options, tried)
         # The grid is that of the first usable frame of all, which may be one that was skipped.
         first = indices[scaled.entries.index(next(iter(scaled.scales)).entry)]
         if not (skipped := sorted(set(range(first)) - chosen)):
             break
         chosen.update(skipped[:CANDIDATES])
-    for remark in remarks:
-        warn(remark)
+    for message in warnings:
+        warn(message)
     return scaled, tried
 
 
-def _best(scales: dict[Placed, float]) -> list[Placed]:
+def _best(scales: dict[RegisteredFrame, float]) -> list[RegisteredFrame]:
     """Return the frame that gives the grid, then the deepest: S/N goes as F / (sigma FWHM)."""
     first = _first_on_the_field(list(scales))
     others = [placed for placed in scales if placed is not first]
@@ -132,7 +132,7 @@ def _best(scales: dict[Placed, float]) -> list[Placed]:
     return [first, *others[: MEMBERS - 1]]
 
 
-def _first_on_the_field(frames: list[Placed]) -> Placed:
+def _first_on_the_field(frames: list[RegisteredFrame]) -> RegisteredFrame:
     """Return the first frame that shows at least half as much of the others as any does."""
     shown = overlaps(frames).sum(axis=0)
     first = frames[int(np.argmax(shown >= shown.max() / 2))]

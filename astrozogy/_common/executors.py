@@ -18,7 +18,7 @@ Result = TypeVar("Result")
 
 
 class _DaskExecutor(Executor):
-    """A Dask client as an executor, which keeps the client so that a job can be sent ahead."""
+    """A Dask client as an executor, which keeps the client so that a job can be sent once."""
 
     def __init__(self, client: Any) -> None:
         self.client, self._executor = client, client.get_executor()
@@ -47,7 +47,7 @@ def outcomes(
 ) -> Generator[Callable[[], Result], None, None]:
     """Give for each item, in order, a call that returns the job's result or raises its error.
 
-    The job, with whatever it holds, travels to each worker once. At most `ahead` results wait to
+    The job, with whatever it holds, is sent to each worker once. At most `ahead` results wait to
     be collected. Make each call before asking for the next; closing cancels what has not started.
     """
     if (executor := as_executor(executor)) is None:

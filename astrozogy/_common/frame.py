@@ -13,8 +13,8 @@ class Frame:
 
     #: How messages refer to the image.
     name: str
-    #: Sky-subtracted float32, in units of `scale`. Holes are interpolated, saturated pixels keep
-    #: their clipped value, and `Flag.NO_DATA` pixels are zero.
+    #: Sky-subtracted float32, in units of `scale`. Masked pixels are inpainted, saturated ones
+    #: keep their clipped value, and `Flag.NO_DATA` pixels are zero.
     pixels: Array
     #: Positive float32, source noise included, in units of `scale` squared. For correlated noise
     #: it is the variance of the white noise that has the same power on the scale of the PSF.

@@ -27,7 +27,7 @@ class InstalledPlugin:
 
 @dataclass(frozen=True, eq=False)
 class _Imported:
-    """A module or an installed plugin, which travels to other processes by its name."""
+    """A module or an installed plugin, which is sent to other processes by its name."""
 
     name: str
     plugin: object

@@ -18,7 +18,7 @@ class PSF(ABC):
 
     #: Whether `at` depends on position.
     varies: bool = False
-    #: The fractional error of a flux that is fitted with it. Zero if the caller vouches for it.
+    #: The fractional error of a flux that is fitted with it. Zero if it is taken as exact.
     error: float = 0.0
 
     @abstractmethod

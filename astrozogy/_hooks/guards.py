@@ -30,7 +30,7 @@ class Guard:
                 return self._checked(self.function(*arguments))
 
         def wrapper(*arguments: Any) -> Generator[None, Any, Any]:
-            # What the plugins that it wraps have to say is not its fault.
+            # Errors of the plugins that it wraps pass through under their own names.
             with blaming(self.plugin, self.hook, passing=AstrozogyError):
                 return self._checked_all((yield from self.function(*arguments)))
 
@@ -72,7 +72,7 @@ class Guard:
     def _registration(self, result: Any) -> Registration:
         if not isinstance(result, Registration):
             raise TypeError(f"it returned a {type(result).__name__}, not a Registration")
-        # A faulty transform must fail here, while its author is known.
+        # A faulty transform must fail here, while its plugin is known.
         result([0, 1, 0], [0, 0, 1])
         return replace(result, method=self.plugin) if result.method == "given" else result
 

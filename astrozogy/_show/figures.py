@@ -16,7 +16,7 @@ from astrozogy._show.pictures import (
     DEFECTS,
     PANELS,
     bin_size,
-    binned,
+    binned_for_display,
     noise_of,
     triplets,
     worth_showing,
@@ -60,12 +60,12 @@ def _panels(view: View) -> list[tuple[str, Array, Any, str]]:
     from astrozogy._show.canvas import AsinhNorm
 
     maps, (new, reference), unit = view.maps, view.frames, view.unit
-    sky = new.scale * binned(new.pixels, new.flags, int(Flag.NO_DATA))
-    static = binned(reference.pixels, reference.flags, int(Flag.NO_DATA))
+    sky = new.scale * binned_for_display(new.pixels, new.flags, int(Flag.NO_DATA))
+    static = binned_for_display(reference.pixels, reference.flags, int(Flag.NO_DATA))
     static *= new.scale * view.reference_factor
-    difference = binned(maps.difference, maps.flags, int(MASKED))
+    difference = binned_for_display(maps.difference, maps.flags, int(MASKED))
     noise, difference = new.scale * noise_of(difference), new.scale * difference
-    significance = binned(maps.significance, maps.flags, int(MASKED), extreme=True)
+    significance = binned_for_display(maps.significance, maps.flags, int(MASKED), extreme=True)
 
     top = max(np.percentile(np.nan_to_num(sky), 99.8), 10 * noise)
     grey = {"cmap": "gray", "norm": AsinhNorm(4 * noise, -2.5 * noise, top)}

@@ -1,4 +1,4 @@
-"""Images as grey levels: cutouts about candidates, and the whole field in small."""
+"""Images as grey levels: cutouts about candidates, and thumbnails of the whole field."""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -30,7 +30,7 @@ SKY_GREY, DIFFERENCE_GREY = 0.2, 0.5
 
 
 def worth_showing(candidates: "Table", count: int) -> Array:
-    """Return the rows that deserve a limited space: point sources, then the other real kinds."""
+    """Return at most so many rows to show: point sources, then the other real kinds."""
     kinds = np.asarray(candidates["kind"])
     rank = (kinds != Kind.POINT_SOURCE.value).astype(int) + np.isin(kinds, DEFECTS)
     return np.argsort(rank, kind="stable")[:count]
@@ -98,7 +98,7 @@ def bin_size(shape: tuple[int, ...]) -> int:
     return -(-max(shape) // LARGEST_SIDE)
 
 
-def binned(
+def binned_for_display(
     image: Array, flags: Array | None = None, hidden: int = 0, *, extreme: bool = False
 ) -> Array:
     """Return each block's mean or, so that no peak is lost, its value furthest from zero.
@@ -132,7 +132,7 @@ class Thumbnail:
 
 def thumbnail(pixels: Array, flags: Array | None = None, *, signed: bool = False) -> Thumbnail:
     """Return the picture of an image, with or without its sky, or of a `signed` difference."""
-    small = binned(pixels, flags, int(Flag.NO_DATA))
+    small = binned_for_display(pixels, flags, int(Flag.NO_DATA))
     known = small[np.isfinite(small)]
     sky, bright = np.percentile(known, [50, 99.8]) if known.size else (0, 0)
     peak, zero = (0, DIFFERENCE_GREY) if signed else (bright - sky, SKY_GREY)

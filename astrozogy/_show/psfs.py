@@ -7,6 +7,7 @@ import numpy as np
 from astrozogy._common.arrays import Array, box_around, cut
 from astrozogy._common.flags import MASKED, Flag
 from astrozogy._common.frame import Frame
+from astrozogy._core.fourier import resized
 from astrozogy._show.view import View
 
 if TYPE_CHECKING:
@@ -45,7 +46,7 @@ def draw_psfs(view: View) -> "Figure":
     ):
         percent = 100 / model.max()
         norm = AsinhNorm(1, -1, 100)
-        shown = above.imshow(percent * _resized(model, radius), "magma", norm=norm, **style)
+        shown = above.imshow(percent * resized(model, radius), "magma", norm=norm, **style)
         add_scale(shown, "% of peak", [-1, 0, 1, 3, 10, 30, 100])
         above.set_title(f"{name}: FWHM {fwhm:.2f} pixels")
         below.set_title(f"Residual of {len(stars)} stars" if stars else "No stars to compare")
@@ -75,14 +76,9 @@ def _clean_stars(view: View, radius: int) -> list[tuple[float, float]]:
 def _star_minus_psf(frame: Frame, x: float, y: float, radius: int) -> tuple[Array, float]:
     """Return what is left of a star once its flux, position and sky are fitted, and that flux."""
     star = cut(frame.pixels, box_around(x, y, radius)).astype(float)
-    model = _resized(frame.psf.star(x, y), radius)
+    model = resized(frame.psf.star(x, y), radius)
     terms = np.stack([model, *np.gradient(model)], axis=-1)
     # A sky fitted by least squares would take up the light of neighbours.
     star -= np.median(star - model * star.flat[star.size // 2] / model.max())
     sizes = np.linalg.lstsq(terms.reshape(-1, 3), star.ravel())[0]
     return star - terms @ sizes, float(sizes[0])
-
-
-def _resized(stamp: Array, radius: int) -> Array:
-    middle = stamp.shape[0] // 2
-    return cut(stamp, box_around(middle, middle, radius))

@@ -100,7 +100,7 @@ def write_search_report(
     band : str
         What the magnitudes are, if that is known.
     """
-    series = _Series(objects, candidates, images, frames, triplet, band)
+    series = _ObjectSections(objects, candidates, images, frames, triplet, band)
     chosen = [int(number) for number in numbers]
     marks = [series.mark(number) for number in chosen if series.is_on_the_sky(number)]
     used = int(np.sum(images["status"] != "failed"))
@@ -125,7 +125,7 @@ def write_search_report(
     page.write_page(path, title, sections, overwrite=True, creator=creator)
 
 
-class _Series:
+class _ObjectSections:
     """The objects of a search, each as HTML."""
 
     def __init__(

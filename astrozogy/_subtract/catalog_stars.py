@@ -18,7 +18,7 @@ from astrozogy._register import celestial
 from astrozogy._register.geometry import to_target
 from astrozogy._subtract.outcome import Outcome
 
-#: Further, fainter stars would not make the zero point any better than the catalogue's own.
+#: With more stars than this, the catalogue's own systematic error limits the zero point.
 MOST_STARS = 1000
 #: So many stars tie the fluxes on an image's own pixels to those of the subtraction.
 TIE_STARS = 50

@@ -35,7 +35,7 @@ class Pair:
     conversion: float
     #: Each image on its own pixels, where its defects are sharp.
     natives: tuple[NativeImage, ...]
-    #: What keeps a surface brightness true to its unit on the products' grid. It is 1 for a flux.
+    #: The ratio of pixel areas that a surface brightness needs on the products' grid, or else 1.
     area_factor: float
 
     @property

@@ -31,7 +31,7 @@ SLOPE_SCATTER = 1.5
 class ColourRefraction:
     """A noise term for the dipoles that refraction leaves on stars of unusual colour.
 
-    The atmosphere lifts a blue star more than a red one. Registration takes out the mean, and
+    The atmosphere refracts a blue star more than a red one. Registration removes the mean, and
     each star keeps a shift along a known direction. The time, site and band predict its rms, and
     the static stars then correct that. An image whose time or site is unknown, such as a deep
     reference, counts as taken at the zenith. Its name as an installed plugin is

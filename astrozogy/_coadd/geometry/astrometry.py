@@ -1,4 +1,4 @@
-"""The WCS on which most frames agree, once their stars have placed them."""
+"""The WCS on which most frames agree, once they are registered by their stars."""
 
 from copy import deepcopy
 from dataclasses import dataclass
@@ -7,7 +7,7 @@ import numpy as np
 from astropy.wcs import WCS, Sip
 
 from astrozogy._coadd.geometry.placing import inverse
-from astrozogy._coadd.inputs.frames import Placed
+from astrozogy._coadd.inputs.frames import RegisteredFrame
 from astrozogy._common.arrays import Array, Shape
 from astrozogy._common.errors import warn
 from astrozogy._register.celestial import directions, pixel_angle, rotation_to_icrs
@@ -16,9 +16,9 @@ from astrozogy._register.registration import Registration
 
 #: A WCS is overruled if it lies this many times farther from the consensus than the majority do.
 OUTLIER_RADII = 3.0
-#: WCSs that differ by this share of the field are beyond any error of pointing or fitting.
+#: No error of pointing or fitting makes WCSs differ by this share of the field.
 GROSS_ERROR = 0.05
-#: A transferred WCS gets SIP terms of this degree if a linear one residuals by so many pixels.
+#: A transferred WCS gets SIP terms of this degree if a linear one is wrong by so many pixels.
 SIP_DEGREE, LINEAR_PIXELS = 3, 0.1
 
 
@@ -26,14 +26,14 @@ SIP_DEGREE, LINEAR_PIXELS = 3, 0.1
 class Consensus:
     """The frame whose WCS has a majority of the others closest about it."""
 
-    frame: Placed
+    frame: RegisteredFrame
     #: The angle, in radians, within which that majority lies.
     radius: float
     #: The angle between its WCS and that of the first frame that has one.
     first_offset: float
 
     @classmethod
-    def of(cls, frames: list[Placed]) -> "Consensus":
+    def of(cls, frames: list[RegisteredFrame]) -> "Consensus":
         """Compare where frames, which all have a WCS, put five points of the first on the sky.
 
         This is the least median of squares, in which an earlier coadd counts for all its frames.
@@ -41,34 +41,34 @@ class Consensus:
         rows, columns = frames[0].frame.shape
         probes = np.array([[2, 1, 1, 3, 3], [2, 1, 3, 1, 3]]) * [[columns], [rows]] / 4
         on_anchor = inverse(frames[0])(*probes)
-        claims = np.array([_claim(placed, *on_anchor) for placed in frames])
-        angles = np.array([np.linalg.norm(claims - each, axis=1).max(axis=1) for each in claims])
+        on_sky = np.array([_sky_directions(placed, *on_anchor) for placed in frames])
+        angles = np.array([np.linalg.norm(on_sky - each, axis=1).max(axis=1) for each in on_sky])
         angles = np.nan_to_num(angles, nan=np.pi)
-        votes = np.array([len(placed.frame.inputs) or 1 for placed in frames])
-        radii = [np.sort(np.repeat(row, votes))[votes.sum() // 2] for row in angles]
+        counts = np.array([len(placed.frame.inputs) or 1 for placed in frames])
+        radii = [np.sort(np.repeat(row, counts))[counts.sum() // 2] for row in angles]
         best = int(np.argmin(radii))
         return cls(frames[best], float(radii[best]), float(angles[best, 0]))
 
-    def overrules(self, first: Placed) -> bool:
-        """Return whether the first WCS is an outlier, by enough to residual a star."""
+    def overrules(self, first: RegisteredFrame) -> bool:
+        """Return whether the first WCS is an outlier, by more than the width of a star."""
         fwhm = first.frame.fwhm * pixel_angle(first.frame.image.wcs)
         return self.first_offset > max(OUTLIER_RADII * self.radius, fwhm)
 
 
-def _claim(placed: Placed, x: Array, y: Array) -> Array:
+def _sky_directions(placed: RegisteredFrame, x: Array, y: Array) -> Array:
     """Return the ICRS unit vectors, as three rows, that a frame gives to the anchor's positions."""
     wcs: WCS = deepcopy(placed.frame.image.wcs)
     with np.errstate(invalid="ignore"):
         return rotation_to_icrs(wcs) @ directions(wcs, *placed.registration(x, y))
 
 
-def most_trusted(frames: list[Placed]) -> Placed:
+def best_wcs_frame(frames: list[RegisteredFrame]) -> RegisteredFrame:
     """Return the first of some frames with a WCS, unless the others overrule it."""
     consensus = Consensus.of(frames)
     return consensus.frame if consensus.overrules(frames[0]) else frames[0]
 
 
-def agreed_wcs(first: Placed, frames: list[Placed]) -> WCS | None:
+def agreed_wcs(first: RegisteredFrame, frames: list[RegisteredFrame]) -> WCS | None:
     """Return the WCS for the pixels of the first frame: its own, unless the others overrule it."""
     own = first.frame.image.wcs
     celestial = [placed for placed in frames if placed.frame.image.wcs is not None]
@@ -83,13 +83,13 @@ def agreed_wcs(first: Placed, frames: list[Placed]) -> WCS | None:
                 f"agrees, so the coadd keeps that of {name}. Check it before you use sky positions."
             )
         return own
-    donor = consensus.frame
-    to_donor = chained(inverse(first), donor.registration)
-    wcs = _transferred(donor.frame.image.wcs, to_donor, donor.frame.shape, first.frame.shape)
+    source = consensus.frame
+    to_source = chained(inverse(first), source.registration)
+    wcs = _transferred(source.frame.image.wcs, to_source, source.frame.shape, first.frame.shape)
     if own is not None and wcs is not None:
         warn(
             f"The WCS of {name} is {_arcseconds(consensus.first_offset)} from that on which most "
-            f"frames agree. The coadd keeps its pixels, and takes the WCS of {donor.entry.name}."
+            f"frames agree. The coadd keeps its pixels, and takes the WCS of {source.entry.name}."
         )
     return wcs or own
 
@@ -98,13 +98,13 @@ def _arcseconds(radians: float) -> str:
     return f"{np.degrees(radians) * 3600:.1f} arcseconds"
 
 
-def _transferred(wcs: WCS, registration: Registration, source: Shape, target: Shape) -> WCS | None:
+def _transferred(wcs: WCS, registration: Registration, shape: Shape, target: Shape) -> WCS | None:
     """Return a frame's WCS for the pixels p of a target, or None if the two do not overlap.
 
     With u the frame's undistorted offsets from its CRPIX, u = A (p - p0) is fitted on the overlap.
     Then p0 is the new CRPIX, CD A the new matrix, and SIP terms take up what is left.
     """
-    x, y = overlap(registration, source, target)
+    x, y = overlap(registration, shape, target)
     if len(x) < (SIP_DEGREE + 1) ** 2:
         return None
     points, wcs = np.column_stack([x, y]), wcs.deepcopy()

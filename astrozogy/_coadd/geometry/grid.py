@@ -6,9 +6,9 @@ import numpy as np
 from astropy import units as u
 from astropy.wcs import WCS, Sip
 
-from astrozogy._coadd.geometry.astrometry import agreed_wcs, most_trusted
+from astrozogy._coadd.geometry.astrometry import agreed_wcs, best_wcs_frame
 from astrozogy._coadd.geometry.placing import inverse
-from astrozogy._coadd.inputs.frames import Placed
+from astrozogy._coadd.inputs.frames import RegisteredFrame
 from astrozogy._coadd.options import CoaddOptions
 from astrozogy._common.arrays import Array, Shape
 from astrozogy._common.errors import InputError
@@ -16,9 +16,9 @@ from astrozogy._register.celestial import pixel_angle, wcs_registration
 from astrozogy._register.geometry import chained, spread_over, to_target
 from astrozogy._register.registration import Registration, translation
 
-#: A mosaic may have at most this many times as many pixels as its frames have together.
-EMPTIEST_MOSAIC = 100
-#: A frame that sticks out by less than this many pixels does not enlarge a mosaic.
+#: A mosaic with this many times the pixels of all its frames comes from a wrong WCS.
+GREATEST_MOSAIC_RATIO = 100
+#: A frame that extends beyond it by less than this many pixels does not enlarge a mosaic.
 OVERHANG_PIXELS = 0.05
 
 
@@ -29,10 +29,10 @@ class Grid:
     shape: Shape
     wcs: WCS | None
     #: The frame by way of which the others are reached, and the map from the grid to it.
-    base: Placed
+    base: RegisteredFrame
     to_base: Registration
 
-    def to_frame(self, placed: Placed) -> Registration:
+    def to_frame(self, placed: RegisteredFrame) -> Registration:
         """Return the map from the grid to a frame."""
         if placed is self.base:
             return self.to_base
@@ -44,7 +44,7 @@ class Grid:
         return Grid(shape, wcs, self.base, chained(translation(dx, dy), self.to_base))
 
 
-def make_grid(first: Placed, frames: list[Placed], options: CoaddOptions) -> Grid:
+def make_grid(first: RegisteredFrame, frames: list[RegisteredFrame], options: CoaddOptions) -> Grid:
     """Return the grid that the options ask for."""
     if options.grid == "first":
         return Grid(first.frame.shape, agreed_wcs(first, frames), first, translation())
@@ -52,7 +52,7 @@ def make_grid(first: Placed, frames: list[Placed], options: CoaddOptions) -> Gri
     celestial = [placed for placed in frames if placed.frame.image.wcs is not None]
     if options.grid == "union":
         return _enclosing(
-            _on_the_sky(*_optimal(celestial), celestial) if celestial else own, frames
+            _celestial_grid(*_optimal_wcs(celestial), celestial) if celestial else own, frames
         )
     if not celestial:
         raise InputError(
@@ -60,28 +60,28 @@ def make_grid(first: Placed, frames: list[Placed], options: CoaddOptions) -> Gri
             "usable one. Pass grid='first' or 'union'."
         )
     wcs, shape = options.grid
-    return _on_the_sky(wcs, shape, celestial)
+    return _celestial_grid(wcs, shape, celestial)
 
 
-def _on_the_sky(wcs: WCS, shape: Shape, frames: list[Placed]) -> Grid:
-    """Return a grid on which the frames' WCSs are right on the whole, whichever comes first."""
-    base = most_trusted(frames)
+def _celestial_grid(wcs: WCS, shape: Shape, frames: list[RegisteredFrame]) -> Grid:
+    """Return the grid of a WCS, shifted so that the median error of the frames' WCSs is zero."""
+    base = best_wcs_frame(frames)
     grid = Grid(shape, wcs, base, wcs_registration(base.frame.image.wcs, wcs))
     errors = []
     for placed in frames:
         x, y = np.divide(placed.frame.shape[::-1], 2)[:, None]
-        claimed = wcs_registration(wcs, placed.frame.image.wcs)(x, y)
-        errors.append(np.ravel(np.subtract(_on_grid(grid, placed, x, y), claimed)))
+        by_wcs = wcs_registration(wcs, placed.frame.image.wcs)(x, y)
+        errors.append(np.ravel(np.subtract(_on_grid(grid, placed, x, y), by_wcs)))
     finite = [error for error in errors if np.isfinite(error).all()]
     dx, dy = np.median(finite, axis=0) if finite else (0, 0)
     return Grid(shape, wcs, base, chained(translation(dx, dy), grid.to_base))
 
 
-def _optimal(frames: list[Placed]) -> tuple[WCS, Shape]:
+def _optimal_wcs(frames: list[RegisteredFrame]) -> tuple[WCS, Shape]:
     """Return reproject's choice of WCS, for the frames as their stars place them."""
     from reproject.mosaicking import find_optimal_celestial_wcs
 
-    base = most_trusted(frames)
+    base = best_wcs_frame(frames)
     wcs = base.frame.image.wcs
     own = Grid(base.frame.shape, wcs, base, translation())
     whole = _enclosing(own, frames)
@@ -95,14 +95,16 @@ def _optimal(frames: list[Placed]) -> tuple[WCS, Shape]:
     return find_optimal_celestial_wcs([(whole.shape, plain)], resolution=(finest * u.rad).to(u.deg))
 
 
-def _enclosing(grid: Grid, frames: list[Placed]) -> Grid:
+def _enclosing(grid: Grid, frames: list[RegisteredFrame]) -> Grid:
     """Return a grid grown or cut, by whole pixels, to hold every frame."""
     points = np.hstack([_on_grid(grid, p, *spread_over(p.frame.shape)) for p in frames])
     low = np.floor(np.nanmin(points, axis=1) + OVERHANG_PIXELS)
     columns, rows = (
         (np.ceil(np.nanmax(points, axis=1) - OVERHANG_PIXELS) - low + 1).astype(int).tolist()
     )
-    if rows * columns > EMPTIEST_MOSAIC * sum(np.prod(p.frame.shape, dtype=float) for p in frames):
+    if rows * columns > GREATEST_MOSAIC_RATIO * sum(
+        np.prod(p.frame.shape, dtype=float) for p in frames
+    ):
         raise InputError(
             f"The union of the frames would be {columns} x {rows} pixels, nearly all empty. Check "
             "their WCSs, or pass a grid as (wcs, shape)."
@@ -110,7 +112,7 @@ def _enclosing(grid: Grid, frames: list[Placed]) -> Grid:
     return grid.moved(low[0], low[1], (rows, columns))
 
 
-def _on_grid(grid: Grid, placed: Placed, x: Array, y: Array) -> Array:
+def _on_grid(grid: Grid, placed: RegisteredFrame, x: Array, y: Array) -> Array:
     return np.array(to_target(grid.to_frame(placed), x, y, grid.shape))
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from astrozogy._common.arrays import Array
+from astrozogy._common.arrays import Array, nearest_pixels
 from astrozogy._common.coadds import coadd_of
 from astrozogy._read.files import open_fits, split_extension
 from astrozogy._read.headers import positive, text
@@ -16,10 +16,10 @@ from astrozogy._read.image import Image
 
 KIND = "coadd"
 COVERAGE = "COVERAGE"
-#: A fingerprint is made of about this many pixels along each side.
-FINGERPRINT_SAMPLES = 64
+#: A checksum is taken over about this many pixels along each side, which is quick.
+CHECKSUM_SAMPLES = 64
 
-#: An input's name and fingerprint.
+#: An input's name and checksum.
 Identity = tuple[str, str]
 
 
@@ -35,14 +35,14 @@ def is_coadd(image: Image) -> bool:
     return text(image.header, "ZOGYTYPE") == KIND
 
 
-def fingerprint(image: Image) -> str:
-    """Return a checksum by which an image is known again, under any name and in any type."""
-    rows, columns = (side // FINGERPRINT_SAMPLES + 1 for side in image.data.shape)
+def checksum_of(image: Image) -> str:
+    """Return a checksum that identifies an image, under any name and in any type."""
+    rows, columns = (side // CHECKSUM_SAMPLES + 1 for side in image.data.shape)
     return f"{zlib.crc32(image.data[::rows, ::columns].astype('<f8').tobytes()):08x}"
 
 
 @dataclass(frozen=True, eq=False)
-class Earlier:
+class EarlierCoadd:
     """What went into an earlier coadd."""
 
     frames: int
@@ -51,7 +51,7 @@ class Earlier:
     coverage: Array | None
 
     @classmethod
-    def of(cls, image: Image, source: Any) -> "Earlier | None":
+    def of(cls, image: Image, source: Any) -> "EarlierCoadd | None":
         """Return what an image says of its frames, if it is one of our coadds."""
         header = image.header
         if not is_coadd(image):
@@ -67,11 +67,7 @@ class Earlier:
         """Return how many frames it has at positions of its own."""
         if self.coverage is None:
             return self.frames
-        rows, columns = (
-            np.rint(np.nan_to_num(place)).clip(0, side - 1).astype(int)
-            for place, side in zip((y, x), self.coverage.shape, strict=True)
-        )
-        return self.coverage[rows, columns]
+        return nearest_pixels(self.coverage, np.nan_to_num(x), np.nan_to_num(y))
 
 
 def _coverage(source: Any) -> Array | None:

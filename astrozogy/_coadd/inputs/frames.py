@@ -1,4 +1,4 @@
-"""The inputs of a coadd, and the little that is remembered of each once it has been measured."""
+"""The inputs of a coadd, and what is kept of each once it has been measured."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from astrozogy._coadd.inputs.earlier import Earlier, Identity, fingerprint
+from astrozogy._coadd.inputs.earlier import EarlierCoadd, Identity, checksum_of
 from astrozogy._coadd.inputs.store import InMemory, Stored
 from astrozogy._common.arrays import Array, Shape, bands
 from astrozogy._common.errors import NoStarsError, kept_warnings
@@ -23,15 +23,15 @@ from astrozogy._read.pixels import by_bands
 from astrozogy._read.psfs import as_psf
 from astrozogy._register.registration import Registration
 
-#: So many of each frame's sources are remembered, to compare flux scales on.
+#: So many of each frame's sources are kept, to compare flux scales on.
 KEPT_SOURCES = 400
-#: Its background is remembered at every so many pixels, a quarter of the finest detail in it.
+#: Its background is kept at every so many pixels, a quarter of the finest detail in it.
 BACKGROUND_STEP = 16
 
 
 @dataclass(frozen=True, eq=False)
 class CoarseBackground:
-    """The background that was removed from a frame, at nodes `BACKGROUND_STEP` pixels beyond."""
+    """The background that was removed from a frame, at nodes `BACKGROUND_STEP` pixels apart."""
 
     #: With two more nodes on each side, which continue its slope.
     values: Array
@@ -50,7 +50,7 @@ class CoarseBackground:
 
 
 @dataclass(eq=False)
-class Measured:
+class MeasuredFrame:
     """A frame on its own grid."""
 
     #: The image's name, header and calibration, without its arrays.
@@ -72,10 +72,10 @@ class Measured:
     #: Why it has no PSF of its own, if so.
     starless: str
     #: What went into it, if it is a coadd itself.
-    earlier: Earlier | None
+    earlier: EarlierCoadd | None
     #: The frames that it stands for: itself, or those.
     inputs: list[Identity]
-    #: Gives the input's exposure, while that is at hand and may have to be registered again.
+    #: Gives the input's exposure, for as long as it may have to be registered again.
     reopen: Callable[[], Exposure] | None = None
 
     def frame(self) -> Frame:
@@ -83,7 +83,7 @@ class Measured:
         return Frame(self.image.name, *self.stored.planes, self.psf, self.scale)
 
     def exposure(self) -> Exposure:
-        """Return the input as an exposure again, or a stand-in if it came from an iterator."""
+        """Return the input's exposure, made from the stored pixels if it cannot be read again."""
         if self.reopen is not None:
             with kept_warnings():
                 return self.reopen()
@@ -93,31 +93,31 @@ class Measured:
 
 
 @dataclass(eq=False)
-class Entry:
+class CoaddInput:
     """One input, and what has become of it so far."""
 
     name: str
-    measured: Measured | None = None
+    measured: MeasuredFrame | None = None
     #: The map to its pixels from those of the anchor, the frame that others are registered with.
     registration: Registration | None = None
-    #: Why it is left out. Empty while it is in.
+    #: Why it is left out. Empty while it is in use.
     reason: str = ""
     #: Warnings that its measurement gave, and that its registration gave.
-    remarks: list[str] = field(default_factory=list)
-    registration_remarks: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    registration_warnings: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True, eq=False)
-class Placed:
-    """An input that is in, so far, and where it lies."""
+class RegisteredFrame:
+    """An input that has been measured and registered."""
 
-    entry: Entry
-    frame: Measured
+    entry: CoaddInput
+    frame: MeasuredFrame
     #: From the anchor's pixels to its own.
     registration: Registration
 
 
-def measure(exposure: Exposure, source: Any, hooks: Hooks, reject: bool) -> Measured:
+def measure(exposure: Exposure, source: Any, hooks: Hooks, reject: bool) -> MeasuredFrame:
     """Measure an exposure. If it has no stars, its PSF is left to be found later."""
     name, starless, measurements = exposure.name, "", measurements_of(exposure)
     try:
@@ -129,23 +129,23 @@ def measure(exposure: Exposure, source: Any, hooks: Hooks, reject: bool) -> Meas
         frame = _with_cosmic_rays(frame, exposure)
     image = measurements.image
     bare = replace(image, data=np.empty((0, 0)), mask=None, flags=None, uncertainty=None, psf=None)
-    earlier = Earlier.of(image, source)
+    earlier = EarlierCoadd.of(image, source)
     thin = frame.variance[:: frame.shape[0] // 100 + 1, :: frame.shape[1] // 100 + 1]
-    return Measured(
-        bare,
-        InMemory((frame.pixels, frame.variance, frame.flags)),
-        frame.shape,
-        frame.psf,
-        frame.fwhm,
-        frame.scale,
-        frame.scale * float(np.median(thin)) ** 0.5,
-        CoarseBackground.of(measurements.background, frame),
-        _brightest(measurements.sources),
-        exposure.flux_scale,
-        measurements.options.background is not None,
-        starless,
-        earlier,
-        earlier.inputs if earlier else [(name, fingerprint(image))],
+    return MeasuredFrame(
+        image=bare,
+        stored=InMemory((frame.pixels, frame.variance, frame.flags)),
+        shape=frame.shape,
+        psf=frame.psf,
+        fwhm=frame.fwhm,
+        scale=frame.scale,
+        noise=frame.scale * float(np.median(thin)) ** 0.5,
+        background=CoarseBackground.of(measurements.background, frame),
+        sources=_brightest(measurements.sources),
+        flux_scale=exposure.flux_scale,
+        has_given_background=measurements.options.background is not None,
+        starless=starless,
+        earlier=earlier,
+        inputs=earlier.inputs if earlier else [(name, checksum_of(image))],
     )
 
 

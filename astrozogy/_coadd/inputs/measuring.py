@@ -9,8 +9,8 @@ from itertools import count, islice
 from pathlib import Path
 from typing import Any
 
-from astrozogy._coadd.inputs.frames import Entry, measure
-from astrozogy._coadd.inputs.store import Store
+from astrozogy._coadd.inputs.frames import CoaddInput, measure
+from astrozogy._coadd.inputs.store import FrameStore
 from astrozogy._coadd.opening import Opener, is_path
 from astrozogy._coadd.options import CoaddOptions
 from astrozogy._common.arrays import memory_limit
@@ -24,19 +24,19 @@ from astrozogy._register.registration import translation
 
 #: A frame with fewer sources may be clouded, and would register the others badly.
 ENOUGH_SOURCES = 12
-#: So many frames are tried as the anchor. If none will do, registration waits for them all.
+#: So many frames are tried as the anchor. If none is good, one is chosen after all are read.
 ANCHOR_TRIALS = 3
 #: Threads work on at most this many frames at once, and an executor on at most this many.
 FRAMES_ON_THREADS, FRAMES_ON_EXECUTOR = 4, 128
 #: A frame takes about this many bytes a pixel while it is measured.
-BYTES_IN_FLIGHT = 40
+BYTES_PER_PIXEL = 40
 
 #: What messages call an input that has no file, and the input.
 Item = tuple[str, Any]
 
 
 class Anchor:
-    """The exposure that others are registered with. Of a file, only the path travels."""
+    """The exposure that others are registered with. Of a file, workers get only the path."""
 
     def __init__(self, opener: Opener, source: Any, exposure: Exposure | None) -> None:
         self._opener, self._source, self._exposure = opener, source, exposure
@@ -64,7 +64,7 @@ class _Job:
     workers: int | None
     anchor: Anchor | None = None
 
-    def __call__(self, item: Item) -> Entry:
+    def __call__(self, item: Item) -> CoaddInput:
         """Return an input, measured and registered or with the reason why it is not."""
         with using_workers(self.workers):
             entry, exposure = self.measured(item)
@@ -72,11 +72,11 @@ class _Job:
                 register(entry, exposure, self.anchor.exposure, self.hooks)
         return entry
 
-    def measured(self, item: Item) -> tuple[Entry, Exposure | None]:
+    def measured(self, item: Item) -> tuple[CoaddInput, Exposure | None]:
         """Return an input, measured, and its exposure if it has one."""
         role, source = item
-        entry = Entry(Path(source).name if isinstance(source, str | Path) else role)
-        with kept_warnings() as entry.remarks:
+        entry = CoaddInput(Path(source).name if isinstance(source, str | Path) else role)
+        with kept_warnings() as entry.warnings:
             try:
                 exposure = self.opener(source, role)
                 entry.name = exposure.name
@@ -89,9 +89,9 @@ class _Job:
         return entry, exposure
 
 
-def register(entry: Entry, exposure: Exposure, target: Exposure, hooks: Hooks) -> None:
+def register(entry: CoaddInput, exposure: Exposure, target: Exposure, hooks: Hooks) -> None:
     """Give an entry its registration with a target, or the reason why it has none."""
-    with kept_warnings() as entry.registration_remarks:
+    with kept_warnings() as entry.registration_warnings:
         try:
             entry.registration, entry.reason = hooks.register(exposure, target), ""
         except PluginError:
@@ -108,15 +108,15 @@ def register(entry: Entry, exposure: Exposure, target: Exposure, hooks: Hooks) -
 
 
 def measure_all(
-    sources: Iterable[Any], roles: Iterable[str] | None, options: CoaddOptions, store: Store
-) -> tuple[list[Entry], Entry | None]:
+    sources: Iterable[Any], roles: Iterable[str] | None, options: CoaddOptions, store: FrameStore
+) -> tuple[list[CoaddInput], CoaddInput | None]:
     """Return every input, and the anchor: the first good one, which later ones register with."""
     listed = list(sources) if isinstance(sources, Sized) else None
     items = zip(roles or (f"frame {index}" for index in count()), sources, strict=False)
     job = _Job(options.opener, options.hooks, options.reject, options.workers)
-    entries: list[Entry] = []
+    entries: list[CoaddInput] = []
 
-    def keep(entry: Entry) -> None:
+    def keep(entry: CoaddInput) -> None:
         if frame := entry.measured:
             source = listed[len(entries)] if listed else None
             if source is not None:
@@ -138,24 +138,24 @@ def measure_all(
                     anchor, entry.registration = entry, translation(method="anchor")
                     job = replace(job, anchor=Anchor(options.opener, item[1], exposure))
                     break
-        for entry in _spread(job, items, options.executor, pixels):
+        for entry in _in_parallel(job, items, options.executor, pixels):
             keep(entry)
     return entries, anchor
 
 
-def _spread(
+def _in_parallel(
     job: _Job, items: Iterator[Item], executor: Executor | None, pixels: int
-) -> Iterator[Entry]:
+) -> Iterator[CoaddInput]:
     """Do the job on several frames at once, as far as memory allows."""
-    room = max(1, int(min(memory_limit(), 1e12) / (2 * BYTES_IN_FLIGHT * pixels)))
+    most = max(1, int(min(memory_limit(), 1e12) / (2 * BYTES_PER_PIXEL * pixels)))
     with ExitStack() as stack:
         if executor is None:
-            ahead = min(worker_count(), FRAMES_ON_THREADS, room)
+            ahead = min(worker_count(), FRAMES_ON_THREADS, most)
             job = replace(job, workers=worker_count() // ahead)
             if ahead > 1:
                 executor, ahead = stack.enter_context(ThreadPoolExecutor(ahead)), ahead + 1
         else:
-            ahead, job = min(FRAMES_ON_EXECUTOR, room), replace(job, workers=job.workers or 1)
+            ahead, job = min(FRAMES_ON_EXECUTOR, most), replace(job, workers=job.workers or 1)
         for outcome in stack.enter_context(closing(outcomes(job, items, executor, ahead))):
             try:
                 yield outcome()

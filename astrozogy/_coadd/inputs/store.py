@@ -18,20 +18,20 @@ MEMORY_SHARE = 0.3
 #: Enough for the nodes of a series' reference, whose frames are added several times.
 KEPT_STAMPS = 1024
 
-Planes = tuple[Array, Array, Array]
+FrameArrays = tuple[Array, Array, Array]
 
 
 @dataclass(frozen=True, eq=False)
 class InMemory:
     """A frame's pixels, variance and flags."""
 
-    planes: Planes
+    planes: FrameArrays
 
 
 class OnDisk:
     """The same in a scratch file, which is open only while they are in use."""
 
-    def __init__(self, planes: Planes) -> None:
+    def __init__(self, planes: FrameArrays) -> None:
         self._shape: Shape = planes[0].shape
         try:
             folder = tempfile.mkdtemp(prefix="astrozogy-")
@@ -47,14 +47,14 @@ class OnDisk:
             ) from error
 
     @property
-    def planes(self) -> Planes:
+    def planes(self) -> FrameArrays:
         """The pixels, variance and flags, mapped from the file."""
         content = np.asarray(np.memmap(self._path, np.uint8, "r"))
         end = 8 * self._shape[0] * self._shape[1]
         pixels, variance = content[:end].view(np.float32).reshape(2, *self._shape)
         return pixels, variance, content[end:].reshape(self._shape)
 
-    def __reduce__(self) -> tuple[type[InMemory], tuple[Planes]]:
+    def __reduce__(self) -> tuple[type[InMemory], tuple[FrameArrays]]:
         # The file goes with this object, so a copy needs the values.
         return InMemory, (self.planes,)
 
@@ -72,7 +72,7 @@ class StampCache:
         return StampCache, ()
 
 
-class Store:
+class FrameStore:
     """Keeps frames, and counts the memory that they take."""
 
     def __init__(self) -> None:

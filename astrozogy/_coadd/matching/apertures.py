@@ -9,18 +9,18 @@ from collections.abc import Sequence
 import numpy as np
 
 from astrozogy._coadd.geometry.placing import inverse
-from astrozogy._coadd.inputs.frames import Measured, Placed
-from astrozogy._common.arrays import Array, stamps
+from astrozogy._coadd.inputs.frames import MeasuredFrame, RegisteredFrame
+from astrozogy._common.arrays import Array, on_frame, stamps
 from astrozogy._common.flags import Flag, bits
 from astrozogy._common.psf import FWHM_TO_SIGMA
 from astrozogy._common.threads import thread_map
 from astrozogy._core.fourier import frequencies, to_stamp, transform
-from astrozogy._register.geometry import on_frame, pixel_ratio
+from astrozogy._register.geometry import pixel_ratio
 
 #: So many sources of each frame give its scale to a few parts in a thousand.
 SOURCES_PER_FRAME = 80
-#: The profile is a Gaussian this much wider than the widest PSF, less one twice as wide again,
-#: which makes it blind to the sky.
+#: The profile is a Gaussian this much wider than the widest PSF, minus one twice as wide again,
+#: so that it sums to zero and the sky drops out.
 PROFILE_WIDTH = 1.25
 #: A wider profile is noisier, but depends less on the PSFs. So it grows, up to twice, as their
 #: fractional error passes this.
@@ -33,7 +33,7 @@ FLOOR = 0.01
 GREATEST_LOSS = 0.01
 
 
-def common_fluxes(frames: list[Placed]) -> tuple[Array, Array]:
+def common_fluxes(frames: list[RegisteredFrame]) -> tuple[Array, Array]:
     """Return fluxes and errors, a row for each frame, in its own units. NaN where unmeasured."""
     lists, sides = zip(*thread_map(_on_anchor, frames), strict=True)
     widest = max(placed.frame.fwhm * side for placed, side in zip(frames, sides, strict=True))
@@ -52,7 +52,7 @@ def common_fluxes(frames: list[Placed]) -> tuple[Array, Array]:
     return fluxes, errors
 
 
-def _on_anchor(placed: Placed) -> tuple[Array, float]:
+def _on_anchor(placed: RegisteredFrame) -> tuple[Array, float]:
     """Return a frame's unsaturated sources, and the side of its pixels, in the anchor's pixels."""
     sources, (rows, columns) = placed.frame.sources, placed.frame.shape
     whole = ~sources.saturated
@@ -79,10 +79,10 @@ def _shared_sources(lists: Sequence[Array], tolerance: float) -> Array:
     return known[np.unique(np.concatenate(chosen))]
 
 
-def _fluxes(frame: Measured, x: Array, y: Array, sigma: float) -> Array:
+def _fluxes(frame: MeasuredFrame, x: Array, y: Array, sigma: float) -> Array:
     """Return a row of fluxes and a row of errors."""
     result = np.full((2, len(x)), np.nan)
-    seen = on_frame(x, y, frame.shape)
+    seen = on_frame(frame.shape, x, y)
     if not seen.any():
         return result
     x, y, radius = x[seen], y[seen], int(REACH * sigma) + 1
@@ -90,15 +90,15 @@ def _fluxes(frame: Measured, x: Array, y: Array, sigma: float) -> Array:
     pixels, variance, flags = frame.stored.planes
     flux = np.sum(apertures * stamps(pixels, x, y, radius), axis=(1, 2))
     error = np.sum(apertures**2 * stamps(variance, x, y, radius), axis=(1, 2)) ** 0.5
-    holes = stamps(flags, x, y, radius, Flag.UNUSABLE) & bits(Flag.UNUSABLE) > 0
-    loss = np.sum(abs(apertures) * holes, axis=(1, 2)) / abs(apertures).sum(axis=(1, 2))
+    masked = stamps(flags, x, y, radius, Flag.UNUSABLE) & bits(Flag.UNUSABLE) > 0
+    loss = np.sum(abs(apertures) * masked, axis=(1, 2)) / abs(apertures).sum(axis=(1, 2))
     result[:, seen] = np.where(
         loss < GREATEST_LOSS, frame.scale * np.array([flux, error], float), np.nan
     )
     return result
 
 
-def _apertures(frame: Measured, x: Array, y: Array, sigma: float, radius: int) -> Array:
+def _apertures(frame: MeasuredFrame, x: Array, y: Array, sigma: float, radius: int) -> Array:
     """Return the weights, on stamps about the nearest pixels, that give a star its flux.
 
     With G the transform of a Gaussian of width `sigma`, in pixels, and P that of the PSF, their

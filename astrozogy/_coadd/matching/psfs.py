@@ -4,7 +4,7 @@ from dataclasses import replace
 from functools import partial
 
 from astrozogy._coadd.geometry.placing import inverse
-from astrozogy._coadd.inputs.frames import Placed
+from astrozogy._coadd.inputs.frames import RegisteredFrame
 from astrozogy._common.errors import InputError
 from astrozogy._common.psf import ConstantPSF, fwhm_of
 from astrozogy._core.fourier import to_stamp
@@ -17,26 +17,27 @@ from astrozogy._register.geometry import chained
 DERIVED_ERROR = 0.05
 
 
-def borrow_psfs(frames: list[Placed]) -> None:
+def derive_missing_psfs(frames: list[RegisteredFrame]) -> None:
     """Give each starless frame a PSF (section 4.10), or else the reason why it is left out."""
-    lenders = [placed for placed in frames if not placed.frame.starless]
-    lender = min(lenders, key=lambda placed: placed.frame.psf.error, default=None)
+    with_stars = [placed for placed in frames if not placed.frame.starless]
+    best = min(with_stars, key=lambda placed: placed.frame.psf.error, default=None)
     for placed in frames:
-        if placed.frame.starless and not (lender and _borrowed(placed, lender)):
+        if placed.frame.starless and not (best and _derive_psf(placed, best)):
             placed.entry.reason = placed.frame.starless
 
 
-def _borrowed(placed: Placed, lender: Placed) -> bool:
+def _derive_psf(placed: RegisteredFrame, best: RegisteredFrame) -> bool:
+    """Set a frame's PSF by matching it to another. Return whether they share enough sources."""
     frame = placed.frame
     if not len(frame.sources):
         return False
-    to_lender = chained(inverse(placed), lender.registration)
+    to_best = chained(inverse(placed), best.registration)
     try:
-        other = align(lender.frame.frame(), to_lender, frame.shape)
+        other = align(best.frame.frame(), to_best, frame.shape)
     except InputError:
         return False
     own = replace(frame.frame(), psf=BorrowedPSF(other.psf))
-    others = partial(aligned_sources, lender.frame.sources, to_lender, frame.shape)
+    others = partial(aligned_sources, best.frame.sources, to_best, frame.shape)
     fit = fit_match(own, other, frame.sources, others, flux_ratio=None, refine=True)
     if fit is None:
         return False

@@ -21,10 +21,10 @@ _NO_DATA, _SATURATED = bits(Flag.NO_DATA), bits(Flag.SATURATED)
 
 
 def _weights_by_flags() -> Array:
-    """Return the weight of a pixel by its flags. An excluded one counts only as a last resort."""
+    """Return the weight of a pixel by its flags. An excluded one counts only if no other does."""
     flags = np.arange(256, dtype=np.uint8)
-    spoiled = OUTLIER | bits(Flag.SATURATED | Flag.UNUSABLE)
-    kinds = [flags & _NO_DATA > 0, flags & spoiled > 0, flags & EXCLUDED > 0]
+    wrong = OUTLIER | bits(Flag.SATURATED | Flag.UNUSABLE)
+    kinds = [flags & _NO_DATA > 0, flags & wrong > 0, flags & EXCLUDED > 0]
     return np.select(kinds, [0, 1e-8, 1e-4], 1).astype(np.float32)
 
 
@@ -32,7 +32,7 @@ WEIGHT_BY_FLAGS = _weights_by_flags()
 
 
 class Cutout:
-    """Copies of a layer's arrays in a box, which cleaning changes."""
+    """Copies of a layer's arrays in a box, which rejection and inpainting change."""
 
     def __init__(self, layer: Layer, box: Box, share: Any) -> None:
         self.layer, self.box = layer, box
@@ -122,7 +122,7 @@ class Totals:
         return _ratio(self.noise, self.weight**2)
 
     def lower_mean(self) -> Array:
-        """Return the mean without the highest value, which no one bright outlier can raise."""
+        """Return the mean without the highest value, which a single bright outlier cannot raise."""
         several = self.count > 1
         weight = self._highest_weight * several
         return _ratio(
@@ -140,26 +140,26 @@ def _add(
     variance: Array,
     flags: Array,
     shares: Array,
-    trust: Array,
+    weight_by_flags: Array,
     sums: Array,
     seen: Array,
 ) -> None:
-    """Add to the planes of `Totals`. Each loop is kept so plain that it vectorises."""
+    """Add to the planes of `Totals`. The loops are separate so that they vectorise."""
     weights = np.empty(pixels.shape[1], np.float32)
     for row in range(pixels.shape[0]):
-        values, marks, share = pixels[row], flags[row], shares[min(row, len(shares) - 1)]
+        values, row_flags, share = pixels[row], flags[row], shares[min(row, len(shares) - 1)]
         total, light, noise, saturated = sums[0, row], sums[1, row], sums[2, row], sums[3, row]
         highest, highest_weight, count = sums[4, row], sums[5, row], sums[6, row]
-        marked = 0
+        any_flags = 0
         for i in range(len(values)):
             weights[i] = share[i]
-            marked |= marks[i]
-        if marked:
+            any_flags |= row_flags[i]
+        if any_flags:
             for i in range(len(values)):
-                if marks[i]:
-                    weights[i] *= trust[marks[i]]
-                    seen[row, i] |= 0 if marks[i] & _NO_DATA else marks[i]
-                    saturated[i] += share[i] if marks[i] & _SATURATED else 0
+                if row_flags[i]:
+                    weights[i] *= weight_by_flags[row_flags[i]]
+                    seen[row, i] |= 0 if row_flags[i] & _NO_DATA else row_flags[i]
+                    saturated[i] += share[i] if row_flags[i] & _SATURATED else 0
         for i in range(len(values)):
             total[i] += weights[i]
             light[i] += weights[i] * values[i]

@@ -1,8 +1,8 @@
 """Find what only one frame shows, by comparing each with what all predict at its own PSF.
 
-An outlier must stand above that prediction, which spares the cores of stars in sharp frames. It
-must also stand above the sky and the plain mean of the others, which spares the innocent frames,
-in whose prediction an outlier rings. Or it must lie below both the prediction and the sky.
+An outlier must be above that prediction, so that the cores of stars in sharp frames are kept. It
+must also be above the sky and the plain mean of the others, because one frame's outlier rings in
+the predictions of all. Or it must be below both the prediction and the sky.
 
 For a frame with the share w of the weight, the residual r = frame - prediction of a pixel or a
 patch is an outlier if |r| - tolerance > `OUTLIER_SIGMAS` sqrt(1 - w) sigma. The tolerance is a
@@ -27,18 +27,18 @@ from astrozogy._core.coaddition import Prediction
 #: One pixel, or a patch the size of the PSF, is an outlier from this many sigmas,
 OUTLIER_SIGMAS = 5.0
 #: and so is whatever adjoins such a patch and is this many sigmas high.
-FRINGE_SIGMAS = 2.0
-#: A patch this strong has upset the predictions, so the search is repeated, up to so many times.
+GROWTH_SIGMAS = 2.0
+#: A patch this strong has biased the predictions, so the search is repeated, up to so many times.
 STRONG_SIGMAS, MOST_ROUNDS = 12.0, 3
 #: The share of the static light by which a frame may depart from its prediction: through
 #: scintillation, registration, and the errors of the PSFs and flux scales.
 TOLERANCE = 0.2
 #: So may this share of the mean light over so many FWHM: far wings, which the PSFs' stamps lack.
 HALO, HALO_FWHM = 0.03, 9.0
-#: The tolerance is wider in proportion for stars narrower than this, whose shape goes by phase.
+#: The tolerance is wider in proportion for stars narrower than this, whose shape depends on phase.
 WELL_SAMPLED_FWHM = 2.5
-#: The prediction leaves out frequencies where P_R is below this. The others know nothing there, so
-#: a cosmic ray in the sharpest frame would only predict itself.
+#: The prediction leaves out frequencies where P_R is below this. The others have no signal there,
+#: so a cosmic ray in the sharpest frame would only predict itself.
 FLOOR = 0.01
 #: Patches are three bins a side, and a bin is about this many FWHM.
 BIN_FWHM = 0.5
@@ -68,21 +68,21 @@ def reject(cutouts: list[Cutout], totals: Totals, psf_of: Callable[[Layer], Arra
             cutout.inpaint(mean)
         sky = prediction.sky({j: cutout.spectrum() for j, cutout in enumerate(cutouts)})
         comparison = _Comparison(cutouts, shares, totals)
-        findings = []
+        outliers = []
         for j in tested:
             predicted = fft.irfft2(prediction.frame(j, sky), shape, overwrite_x=True)
-            findings.append(comparison.examine(cutouts[j], predicted, shares[j]))
-        settled = not rounds_left or max(each.strongest for each in findings) < STRONG_SIGMAS
-        if settled:
-            # Before now, the ringing of a bright trail would have passed for a faint one.
-            blank = ~np.any([each.bins for each in findings], axis=0)
-            for each in findings:
+            outliers.append(comparison.examine(cutouts[j], predicted, shares[j]))
+        is_last = not rounds_left or max(each.strongest for each in outliers) < STRONG_SIGMAS
+        if is_last:
+            # Faint trails come last, since the ringing of a bright one looks like them.
+            blank = ~np.any([each.bins for each in outliers], axis=0)
+            for each in outliers:
                 _mark_trails(each.bins, each.sigmas * blank)
         if sum(
-            comparison.reject(cutouts[j], each) for j, each in zip(tested, findings, strict=True)
+            comparison.reject(cutouts[j], each) for j, each in zip(tested, outliers, strict=True)
         ):
             totals = Totals(shape, cutouts)
-        if settled:
+        if is_last:
             break
     return totals
 
@@ -110,7 +110,7 @@ class _Comparison:
         self._static = totals.lower_mean()
         self._checked = totals.count > 1
         self._checked_bins = binned(totals.count, side) > side**2
-        # A masked pixel was inpainted at the mean PSF, which upsets every prediction near it.
+        # A masked pixel was inpainted at the mean PSF, which biases every prediction near it.
         whole = np.maximum(sum(cutout.share for cutout in cutouts), _TINY)
         missing = np.maximum(1 - totals.weight / whole, 0)
         if not totals.weight.all():
@@ -134,16 +134,16 @@ class _Comparison:
         sharpness = max(1.0, self._fwhm / cutout.layer.fwhm) ** 2
         widening = sharpness * max(1.0, WELL_SAMPLED_FWHM / cutout.layer.fwhm)
         sums = np.zeros((3, *self._halo.shape), np.float32)
-        suspects = np.empty(predicted.size, np.int32)
+        indices_over = np.empty(predicted.size, np.int32)
         limit = (OUTLIER_SIGMAS * noise) ** 2
-        count = _compare(
-            cutout.pixels, predicted, cutout.variance, limit, self._side, sums, suspects
+        count = _bin_residuals(
+            cutout.pixels, predicted, cutout.variance, limit, self._side, sums, indices_over
         )
-        places = np.divmod(suspects[:count], predicted.shape[1])
-        pixels = self._sharp(cutout, places, predicted[places], noise, widening)
-        return _Outliers(pixels, *self._wide(sums, noise, widening))
+        places = np.divmod(indices_over[:count], predicted.shape[1])
+        pixels = self._outlying_pixels(cutout, places, predicted[places], noise, widening)
+        return _Outliers(pixels, *self._outlying_patches(sums, noise, widening))
 
-    def _sharp(
+    def _outlying_pixels(
         self,
         cutout: Cutout,
         places: tuple[Array, Array],
@@ -151,8 +151,11 @@ class _Comparison:
         noise: float,
         widening: float,
     ) -> tuple[Array, Array]:
-        """Return those of some pixels that are far too high or too low."""
-        # A variance that follows the pixels is too low wherever the noise is.
+        """Return those of some pixels that are far too high or too low.
+
+        `noise` is the residual's sigma over the pixel's, and `widening` multiplies the tolerance.
+        """
+        # A variance that was made from the pixels is too low where their noise is negative.
         value = cutout.pixels[places]
         sigma = np.sqrt(np.maximum(cutout.variance[places], 1 / cutout.layer.weight))
         bins = np.ravel_multi_index(np.floor_divide(places, self._side), self._halo.shape, "clip")
@@ -162,8 +165,14 @@ class _Comparison:
         kept = (np.minimum(excess, beyond) > OUTLIER_SIGMAS * sigma) & self._checked[places]
         return places[0][kept], places[1][kept]
 
-    def _wide(self, sums: Array, noise: float, widening: float) -> tuple[Array, float, Array]:
-        """Find asteroids, bright trails, ghosts and shadows, from a cutout's sums over bins."""
+    def _outlying_patches(
+        self, sums: Array, noise: float, widening: float
+    ) -> tuple[Array, float, Array]:
+        """Find asteroids, bright trails, ghosts and shadows, from a cutout's sums over bins.
+
+        Patches above `OUTLIER_SIGMAS` are grown down to `GROWTH_SIGMAS` (hysteresis thresholding).
+        Return the last three fields of `_Outliers`.
+        """
         residual, light, variance = sums
         usable = self._checked_bins & (variance > 0)
         residual *= usable
@@ -176,7 +185,7 @@ class _Comparison:
         )
 
         excess = (abs(patches) - widening * self._patch_tolerance) / (noise * sigma)
-        high = np.flatnonzero((excess > FRINGE_SIGMAS) & usable)
+        high = np.flatnonzero((excess > GROWTH_SIGMAS) & usable)
         beyond = _beyond_static(
             *(each.flat[high] for each in (summed(light), patches, self._patch_static))
         )
@@ -184,17 +193,17 @@ class _Comparison:
         sigmas.flat[high] = np.minimum(excess.flat[high], beyond / sigma.flat[high])
         if sigmas.max() < OUTLIER_SIGMAS:
             return np.zeros(sigmas.shape, bool), 0.0, of_bins
-        labels, _ = ndimage.label(sigmas > FRINGE_SIGMAS)
+        labels, _ = ndimage.label(sigmas > GROWTH_SIGMAS)
         found = dilated(np.isin(labels, labels[sigmas > OUTLIER_SIGMAS]))
         return found, float(sigmas.max()), of_bins
 
-    def reject(self, cutout: Cutout, finding: _Outliers) -> int:
+    def reject(self, cutout: Cutout, outliers: _Outliers) -> int:
         """Flag what was found, and the neighbours of single pixels. Return how many that makes."""
         side = self._side
-        corners = side * np.array(np.divmod(np.flatnonzero(finding.bins), finding.bins.shape[1]))
+        corners = side * np.array(np.divmod(np.flatnonzero(outliers.bins), outliers.bins.shape[1]))
         squares = [
             (np.array(first)[..., None] + np.indices((size, size)).reshape(2, 1, -1)).reshape(2, -1)
-            for first, size in ((corners, side), (np.subtract(finding.pixels, 1), 3))
+            for first, size in ((corners, side), (np.subtract(outliers.pixels, 1), 3))
         ]
         indices = np.ravel_multi_index(np.hstack(squares), cutout.pixels.shape, "clip")
         return cutout.reject(indices[self._checked.flat[indices]])
@@ -217,14 +226,14 @@ def _beyond_static(light: Array, residual: Array, static: Array) -> Array:
 
 
 @compiled
-def _compare(
+def _bin_residuals(
     pixels: Array,
     predicted: Array,
     variance: Array,
     limit: float,
     side: int,
     sums: Array,
-    suspects: Array,
+    indices_over: Array,
 ) -> int:
     """Sum by bins the pixels less the prediction, the pixels, and the variance.
 
@@ -235,16 +244,16 @@ def _compare(
     residuals, lights, variances = lines[0], lines[1], lines[2]
     for row in range(pixels.shape[0]):
         values, model, noise = pixels[row], predicted[row], variance[row]
-        wild = 0
+        exceeding = 0
         for i in range(width):
             residuals[i] += values[i] - model[i]
-            wild += (values[i] - model[i]) ** 2 > most * noise[i]
+            exceeding += (values[i] - model[i]) ** 2 > most * noise[i]
         for i in range(width):
             lights[i] += values[i]
             variances[i] += noise[i]
-        for i in range(width if wild else 0):
+        for i in range(width if exceeding else 0):
             if (values[i] - model[i]) ** 2 > most * noise[i] > 0:
-                suspects[count] = row * width + i
+                indices_over[count] = row * width + i
                 count += 1
         if row % side == side - 1:
             for plane in range(3):

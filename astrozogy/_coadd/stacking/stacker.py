@@ -1,4 +1,4 @@
-"""Clean and add the layers, tile by tile."""
+"""Reject outliers, inpaint masked pixels and add the layers, tile by tile."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
-from astrozogy._coadd.geometry.layers import OUTSIDE, Layer
+from astrozogy._coadd.geometry.cells import OUTSIDE
+from astrozogy._coadd.geometry.layers import Layer
 from astrozogy._coadd.options import CoaddOptions
 from astrozogy._coadd.stacking.cutouts import EXCLUDED, OUTLIER, WEIGHT_BY_FLAGS, Cutout, Totals
 from astrozogy._coadd.stacking.inpainting import Inpainter
@@ -95,7 +96,7 @@ class Stacker:
             stack.flags[tile.box] = OUTSIDE
             return
         groups = _Groups(layers, tile.padded, self._weighting)
-        totals = self._cleaned(groups, tile)
+        totals = self._reject_outliers(groups, tile)
         inpainter = Inpainter(totals, layers, core, self._weighting.psf_near)
         spectra: dict[Cell, Any] = dict.fromkeys(blending, np.complex64(0))
         extra_frames: Any = 0
@@ -111,9 +112,9 @@ class Stacker:
                     image if blending[node] is None else blending[node] * image
                 )
         stack.coverage[tile.box] = totals.count[core] + extra_frames
-        self._finish(tile, totals, inpainter, stack)
+        self._set_variance_and_flags(tile, totals, inpainter, stack)
 
-    def _cleaned(self, groups: "_Groups", tile: Piece) -> Totals:
+    def _reject_outliers(self, groups: "_Groups", tile: Piece) -> Totals:
         """Reject the outliers, and return the totals of what is left."""
         y, x = ((side.start + side.stop) / 2 for side in tile.box)
 
@@ -125,7 +126,7 @@ class Stacker:
             totals = Totals(self._grid, cutouts)
             if self._options.reject:
                 totals = reject(cutouts, totals, psf_of)
-                groups.remember(cutouts, tile.box)
+                groups.record_outliers(cutouts, tile.box)
             whole = totals if whole is None else whole.joined(totals)
         assert whole is not None
         return whole
@@ -135,7 +136,9 @@ class Stacker:
             if self._weighting.share(cutout.layer, node):
                 spectra[node] += cutout.spectrum() * self._kernel(cutout.layer, node)
 
-    def _finish(self, tile: Piece, totals: Totals, inpainter: Inpainter, stack: Stack) -> None:
+    def _set_variance_and_flags(
+        self, tile: Piece, totals: Totals, inpainter: Inpainter, stack: Stack
+    ) -> None:
         """Work out a tile's variance and flags."""
         box, core = tile.box, tile.core
         variance, noise = totals.variance(), totals.noise[core]
@@ -178,7 +181,7 @@ class _Groups:
             return
         for group in self._groups:
             yield (cutouts := [self._cutout(layer) for layer in group])
-            # The caller's loop would hold on to them while the next are read.
+            # The caller's loop would keep them in memory while the next are read.
             cutouts.clear()
 
     def _cutout(self, layer: Layer) -> Cutout:
@@ -187,8 +190,8 @@ class _Groups:
             cutout.reject(self._outliers[layer])
         return cutout
 
-    def remember(self, cutouts: list[Cutout], box: Box) -> None:
-        """Note the cutouts' outliers for the next reading, and those in a box for good."""
+    def record_outliers(self, cutouts: list[Cutout], box: Box) -> None:
+        """Keep the cutouts' outliers for the second reading. Add those in a box to the layers."""
         origin = [side.start for side in self._box]
         low, high = np.transpose([(side.start, side.stop) for side in box])
         for cutout in cutouts:

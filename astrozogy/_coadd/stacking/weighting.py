@@ -10,7 +10,9 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
-from astrozogy._coadd.geometry.layers import CELL, Layer
+from astrozogy._coadd.geometry.cells import CELL
+from astrozogy._coadd.geometry.layers import Layer
+from astrozogy._coadd.stacking.resampled_noise import noise_amplitude
 from astrozogy._common.arrays import Array, Box, Shape
 from astrozogy._common.psf import PSF, ConstantPSF
 from astrozogy._common.tiling import Cell, Tiling, hats
@@ -21,18 +23,24 @@ from astrozogy._read.psf_grid import GridPSF
 
 #: The kernels reach as far as the PSFs' stamps, and at least this many FWHM.
 LEAST_REACH = 4.0
-#: They fade out over this share of their radius.
+#: They are tapered over this share of their radius.
 TAPER_SHARE = 0.4
 #: One set of kernels is used if nowhere it loses more than this share of the information, which
 #: is twice the share of the signal-to-noise ratio.
 TOLERATED_LOSS = 0.03
-#: Where a frame's variance is this many times what its weight supposes, it adds more noise than it
-#: takes away. Twice would do for a frame of little weight, but stars raise a cell's variance too.
+#: Where a frame's variance is this many times what its weight implies, it raises the coadd's noise.
+#: That starts at a ratio of 2 for a frame of little weight, but stars raise a cell's variance too.
 NOISY_VARIANCE_RATIO = 5.0
 
 
 class Weighting(Tiling):
-    """The weights and kernels of some layers."""
+    """The weights and kernels of some layers.
+
+    With the layers' weights w_j and PSFs P_j at a node, and kernels K_j built for the whole field,
+    the information about a point source there is the mean over frequencies of
+    |sum_j sqrt(w_j <w_j>) K_j P_j|^2 / sum_j <w_j>, where <> is the mean over the field. With the
+    node's own kernels it is that of sum_j w_j |P_j|^2. The kernels vary if the first is too low.
+    """
 
     def __init__(self, layers: list[Layer], shape: Shape) -> None:
         super().__init__(shape, _radius(layers), CELL)
@@ -42,7 +50,7 @@ class Weighting(Tiling):
         self._total = np.sum(list(self._weights.values()), axis=0)
         self._mean_total = sum(weights.mean() for weights in self._weights.values())
         self._mean_psfs: dict[Layer, Array] = {}
-        self._amplitudes = {layer: layer.noise_amplitude(self._grid) for layer in layers}
+        self._amplitudes = {layer: noise_amplitude(layer, self._grid) for layer in layers}
 
         sums = _SpectralSums((*self._total.shape, self._grid[0], self.radius + 1))
         for layer in layers:
@@ -75,7 +83,7 @@ class Weighting(Tiling):
         return self.blend(at_nodes.astype(np.float32), y, x)
 
     def mark_noisy_cells(self) -> None:
-        """Tell each layer where it is better left out than given its share of the weight."""
+        """Mark in each layer the cells that are too noisy for its share of the weight."""
         total = np.zeros([-(-side // CELL) for side in self.shape])
         for layer in self.layers:
             total[layer.cell_box] += layer.cells.weight * (layer.cells.covered > 0.5)
@@ -181,9 +189,10 @@ class _SpectralSums:
 
 
 def _taper(radius: int) -> Array:
-    """Return a window that fades a kernel out.
+    """Return a Tukey window for a kernel.
 
-    A shift by half a pixel leaves it a long ripple. Cut off, that would echo every bright star.
+    A shift by half a pixel gives a kernel long side lobes. A sharp cut would leave a square of
+    residuals about every bright star.
     """
     fading = np.clip((1 - abs(np.arange(-radius, radius + 1)) / (radius + 1)) / TAPER_SHARE, 0, 1)
     window = np.sin(np.pi / 2 * fading) ** 2
@@ -191,6 +200,7 @@ def _taper(radius: int) -> Array:
 
 
 def _radius(layers: list[Layer]) -> int:
+    """Return the radius of the kernels, whose side is a quick length for transforms."""
     stamps = min(max(len(layer.central_psf) // 2 for layer in layers), GREATEST_REACH)
     size = 2 * int(max(stamps, LEAST_REACH * max(layer.fwhm for layer in layers))) + 1
     while fft.next_fast_len(size) != size:
