@@ -21,10 +21,13 @@ from astrozogy._read.headers import as_number, quietly, value_of
 
 #: 100,000 pixels on a side, several times the largest mosaics.
 MAX_PIXELS = 10**10
-BLOCK = 2880
+#: The bytes in a FITS block, and in one card of a header.
+BLOCK, CARD = 2880, 80
 #: A header that has not ended after 360,000 cards never will.
 _MAX_HEADER_BLOCKS = 10_000
 _END_CARD = re.compile(rb"(?:.{80})*?END[ \0]{8}", re.DOTALL)
+#: The cards that give the size of an HDU. Parsing all the others here would double the work.
+_SIZE_CARD = re.compile(rb" *(SIMPLE|XTENSION|BITPIX|Z?NAXIS|[PG]COUNT|GROUPS|ZIMAGE)", re.I)
 _EXTENSION_SUFFIX = re.compile(r"(.+)\[\s*([^\[\],:]+?)\s*(?:,\s*(\d+)\s*)?\]")
 
 #: An HDU's index, its name, or its name and version.
@@ -112,7 +115,8 @@ def _check_hdus(stream: IO[bytes], name: str, copy: IO[bytes] | None) -> None:
         raise FileError(f"{name} {cause}. Pass a FITS image, or its pixels as an array.")
     while block and (block.startswith(b"SIMPLE") or b"XTENSION".startswith(block[:8])):
         cards = _rest_of_header(stream, block)
-        header = fits.Header.fromstring(cards.decode("latin-1"))
+        starts = (at for at in range(0, len(cards), CARD) if _SIZE_CARD.match(cards, at, at + CARD))
+        header = fits.Header.fromstring(b"".join(cards[at : at + CARD] for at in starts))
         check_size(header, name)
         if copy:
             copy.write(cards)

@@ -6,7 +6,7 @@ import re
 import threading
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from numbers import Integral, Real
 from typing import Any
 
@@ -27,20 +27,41 @@ COMMENTARY = ("", "COMMENT", "HISTORY")
 _LEADING_NUMBER = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[ED][-+]?\d+)?)(?![\d:-])", re.I)
 _THOUSANDS_COMMA = re.compile(r"(?<=\d)(?<!\b0),(?=\d{3}(?!\d))")
 _STANDARD_KEYWORD = re.compile(r"[A-Z0-9_-]{0,8}")
+#: One line of printable text with a keyword, which needs no CONTINUE card.
+_SINGLE_CARD = re.compile(r"(?=[ -~]{80}\Z)([A-Z0-9_ -]{8}= |HIERARCH .+=|COMMENT |HISTORY ).*")
 #: A longer keyword would leave a card no room for its value.
 _LONGEST_KEYWORD = 44
-# The warning filters are shared by all threads.
-_FILTERS_LOCK = threading.RLock()
 
 
-@contextmanager
-def quietly() -> Iterator[None]:
-    """Silence astropy's remarks on cards that break the standard, which are mended here."""
-    with _FILTERS_LOCK, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module=r"astropy\.(io|wcs|units)|erfa")
-        for category in (VerifyWarning, FITSFixedWarning, u.UnitsWarning):
-            warnings.simplefilter("ignore", category)
-        yield
+class _SharedFilters:
+    """Warning filters that hold from the first thread's entry to the last one's exit.
+
+    Python has one list of filters for all threads, so each thread cannot save and restore its own.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._users, self._saved = threading.Lock(), 0, ExitStack()
+
+    @contextmanager
+    def __call__(self) -> Iterator[None]:
+        with self._lock:
+            if not self._users:
+                self._saved.enter_context(warnings.catch_warnings())
+                warnings.filterwarnings("ignore", module=r"astropy\.(io|wcs|units)|erfa")
+                for category in (VerifyWarning, FITSFixedWarning, u.UnitsWarning):
+                    warnings.simplefilter("ignore", category)
+            self._users += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._users -= 1
+                if not self._users:
+                    self._saved.close()
+
+
+#: ``with quietly():`` silences astropy's remarks on non-standard cards, which are mended here.
+quietly = _SharedFilters()
 
 
 def as_header(meta: Mapping[Any, Any] | None) -> Header:
@@ -61,7 +82,8 @@ def merged(header: Header, primary: Header | None = None) -> Header:
             for card in primary.cards
             if card.keyword not in own and not STRUCTURAL.fullmatch(card.keyword)
         ]
-    return Header([readable(card) for card in cards])
+    with quietly():
+        return Header([_standard_copy(card) or readable(card) for card in cards])
 
 
 def readable(card: Card) -> Card:
@@ -79,12 +101,19 @@ def readable(card: Card) -> Card:
 
 
 def writable(card: Card) -> Card:
-    """Return a card itself if it follows the standard, and else one that does."""
+    """Return a copy of a card that follows the standard, mended if need be."""
+    if (standard := _standard_copy(card)) and _SINGLE_CARD.fullmatch(standard.image):
+        return Card.fromstring(standard.image)
+    return legal_card(*readable(card))
+
+
+def _standard_copy(card: Card) -> Card | None:
+    """Return a copy of a card if it follows the standard. This is faster than parsing its value."""
+    card = copy.copy(card)
     try:
         card.verify("exception")
     except (VerifyError, ValueError):
-        card = readable(card)
-        return legal_card(card.keyword, card.value, card.comment)
+        return None
     return card
 
 

@@ -8,7 +8,7 @@ from astropy.io.fits import Card, HDUList, Header
 from astropy.wcs import WCS
 
 from astrozogy._read.dates import iso_date
-from astrozogy._read.headers import STRUCTURAL, as_number, legal_card, text, value_of, writable
+from astrozogy._read.headers import as_number, legal_card, text, value_of, writable
 
 _NUMERIC = r"(CRVAL|CRPIX|CDELT|CROTA)\d|(CD|PC|PV)\d+_\d+|(PC|CD)\d{6}|LONPOLE|LATPOLE|EQUINOX"
 _TEXTUAL = r"(CTYPE|CUNIT|CNAME|CRDER|CSYER)\d|PS\d_\d+|WCSAXES|WCSNAME|RADESYS|RADECSYS"
@@ -28,11 +28,11 @@ _SIP_CARD = re.compile(_SIP)
 _FURTHER_AXIS = re.compile(
     r"WCSAXES|C[A-Z]{4}[3-9]|P[VS][3-9]_\d+|(PC|CD)([3-9]_\d|\d_[3-9]|00[3-9]00\d|00\d00[3-9])"
 )
-#: What wcslib is not shown: alternates, the file's structure, commentary, and the time and the
-#: site, which are read apart so that they do not travel with a WCS to another image.
-_WITHHELD = re.compile(
-    f"({_NUMERIC}|{_TEXTUAL})[A-Z]|{STRUCTURAL.pattern}|COMMENT|HISTORY|"
-    r"|(DATE|MJD|JD|TIM|TREF|OBSGEO).*|TSTART|TSTOP|TELAPSE|XPOSURE|[BJ]EPOCH"
+#: What wcslib is shown: the primary WCS, and the observer of a solar one. The time and the site are
+#: read apart, so that they do not travel with a WCS to another image.
+_FOR_WCSLIB = re.compile(
+    f"{_NUMERIC}|{_TEXTUAL}|{_SIP}|{_TABLES}|{_PLATE}|EPOCH|DVERR|REST(FRE?Q|WAV)"
+    "|RSUN_REF|(DSUN|(HG|CR)L[NT])_OBS"
 )
 #: An equinox outside these years is a placeholder.
 _EQUINOXES = 1800, 2200
@@ -77,7 +77,7 @@ def _mended_cards(header: Header) -> list[Card]:
     cards: dict[str, Card] = {}
     for card in header.cards:
         keyword = card.keyword
-        if _WITHHELD.fullmatch(keyword) or (_SIP_CARD.fullmatch(keyword) and not has_sip):
+        if not _FOR_WCSLIB.fullmatch(keyword) or (_SIP_CARD.fullmatch(keyword) and not has_sip):
             continue
         if keyword in ("EQUINOX", "EPOCH"):
             year = as_number(str(card.value).strip().lstrip("JB")) or 0
@@ -92,7 +92,6 @@ def _mended_cards(header: Header) -> list[Card]:
         cards.setdefault(keyword, writable(card))
     if "PLTDECSN" in header:
         # wcslib names a plate solution after this card, which must lead, or else after stray bytes.
-        cards.pop("PLATEID", None)
         return [legal_card("PLATEID", text(header, "PLATEID") or "none"), *cards.values()]
     return list(cards.values())
 

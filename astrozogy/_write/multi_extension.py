@@ -18,6 +18,9 @@ from astrozogy._read.psf_grid import GridPSF, whole_field
 from astrozogy._read.world import TABLE_CARD, TABLE_CARDS_EXTENSION
 from astrozogy._write.files import whole_file
 
+#: A band of so many pixels stays in the cache between the swap of its bytes and its writing.
+_BAND_PIXELS = 2**16
+
 
 def write_product(
     path: str | os.PathLike[str],
@@ -117,6 +120,6 @@ def _encoded(hdu: Any) -> tuple[bytes, Array | None]:
 def _write_pixels(file: Any, pixels: Array) -> None:
     """Write by bands; astropy would swap the bytes of the whole array in place, or copy it."""
     rows = pixels.reshape(-1, pixels.shape[-1])
-    for band in bands(rows.shape):
+    for band in bands(rows.shape, _BAND_PIXELS):
         file.write(np.ascontiguousarray(rows[band], pixels.dtype.newbyteorder(">")))
     file.write(bytes(-pixels.nbytes % BLOCK))

@@ -2,8 +2,6 @@
 
 import re
 from collections.abc import Iterable, Mapping
-from copy import copy
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -19,9 +17,9 @@ from astrozogy._read.headers import (
     as_number,
     legal_card,
     quietly,
-    readable,
     text,
     value_of,
+    writable,
 )
 from astrozogy._read.image import Image
 from astrozogy._read.overscan import SECTIONS
@@ -52,7 +50,10 @@ _OUTDATED = frozenset(
         "PIXAR_A2",
     )
 )
-_OUTDATED_FAMILY = re.compile(r"(GAIN|RDNOISE|READNSE|SATURAT)[A-D\d]+|ZOGY.*|FLAG\d+|MP_.*")
+_OUTDATED_FAMILY = re.compile(
+    rf"(GAIN|RDNOISE|READNSE|SATURAT)[A-D\d]+|ZOGY.*|FLAG\d+|MP_.*|{STRUCTURAL.pattern}"
+    f"|{WCS_CARD.pattern}"
+)
 _DATES = frozenset(
     (*dates.START, *dates.MIDDLE, *dates.END, *dates.START_CLOCK, *dates.END_CLOCK, "TIMESYS")
 )
@@ -73,7 +74,7 @@ def provenance(
         redated = any(card.keyword in _DATES for card in given)
         header = Header(
             [
-                copy(_inherited(*readable(card)))
+                writable(card)
                 for card in image.header.cards
                 if _still_holds(card.keyword) and not (redated and card.keyword in _DATES)
             ]
@@ -87,14 +88,6 @@ def provenance(
     return header
 
 
-@lru_cache(maxsize=4096, typed=True)
-def _inherited(keyword: str, value: Any, comment: str) -> Card:
-    """Return a legal card, formatted once: a job's products, and its frames, share most cards."""
-    card = legal_card(keyword, value, comment)
-    _ = card.image
-    return card
-
-
 def _triples(cards: Any) -> list[tuple[Any, ...]]:
     items = cards.items() if isinstance(cards, Mapping) else cards
     return [
@@ -104,8 +97,7 @@ def _triples(cards: Any) -> list[tuple[Any, ...]]:
 
 
 def _still_holds(keyword: str) -> bool:
-    patterns = (STRUCTURAL, WCS_CARD, _OUTDATED_FAMILY)
-    return keyword not in _OUTDATED and not any(each.fullmatch(keyword) for each in patterns)
+    return keyword not in _OUTDATED and not _OUTDATED_FAMILY.fullmatch(keyword)
 
 
 def _own_cards(image: Image, kind: str, redated: bool) -> list[Card]:
