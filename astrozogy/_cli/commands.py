@@ -2,6 +2,7 @@
 
 import re
 from argparse import Namespace
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -29,11 +30,15 @@ def subtract(arguments: Namespace) -> None:
     outputs.check_ending(arguments.report, "HTML")
     outputs.check(arguments, [arguments.output, arguments.report], arguments.candidates)
     subtraction, overwrite = options.subtraction_of(arguments), arguments.overwrite
-    table = subtraction.find_candidates(arguments.threshold)
-    if arguments.output:
-        subtraction.write(arguments.output, overwrite=overwrite)
-    if arguments.candidates:
-        write_table(table, arguments.candidates, overwrite=overwrite)
+    diagnostics = subtraction.diagnostics
+    with ThreadPoolExecutor(1) as writer:
+        # Writing mostly waits for the operating system, so the search runs meanwhile.
+        written = arguments.output and writer.submit(subtraction.write, arguments.output, overwrite)
+        table = subtraction.find_candidates(arguments.threshold)
+        if arguments.candidates:
+            write_table(table, arguments.candidates, overwrite=overwrite)
+    if written:
+        written.result()
     if arguments.report:
         notes = arguments.warnings
         astrozogy.plot.write_report(
@@ -41,7 +46,7 @@ def subtract(arguments: Namespace) -> None:
         )
     if arguments.plot:
         outputs.write_figure(astrozogy.plot.overview(subtraction, table), arguments.plot, overwrite)
-    print(f"{subtraction.diagnostics}\n")
+    print(f"{diagnostics}\n")
     outputs.print_candidates(table, arguments.threshold, arguments.rows)
     outputs.print_written(
         options.given(arguments, "output", "candidates", "report", "plot").values()

@@ -36,10 +36,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 @contextmanager
 def _own_process() -> Iterator[None]:
-    """Keep the garbage collector off the libraries, which live as long as the process.
+    """Shorten the start and the exit of a process that runs nothing but this command.
 
-    It would otherwise search them again and again as they load, and once more at the exit.
+    The garbage collector would search the libraries again and again as they load, and once more at
+    the exit. OpenBLAS would start a thread for each core, though every job holds it to one.
     """
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     thresholds = gc.get_threshold()
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     try:

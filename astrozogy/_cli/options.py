@@ -2,12 +2,14 @@
 
 from argparse import Namespace
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any
 
 import astrozogy
 from astrozogy._common.errors import InputError, MissingExtraError, warn
 from astrozogy._read.folders import frame_file, matching, paths_among, with_folders_opened
+from astrozogy._read.sources import read_image
 
 _EXPOSURE_FILES = ("psf", "mask", "uncertainty", "weight", "bias", "dark", "flat")
 _EXPOSURE = (*_EXPOSURE_FILES, "gain", "read_noise", "saturation", "background", "zero_point")
@@ -74,12 +76,17 @@ def reference_of(arguments: Namespace) -> Any:
 def subtraction_of(arguments: Namespace) -> Any:
     """Return the subtraction of the pair of images that was named."""
     stated = exposure_options(arguments), exposure_options(arguments, "reference_")
-    # Given a bare path, a subtraction frees that image's frames as soon as it can.
+    with ThreadPoolExecutor(1) as reader:
+        images = reader.map(read_image, [arguments.new, arguments.reference])
+        # SciPy and numba load here, while the files are being read.
+        from astrozogy import Exposure, ProperSubtraction
+
+    # A subtraction frees an image's frames as soon as it can, unless it was given an Exposure.
     new, reference = (
-        astrozogy.Exposure(path, **each) if each else path
-        for path, each in zip((arguments.new, arguments.reference), stated, strict=True)
+        Exposure(image, **each) if each else image
+        for image, each in zip(images, stated, strict=True)
     )
-    return astrozogy.ProperSubtraction(new, reference, **method(arguments))
+    return ProperSubtraction(new, reference, **method(arguments))
 
 
 @contextmanager
