@@ -1,15 +1,20 @@
-"""Linear least squares that a few wrong values do not sway, and the choice between models."""
+"""Linear least squares with outliers, and the statistics by which models are compared."""
 
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import lapack
 
 from astrozogy._common.arrays import Array
 
-#: Residuals follow Student's t with these degrees of freedom, which forgives outliers.
+#: Residuals follow Student's t with these degrees of freedom: the usual choice for outliers.
 DEGREES_OF_FREEDOM = 4.0
-#: The least fall in chi-squared that earns a parameter its place, however few the values.
+#: The least fall in chi-squared that justifies a parameter: two sigmas, or odds of 7 to 1.
 LEAST_PENALTY = 4.0
+#: A value this many sigmas from a model is an outlier. Noise gives one in 16,000.
+OUTLIER_SIGMAS = 4.0
+#: The median of chi-squared, for each number of degrees of freedom.
+MEDIAN_CHI_SQUARED = {1: 0.4549, 2: 2 * np.log(2)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,17 +57,45 @@ def robust_fit(
         Those of a first guess, such as the median or a simpler model.
     rounds : int
     """
-    nu = DEGREES_OF_FREEDOM
+    nu, adjoint = DEGREES_OF_FREEDOM, design.conj().T
     for _ in range(rounds):
         weights = (nu + _parts(values)) / (nu * variance + np.abs(residuals) ** 2)
-        weighted = design.conj().T * weights
+        weighted = adjoint * weights
+        normal = weighted @ design
         # Terms that the data leave free, as points on one line do, should come out as zero.
-        ridge = 1e-12 * weights.sum() * np.eye(design.shape[1])
-        covariance = np.linalg.inv(weighted @ design + ridge)
+        normal.flat[:: len(normal) + 1] += 1e-12 * weights.sum()
+        covariance = np.linalg.inv(normal)
         coefficients = covariance @ (weighted @ values)
         residuals = values - design @ coefficients
     return RobustFit(coefficients, covariance, residuals, variance)
 
 
+def outlier_weights(chi_squared: Array) -> Array:
+    """Return factors for weights: 1 for noise, 1/2 at `OUTLIER_SIGMAS`, and soon 0 beyond."""
+    return 1 / (1 + (chi_squared / OUTLIER_SIGMAS**2) ** 2)
+
+
+def excess_variance(residuals: Array, variance: Array) -> float:
+    """Return the s^2 with which the median of |r|^2 / (V + s^2) is that of chi-squared, or 0.
+
+    Both arrays are (values,). For complex residuals, V and s^2 are those of each part.
+    """
+    excess = np.sort(np.abs(residuals) ** 2 / MEDIAN_CHI_SQUARED[_parts(residuals)] - variance)
+    return max(float(excess[len(excess) // 2] + excess[(len(excess) - 1) // 2]) / 2, 0.0)
+
+
+def whiten(matrix: Array, vectors: Array) -> tuple[Array, float]:
+    """Return L^-1 v and ln det M, for a positive definite matrix M = L L^T (Cholesky).
+
+    These give a Gaussian likelihood or evidence, since |L^-1 v|^2 is v^T M^-1 v. `vectors` is one
+    vector, or a column for each of several.
+    """
+    # For the small matrices of model selection, SciPy's wrappers take longer than LAPACK itself.
+    factor, failed = lapack.dpotrf(matrix, lower=True)
+    if failed:
+        raise np.linalg.LinAlgError("The matrix is not positive definite.")
+    return lapack.dtrtrs(factor, vectors, lower=True)[0], 2 * float(np.log(factor.diagonal()).sum())
+
+
 def _parts(values: Array) -> int:
-    return 2 if np.iscomplexobj(values) else 1
+    return 2 if values.dtype.kind == "c" else 1

@@ -5,17 +5,22 @@ from dataclasses import dataclass
 import numpy as np
 
 from astrozogy._common.arrays import Array
+from astrozogy._common.polynomials import cubic_interpolation
 
 #: The share of sources expected to have changed, and the usual fractional size of a change.
 CHANGED_SHARE, TYPICAL_CHANGE = 0.05, 0.2
 #: How much a star usually differs between two flat-fielded frames from one telescope: as a fraction
 #: of its flux or of its shape, or in FWHM of its position.
 USUAL_SCATTER = 0.004
-#: The logarithms of the sizes that are tried, over the expected size. The prior on them is a unit
+#: The values of ln(size / expected size) at which the likelihood is computed. Their prior is a unit
 #: Gaussian: real images differ from the usual by a factor of a few, and rarely by one of thirty.
-LOG_SIZES = np.arange(-4.5, 5, 0.15, dtype=np.float32)
-#: Each size is fitted in turn, so many times. The terms are distinct enough to settle by then.
+LOG_SIZES = np.linspace(-3, 5, 21)
+#: The sizes are fitted in turn, so many times. The terms are distinct enough to settle by then.
 SWEEPS = 3
+
+#: The posterior of many sources is narrow, so its logarithm is interpolated to four times as many.
+_FINE_LOG_SIZES = np.linspace(LOG_SIZES[0], LOG_SIZES[-1], 4 * len(LOG_SIZES) - 3)
+_TO_FINE = cubic_interpolation(np.eye(len(LOG_SIZES)), np.arange(len(_FINE_LOG_SIZES)) / 4).T
 
 
 @dataclass(frozen=True)
@@ -64,15 +69,16 @@ def fit_sizes(residuals: Residuals, templates: Array, expected: Array) -> Array:
     changed = np.maximum(changed, np.finfo(np.float32).tiny).astype(np.float32)
     scaled = (templates * np.square(expected)[:, None] / residuals.variance).astype(np.float32)
 
-    factors, trials = np.ones(len(scaled), np.float32), np.exp(LOG_SIZES)
+    factors, trials = np.ones(len(scaled), np.float32), np.exp(2 * LOG_SIZES[:, None], dtype="f4")
     for k in np.tile(np.arange(len(scaled)), SWEEPS if len(scaled) > 1 else 1):
         factors[k] = 0
-        variance = 1 + factors**2 @ scaled + trials[:, None] ** 2 * scaled[k]
-        steady = np.exp(-0.5 * np.minimum(squares / variance, 100)) / np.sqrt(variance)
+        inverse = 1 / (1 + factors**2 @ scaled + trials * scaled[k])
+        # The bound avoids denormal numbers, which are slow.
+        steady = np.exp(np.maximum(-squares / 2 * inverse, -50)) * np.sqrt(inverse)
         likelihood = np.log(steady + changed) * weight
         posterior = likelihood.sum(axis=1, dtype=float) - LOG_SIZES**2 / 2
         own = likelihood if owners is None else likelihood @ owners.T
-        without_one = np.column_stack([posterior, posterior[:, None] - own])
-        density = np.exp(without_one - without_one.max(axis=0))
-        factors[k] = np.min(trials @ density / density.sum(axis=0))
+        without_one = _TO_FINE @ np.column_stack([posterior, posterior[:, None] - own])
+        density = np.exp(np.maximum(without_one - without_one.max(axis=0), -50), dtype="f4")
+        factors[k] = np.min(np.exp(_FINE_LOG_SIZES) @ density / density.sum(axis=0))
     return factors * expected

@@ -11,16 +11,17 @@ from astrozogy._common.errors import warn
 from astrozogy._common.frame import Frame, Sources
 from astrozogy._common.threads import thread_map
 from astrozogy._core.fourier import mean_over_frequencies
+from astrozogy._match.basis import FLUX
 from astrozogy._match.local_ratio import RatioResiduals
-from astrozogy._match.mismatch import Mismatch, Regression
-from astrozogy._match.model import FLUX, BorrowedPSF, Match
+from astrozogy._match.model import BorrowedPSF, Match
 from astrozogy._match.noise_spectrum import noise_colour
-from astrozogy._match.patches import Patches
+from astrozogy._match.patches import PatchPairs
 from astrozogy._match.pooling import Pooled, pool
+from astrozogy._match.regression import Estimates, Regression
 from astrozogy._match.selection import static_sources
 
 #: Patches are worked on so many at a time, which keeps them in the cache.
-BATCH = 40
+BATCH = 25
 MOST_ROUNDS = 8
 #: The fit is linear in the correction, so a step this small leaves an error of only its square.
 CONVERGED_STEP = 0.02
@@ -119,10 +120,10 @@ def with_noise_colour(fit: Fit, new: Frame, reference: Frame) -> Fit:
     return replace(fit, match=replace(fit.match, colour=noise_colour(new, reference, fit.match)))
 
 
-def _cut(new: Frame, reference: Frame, match: Match, x: Array, y: Array) -> list[Patches]:
+def _cut(new: Frame, reference: Frame, match: Match, x: Array, y: Array) -> list[PatchPairs]:
     batches = [slice(start, start + BATCH) for start in range(0, len(x), BATCH)]
     frames, psfs = (new, reference), match.measured_transforms_at(x, y)
-    return thread_map(lambda k: Patches.cut(frames, match, x[k], y[k], psfs[:, k]), batches)
+    return thread_map(lambda k: PatchPairs.cut(frames, match, x[k], y[k], psfs[:, k]), batches)
 
 
 def _stretched(frame: Frame, side: int, match: Match) -> Frame:
@@ -146,28 +147,22 @@ def _with_ratio(match: Match, flux_ratio: float) -> Match:
 
 
 def _iterate(
-    patches: list[Patches], match: Match, *, flux_only: bool, fixed_flux: bool
+    patches: list[PatchPairs], match: Match, *, flux_only: bool, fixed_flux: bool
 ) -> tuple[Match, Pooled]:
     """Take Gauss-Newton steps until the correction settles."""
+    x, y = np.hstack([(each.x, each.y) for each in patches])
     step = np.inf
     for _ in range(MOST_ROUNDS):
         if step > LARGE_STEP:
             regressions = thread_map(partial(Regression, match=match), patches)
-        mismatch = Mismatch.joined(
-            thread_map(partial(Regression.mismatch, match=match), regressions)
+        parts = thread_map(partial(Regression.estimates, match=match), regressions)
+        pooled = pool(
+            x, y, Estimates.joined(parts), match, flux_only=flux_only, fixed_flux=fixed_flux
         )
-        pooled = pool(mismatch, match, flux_only=flux_only, fixed_flux=fixed_flux)
         previous, match = match, replace(match, coefficients=pooled.coefficients)
-        step = _step(previous, match, mismatch.x, mismatch.y)
+        # The step is the largest fractional rms by which the new correction changes a star.
+        change = match.correction(x, y) - previous.correction(x, y)
+        step = np.sqrt(np.sum(change @ match.basis.gram * change, axis=1).max(initial=0))
         if step < CONVERGED_STEP:
             break
     return match, pooled
-
-
-def _step(before: Match, after: Match, x: Array, y: Array) -> float:
-    """Return the largest fractional change that a new correction makes to a star."""
-    change = after.correction(x, y) - before.correction(x, y)
-    star = abs(after.psf_transforms(x[0], y[0])[0]) ** 2
-    weighted = (after.functions * np.sqrt(star / star.sum())).reshape(len(after.functions), -1)
-    overlap = (weighted @ weighted.conj().T).real
-    return float(np.sqrt(np.max(np.sum(change @ overlap * change, axis=1)).clip(0)))

@@ -1,20 +1,18 @@
 """The flux ratio at one place, with the source there left out and with patchy cloud followed."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg
 
 from astrozogy._common.arrays import Array
+from astrozogy._common.robust_fit import LEAST_PENALTY, whiten
 from astrozogy._common.variance_components import USUAL_SCATTER
 
 #: The correlation lengths that are tried for cloud, in mean distances between the sources,
 LENGTHS = 1.5, 3.0, 6.0
 #: and the shares of the sources' scatter that it may explain.
 CORRELATED_SHARES = 0.7, 0.95, 0.995
-#: Cloud is followed if that raises twice the log evidence by this much: odds of 50 to 1.
-LEAST_GAIN = 8.0
 #: Weaker patterns come as often from the PSF's errors, which do not act on the flux in an aperture.
 LEAST_CLOUD = 5 * USUAL_SCATTER
 
@@ -28,9 +26,9 @@ class RatioResiduals:
     residual: Array
     #: From the pixels' noise and the sources' own `scatter` together.
     variance: Array
-    scatter: float
     #: The derivative of the fit at each source by that source's own flux.
     leverage: Array
+    scatter: float = field(kw_only=True)
 
     @property
     def ratio_error(self) -> float:
@@ -74,12 +72,12 @@ class RatioResiduals:
             return np.diag(white) + amplitude * np.exp(-0.5 * squared / length**2)
 
         def evidence(trial: tuple[float, float]) -> float:
-            factor = np.linalg.cholesky(covariance(*trial))
-            whitened = linalg.solve_triangular(factor, self.residual, lower=True)
-            return float(-whitened @ whitened - 2 * np.log(factor.diagonal()).sum())
+            whitened, log_determinant = whiten(covariance(*trial), self.residual)
+            return float(-whitened @ whitened) - log_determinant
 
         trials = [(a * spacing, b * scatter) for a in LENGTHS for b in CORRELATED_SHARES]
         best = max(trials, key=evidence)
-        if evidence(best) < evidence((spacing, 0)) + LEAST_GAIN:
+        # The process has two parameters.
+        if evidence(best) < evidence((spacing, 0)) + 2 * LEAST_PENALTY:
             return None
         return *best, np.linalg.inv(covariance(*best))

@@ -1,40 +1,34 @@
 """How two frames of one sky relate: their PSFs and flux ratio, with a fitted correction.
 
-The correction is a sum of smooth functions of frequency, each times a polynomial in position,
-added to log(beta P_n / P_r). Its first three functions are the paper's beta, dx and dy (section
-3.5). Since it goes into the PSFs and not the kernels, the noise of D stays white.
+The correction adds sum_k c_k(x, y) g_k(f) to ln(beta P_n / P_r). The g_k are the functions of
+frequency in `basis`, and each c_k is a polynomial in position. Since the correction goes into the
+PSFs and not into the kernels, the noise of D stays white.
 """
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.polynomial.chebyshev import chebpts1, chebvander
+from numpy.polynomial.chebyshev import chebpts1
 from scipy import fft, ndimage
 
 from astrozogy._common.arrays import Array, Shape
 from astrozogy._common.frame import Frame
 from astrozogy._common.polynomials import field_terms, term_count
-from astrozogy._common.psf import FWHM_TO_SIGMA, PSF
+from astrozogy._common.psf import PSF
 from astrozogy._core import subtraction
-from astrozogy._core.fourier import frequencies, low_frequencies, mean_over_frequencies, transform
+from astrozogy._match.basis import FUNCTIONS, SHAPE, SHIFT, CorrectionBasis, correction_basis
+from astrozogy._match.dft import band_transform
 
+#: That of the polynomials c_k. A cubic follows the optics' aberrations over a field.
 HIGHEST_DEGREE = 3
-
-#: Which of the functions change the flux ratio, the position, the width, the ellipticity and wings,
-#: and the rest. Each group has a polynomial of its own degree.
-GROUPS = FLUX, SHIFT, SIZE, PROFILE, DETAIL = tuple(map(slice, (0, 1, 3, 4, 9), (1, 3, 4, 9, 25)))
-FUNCTIONS = DETAIL.stop
-
 #: The kernels reach this many FWHM beyond the larger PSF stamp, and at least `LEAST_REACH` FWHM.
 REACH_BEYOND_PSF, LEAST_REACH = 1.5, 6.0
 #: They stop at this many pixels or `LEAST_REACH`; farther wings are too smooth to matter.
 GREATEST_REACH = 52
 #: The correction is fitted on squares that reach this many FWHM, binned to this many pixels a FWHM.
 FITTED_REACH, NYQUIST_FWHM = 5.5, 2.4
-#: For many sources, the PSFs are interpolated between so many places along each side.
-PSF_NODES = 4
 #: A measured PSF's transform is trusted down to this. Its stamp is too smooth to tell.
 MEASURED_FLOOR = 1e-3
 #: The correction may change a transform by up to this many e-folds.
@@ -66,11 +60,43 @@ class BorrowedPSF(PSF):
 
 
 @dataclass(frozen=True, eq=False)
+class PSFSampler:
+    """Gives a PSF's transforms at many positions on a frame, from few calls of the PSF."""
+
+    psf: PSF
+    shape: Shape
+
+    def transforms(self, x: Array, y: Array, period: int, side: int) -> Array:
+        """Return `band_transform` of the PSF at positions, in single precision.
+
+        If the positions outnumber the nodes, the PSF is a polynomial through Chebyshev nodes, of
+        `HIGHEST_DEGREE` along each axis.
+        """
+        nodes = chebpts1(HIGHEST_DEGREE + 1)
+        if not self.psf.varies:
+            one = band_transform(self.psf.at(x[0], y[0]).astype(np.float32), period, side)
+            return np.broadcast_to(one, (len(x), *one.shape))
+        if len(x) <= len(nodes) ** 2:
+            return band_transform(np.array(list(map(self.psf.at, x, y)), np.float32), period, side)
+        across, down = (
+            np.vander(2 * place / length - 1, len(nodes)) @ np.linalg.inv(np.vander(nodes))
+            for place, length in zip((x, y), self.shape[::-1], strict=True)
+        )
+        weights = (down[:, :, None] * across[:, None]).reshape(len(x), -1).astype(np.float32)
+        return np.tensordot(weights, band_transform(self._stamps_at_nodes, period, side), 1)
+
+    @cached_property
+    def _stamps_at_nodes(self) -> Array:
+        rows, columns = np.outer(self.shape, (chebpts1(HIGHEST_DEGREE + 1) + 1) / 2)
+        return np.array([self.psf.at(x, y) for y in rows for x in columns], np.float32)
+
+
+@dataclass(frozen=True, eq=False)
 class Match:
     """Everything, the noise apart, that the kernels depend on."""
 
-    psf_new: PSF
-    psf_reference: PSF
+    #: P_n and P_r, before the correction.
+    samplers: tuple[PSFSampler, PSFSampler]
     shape: Shape
     #: The larger of the two PSFs' widths.
     fwhm: float
@@ -103,13 +129,24 @@ class Match:
             MEASURED_FLOOR if psf.error else subtraction.transform_floor(stamp)
             for psf, stamp in zip(psfs, stamps, strict=True)
         ]
-        return cls(*psfs, new.shape, fwhm, size // 2, max(floors))
+        samplers = PSFSampler(new.psf, new.shape), PSFSampler(reference.psf, new.shape)
+        return cls(samplers, new.shape, fwhm, size // 2, max(floors))
 
     def for_fitting(self) -> "Match":
         """Return the match on the smallest square and band that hold what the stars can tell."""
         size = min(_quick_side(2 * FITTED_REACH * max(self.fwhm, NYQUIST_FWHM)), self.grid[0])
         band = min(_quick_side(size * NYQUIST_FWHM / self.fwhm), size)
         return replace(self, radius=size // 2, band=band)
+
+    @property
+    def psf_new(self) -> PSF:
+        """P_n, before the correction."""
+        return self.samplers[0].psf
+
+    @property
+    def psf_reference(self) -> PSF:
+        """P_r, before the correction."""
+        return self.samplers[1].psf
 
     @property
     def side(self) -> int:
@@ -127,10 +164,10 @@ class Match:
         fitted = self.coefficients[:, 1:].any()
         return bool(self.psf_new.varies or self.psf_reference.varies or fitted)
 
-    @cached_property
-    def functions(self) -> Array:
-        """The correction's functions, each changing a star by about its coefficient."""
-        return low_frequencies(_functions(self.grid, self.fwhm * FWHM_TO_SIGMA), self.side)
+    @property
+    def basis(self) -> CorrectionBasis:
+        """The correction's functions of frequency."""
+        return correction_basis(self.grid[0], self.side, self.fwhm)
 
     def correction(self, x: Any, y: Any) -> Array:
         """Return each function's coefficient at positions, along a new last axis."""
@@ -147,28 +184,12 @@ class Match:
 
     def measured_transforms(self, x: float, y: float) -> Array:
         """Return the transforms of P_n and P_r before the correction."""
-        psfs = self.psf_new, self.psf_reference
-        transforms = np.array([transform(psf.at(x, y), self.grid) for psf in psfs])
-        return low_frequencies(transforms, self.side)
+        stamps = (np.asarray(sampler.psf.at(x, y), float) for sampler in self.samplers)
+        return np.array([band_transform(stamp, self.grid[0], self.side) for stamp in stamps])
 
     def measured_transforms_at(self, x: Array, y: Array) -> Array:
         """Return them for many positions, in single precision, of shape (2, positions, ...)."""
-        if not (self.psf_new.varies or self.psf_reference.varies):
-            one = self.measured_transforms(x[0], y[0]).astype(np.complex64)[:, None]
-            return np.broadcast_to(one, (2, len(x), *one.shape[2:]))
-        if len(x) <= PSF_NODES**2:
-            return np.stack(list(map(self.measured_transforms, x, y)), 1).astype(np.complex64)
-        # A polynomial through Chebyshev nodes follows a smooth PSF at a fraction of the cost.
-        nodes = chebpts1(PSF_NODES)
-        columns, rows = ((nodes + 1) / 2 * side for side in self.shape[::-1])
-        table = np.array([self.measured_transforms(u, v) for v in rows for u in columns])
-        across, down = (
-            chebvander(2 * place / side - 1, PSF_NODES - 1)
-            @ np.linalg.inv(chebvander(nodes, PSF_NODES - 1))
-            for place, side in zip((x, y), self.shape[::-1], strict=True)
-        )
-        weights = (down[:, :, None] * across[:, None]).reshape(len(x), -1).astype(np.float32)
-        return np.tensordot(weights, table.astype(np.complex64), 1).swapaxes(0, 1)
+        return np.array([each.transforms(x, y, self.grid[0], self.side) for each in self.samplers])
 
     def psf_transforms(self, x: Any, y: Any, measured: Array | None = None) -> tuple[Array, Array]:
         """Return the transforms of the corrected P_n and P_r.
@@ -178,12 +199,8 @@ class Match:
         p_n, p_r = self.measured_transforms(x, y) if measured is None else measured
         if not self.coefficients.any():
             return p_n, p_r
-        correction, functions = (
-            self.correction(x, y).astype(p_n.dtype),
-            self.functions.astype(p_n.dtype),
-        )
-        shift = np.tensordot(correction[..., SHIFT], functions[SHIFT], 1)
-        shape = np.tensordot(correction[..., SIZE.start :], functions[SIZE.start :], 1)
+        correction = self.correction(x, y)
+        shift, shape = (self.basis.combined(correction, which) for which in (SHIFT, SHAPE))
         # The PSFs share the correction by their variances. The new image's positions stay.
         var_n, var_r = self.psf_new.error**2 + 1e-12, self.psf_reference.error**2 + 1e-12
         share = float(var_n / (var_n + var_r))
@@ -211,39 +228,3 @@ def _exp(exponent: Array) -> Array:
     phase, result = exponent.imag.copy(), np.empty_like(exponent)
     result.real, result.imag = size * np.cos(phase), size * np.sin(phase)
     return result
-
-
-@lru_cache(2)
-def _functions(grid: Shape, sigma: float) -> Array:
-    """Return the transforms of a delta function and of Gaussian derivatives about a PSF's width."""
-    f_x, f_y = frequencies(grid)
-
-    def derivative(f: Array, order: int) -> Array:
-        # An odd derivative jumps at the Nyquist frequency, and would ring unless it fades there.
-        return (2j * np.pi * f) ** order * (1 - (2 * f) ** 12) ** (order % 2)
-
-    def gaussian(width: float) -> Array:
-        return np.exp(-2 * (np.pi * width * sigma) ** 2 * (f_x**2 + f_y**2))
-
-    def derivatives(order: int, width: float) -> list[Array]:
-        return [
-            derivative(f_x, order - k) * derivative(f_y, k) * gaussian(width)
-            for k in range(order + 1)
-        ]
-
-    xx, xy, yy = derivatives(2, 0.5)
-    width = [gaussian(0.5) - 1, xx - yy, xy, xx + yy, gaussian(1.5) - 1, gaussian(3.5) - 1]
-    detail = [
-        term
-        for order, scale in ((1, 0.5), (3, 0.5), (4, 0.5), (1, 1.5), (2, 1.5))
-        for term in derivatives(order, scale)
-    ]
-    star = gaussian(1) ** 2
-    shifts, shapes = derivatives(1, 0), []
-    for term in width + detail:
-        # A change of shape goes into both PSFs, where any shift in it would move the transients.
-        for shift in shifts:
-            overlap = mean_over_frequencies(star * (shift.conj() * term).real)
-            term = term - shift * overlap / mean_over_frequencies(star * abs(shift) ** 2)
-        shapes.append(term / np.sqrt(np.average(abs(term) ** 2, weights=star)))
-    return np.array([gaussian(0), *shifts, *shapes], np.complex64)

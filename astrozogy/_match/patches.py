@@ -1,103 +1,104 @@
-"""Small cuts of both frames, on which trial subtractions are cheap."""
+"""Small cuts of both frames about the static sources, on which trial subtractions are cheap."""
 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft, ndimage
 
 from astrozogy._common.arrays import Array, stamps
 from astrozogy._common.flags import Flag, bits
 from astrozogy._common.frame import Frame
-from astrozogy._core.fourier import low_frequencies, transform
-from astrozogy._core.subtraction import Kernels, exact_kernels, variance_kernel
+from astrozogy._core.subtraction import Kernels, exact_kernels
+from astrozogy._match.dft import band_transform, central_pixels
 from astrozogy._match.model import Match
 
 #: A patch's difference is used out to this share of its radius. Beyond, the wrap-around shows.
 WINDOW_SHARE = 0.62
-#: A pixel without a value spoils the difference for this many FWHM about it.
+#: A masked pixel spoils the difference for this many FWHM about it.
 SPOILED_FWHM = 1.5
 #: A pixel is weighted by its neighbours' variance. Its own follows its noise, which would bias the
 #: fit by about one photon a pixel.
 NEIGHBOURS = np.array([[1, 3, 1], [3, 0, 3], [1, 3, 1]], np.float32) / 16
+#: A bright star's variance rings in a band-limited image. It may lower the sky's to this share.
+LEAST_VARIANCE = 0.8
 
 
 @dataclass(frozen=True, eq=False)
-class Patches:
+class PatchPairs:
     """Transforms of squares of both frames, about their middle pixels, within a match's band.
 
-    Leaving out the higher frequencies is the same as binning the pixels, by any factor.
+    Leaving out the higher frequencies is the same as binning the pixels, by any factor. The window
+    is the square of binned pixels, in the middle of a patch, on which the fit is made.
     """
 
     x: Array
     y: Array
-    new: Array
-    reference: Array
-    variance_new: Array
-    variance_reference: Array
-    #: The sky variance of a binned pixel in each frame, one row a patch.
-    sky_variances: Array
-    #: Which binned pixels of the window can be used.
-    good: Array
-    #: The transforms of both PSFs at every patch, before the correction.
+    #: Each of shape (2, patches, side, side // 2 + 1), the new image first. The PSFs are those
+    #: before the correction.
+    pixels: Array
+    variances: Array
     psfs: Array
+    #: The sky variance of a binned pixel, of shape (2, patches).
+    sky_variances: Array
+    #: Which pixels of the window can be used, of shape (patches, window side, window side).
+    good: Array
 
     @classmethod
     def cut(
         cls, frames: tuple[Frame, Frame], match: Match, x: Array, y: Array, psfs: Array
-    ) -> "Patches":
+    ) -> "PatchPairs":
         """Cut patches about positions."""
-        radius, binning = match.radius, match.grid[0] / match.side
+        radius, size = match.radius, match.grid[0]
         flags = np.bitwise_or(*(stamps(f.flags, x, y, radius, Flag.UNUSABLE) for f in frames))
-        missing = flags & bits(Flag.UNUSABLE) > 0
-        spoiled = flags & bits(Flag.INTERPOLATED) > 0
-        side = 2 * int(SPOILED_FWHM * match.fwhm) + 1
-        holed = missing.any(axis=(1, 2))
-        spoiled[holed] |= ndimage.maximum_filter(missing[holed], (1, side, side))
-        window = int(WINDOW_SHARE * (match.side // 2))
+        masked = flags & bits(Flag.UNUSABLE) > 0
+        pixels = np.array([stamps(f.pixels, x, y, radius) for f in frames])
+        variances = np.array([stamps(f.variance, x, y, radius) for f in frames])
+        np.copyto(pixels, 0, where=masked)
+
+        window, binning = int(WINDOW_SHARE * (match.side // 2)), size / match.side
         centres = radius + np.rint(binning * np.arange(-window, window + 1)).astype(int)
-
-        pixels = [np.where(missing, 0, stamps(f.pixels, x, y, radius)) for f in frames]
-        variances = [stamps(f.variance, x, y, radius) for f in frames]
-        sky = np.column_stack([_sky_variance(v, missing) for v in variances]) * binning**2
-        new, reference, var_n, var_r = (
-            low_frequencies(fft.rfft2(fft.ifftshift(each, axes=(1, 2))), match.side)
-            for each in (*pixels, *variances)
-        )
-        good = ~spoiled[:, centres[:, None], centres]
-        return cls(x, y, new, reference, var_n, var_r, sky, good, psfs)
-
-    def __len__(self) -> int:
-        return len(self.x)
+        # near @ masked @ near.T counts the masked pixels in a square about each binned pixel.
+        near = np.float32(abs(centres[:, None] - np.arange(size)) <= SPOILED_FWHM * match.fwhm)
+        good = near @ masked @ near.T == 0
+        good &= flags[:, centres[:, None], centres] & bits(Flag.INTERPOLATED) == 0
+        spectra = (band_transform(each, size, match.side) for each in (pixels, variances))
+        return cls(x, y, *spectra, psfs, median_variance(variances, masked) * binning**2, good)
 
     def kernels(self, match: Match) -> Kernels:
         """Return every patch's kernels, stacked in single precision."""
         p_n, p_r = match.psf_transforms(self.x, self.y, self.psfs)
         ratio, beta = (
             np.asarray(value, np.float32)[:, None, None]
-            for value in (np.divide(*self.sky_variances.T), match.beta(self.x, self.y))
+            for value in (np.divide(*self.sky_variances), match.beta(self.x, self.y))
         )
         return exact_kernels(p_n, p_r, ratio, 1.0, beta, match.bounds)
 
     def window(self, spectra: Array) -> Array:
-        """Return the middle of the images that have these transforms."""
-        keep = np.arange(self.good.shape[-1]) - self.good.shape[-1] // 2
-        rows = fft.ifft(spectra, axis=-2).take(keep, axis=-2)
-        return fft.irfft(rows, spectra.shape[-2], axis=-1).take(keep, axis=-1)
+        """Return the window, flattened, of the images that have these transforms."""
+        return central_pixels(spectra, self.good.shape[-1] // 2)
 
     def weights(self, kernels: Kernels) -> Array:
-        """Return the inverse variance of each pixel of the difference, zero where it is bad."""
-        grid = (self.new.shape[-2],) * 2
-        squares = variance_kernel(np.array([kernels.p_dn, kernels.beta * kernels.p_dr]))
-        of_new, of_reference = transform(squares, grid) * transform(NEIGHBOURS, grid)
-        variance = self.window(self.variance_new * of_new + self.variance_reference * of_reference)
-        # A bright star's variance rings, and must not cancel the sky's.
-        sky = np.sum(squares.sum(axis=(2, 3)) * self.sky_variances.T, axis=0)[:, None, None]
-        return (self.good / np.maximum(variance, 0.8 * sky)).astype(np.float32)
+        """Return the inverse variance of D in the window (equations 26 and 27); zero if masked."""
+        side = self.pixels.shape[-2]
+        pair = np.array([kernels.p_dn, kernels.beta * kernels.p_dr])
+        squares = central_pixels(pair, side // 2).reshape(2, -1, side, side) ** 2
+        carried = np.sum(self.variances * band_transform(squares, side, side), axis=0)
+        variance = self.window(carried * band_transform(NEIGHBOURS, side, side))
+        sky = np.sum(squares.sum(axis=(2, 3)) * self.sky_variances, axis=0)[:, None]
+        variance = np.maximum(variance, LEAST_VARIANCE * sky, dtype=np.float32)
+        return self.good.reshape(variance.shape) / variance
 
 
-def _sky_variance(variance: Array, missing: Array) -> Array:
-    """Return each patch's median variance over the pixels that have data."""
-    sample = np.where(missing, np.inf, variance)[:, ::3, ::3].reshape(len(variance), -1)
-    sample.sort(axis=1)
-    middle = sample[np.arange(len(sample)), np.isfinite(sample).sum(axis=1) // 2]
-    return np.where(np.isfinite(middle), middle, variance.max(axis=(1, 2))).astype(float)
+def median_variance(variances: Array, masked: Array) -> Array:
+    """Return the median of each stamp's unmasked pixels, from a sample of about 16 x 16.
+
+    `variances` is (2, stamps, side, side), `masked` (stamps, side, side), and the result
+    (2, stamps). If the whole sample is masked, the stamp's largest value is taken.
+    """
+    step = masked.shape[-1] // 16 + 1
+    masked = masked[:, ::step, ::step]
+    sample = np.where(masked, np.inf, variances[..., ::step, ::step]).reshape(2, len(masked), -1)
+    sample.sort(axis=-1)
+    medians = sample[:, np.arange(len(masked)), np.sum(~masked, axis=(1, 2)) // 2]
+    empty = np.isinf(medians)
+    medians[empty] = variances[empty].max(axis=(1, 2))
+    return medians

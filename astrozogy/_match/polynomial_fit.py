@@ -1,31 +1,38 @@
-"""Fit the correction's polynomials, with the degrees for which there is Bayesian evidence."""
+"""Fit the correction's polynomials, with the degrees for which there is Bayesian evidence.
 
-from collections.abc import Callable
+Source i has estimates_i = c terms_i + noise, and each coefficient in c has a Gaussian prior. Below,
+c is flattened and in units of its prior's width. Its posterior then has the precision A, which is
+the identity plus that of the data, and the mean A^-1 b. The evidence Z of a set of coefficients is
+
+    2 ln Z = b^T A^-1 b - ln det A + constant
+"""
+
+from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
-from scipy import linalg
 
 from astrozogy._common.arrays import Array
 from astrozogy._common.polynomials import term_count
-from astrozogy._match.model import GROUPS, HIGHEST_DEGREE, SIZE
+from astrozogy._common.robust_fit import LEAST_PENALTY, whiten
+from astrozogy._match.basis import FUNCTIONS, GROUP_OF, SHAPE
+from astrozogy._match.model import HIGHEST_DEGREE
 
-#: A group's polynomial may have one term for so many sources.
+#: A polynomial may have one term for so many sources, so that a changed one stands out.
 SOURCES_PER_TERM = 3
-#: Each degree of a polynomial must raise twice the log evidence by this much: odds of 7 to 1.
-LEAST_GAIN = 4.0
-#: The first needs more: there are many to try, and filtering then takes three times as long.
-FIRST_VARYING_GAIN = 8.0
-#: The priors on the PSF's shape are tried at these shares of their width.
+#: The priors on the PSF's finer shape are tried at these shares of their width.
 SHAPE_SCALES = 1.0, 0.4, 0.16
 
-#: The polynomial's degree for each of `GROUPS`. -1 leaves a group out.
-Degrees = tuple[int, ...]
+#: The degree of each term of a polynomial.
+TERM_DEGREES = np.repeat(np.arange(HIGHEST_DEGREE + 1), np.arange(HIGHEST_DEGREE + 1) + 1)
+#: The group and the degree of each coefficient.
+_GROUPS, _DEGREES = (a.ravel() for a in np.meshgrid(GROUP_OF, TERM_DEGREES, indexing="ij"))
+#: The simplest model: a constant flux ratio and shift.
+_SIMPLEST = np.flatnonzero((GROUP_OF[SHAPE.start] > _GROUPS) & (_DEGREES == 0))
 
 
 @dataclass(frozen=True)
-class Solution:
+class PolynomialFit:
     """The coefficients, of shape (functions, terms), and each source's leverage on its own flux."""
 
     coefficients: Array
@@ -33,15 +40,9 @@ class Solution:
 
 
 def fit_polynomials(
-    terms: Array, estimates: Array, precision: Array, prior: Array, choose: bool
-) -> Solution:
-    """Fit c in estimates_i = c terms_i + noise, where each element of c has a Gaussian prior.
-
-    With A the posterior precision of c, b = A c, and L the prior's precision, the evidence Z is
-
-        2 ln Z = b^T A^-1 b - ln det A + ln det L + constant
-
-    Degrees are raised one group at a time for as long as it grows.
+    terms: Array, estimates: Array, precision: Array, prior: Array, *, simplest: bool
+) -> PolynomialFit:
+    """Return the posterior mean of the model with the most evidence.
 
     Parameters
     ----------
@@ -49,68 +50,82 @@ def fit_polynomials(
     estimates, precision : (sources, functions) and (sources, functions, functions) arrays
     prior : (functions, terms) array
         The standard deviation of each coefficient.
-    choose : bool
-        If false, fit only a constant flux ratio and shift.
+    simplest : bool
+        Whether to fit only a constant flux ratio and shift.
     """
     count, size = len(terms), prior.size
     products = terms[:, :, None] * terms[:, None, :]
     matrix = np.tensordot(precision, products, (0, 0)).swapaxes(1, 2).reshape(size, size)
     vector = ((precision @ estimates[..., None])[..., 0].T @ terms).ravel()
 
-    def factorised(degrees: Degrees, scale: float) -> tuple[Array, Array, Array]:
-        """Return the free coefficients, their priors, and the Cholesky factor of their A / L."""
-        widths = prior.copy()
-        widths[SIZE.stop :] *= scale
-        for group, degree in zip(GROUPS, degrees, strict=True):
-            widths[group, term_count(degree) :] = 0
-        free = np.flatnonzero(widths)
-        widths = widths.ravel()[free]
-        scaled = matrix[np.ix_(free, free)] * widths * widths[:, None] + np.eye(len(free))
-        return free, widths, np.linalg.cholesky(scaled)
+    def equations(free: Array, scale: float) -> tuple[Array, Array, Array]:
+        """Return the widths of some coefficients' priors, and their A and b."""
+        widths = (prior * np.where(np.arange(FUNCTIONS) > SHAPE.start, scale, 1)[:, None]).flat[
+            free
+        ]
+        posterior = _block(matrix, free) * np.outer(widths, widths)
+        posterior.flat[:: len(free) + 1] += 1
+        return widths, posterior, vector[free] * widths
 
-    def evidence(degrees: Degrees, scale: float) -> float:
-        free, widths, factor = factorised(degrees, scale)
-        whitened = linalg.solve_triangular(
-            factor, vector[free] * widths, lower=True, check_finite=False
-        )
-        return float(whitened @ whitened - 2 * np.log(factor.diagonal()).sum())
+    free = _SIMPLEST
+    if count > 1 and not simplest:
+        allowed = (_DEGREES == 0) | (SOURCES_PER_TERM * term_count(_DEGREES) <= count)
+        candidates = np.flatnonzero(allowed)
+        free = _forward_selection(candidates, *equations(candidates, SHAPE_SCALES[1])[1:])
+    trials = (equations(free, scale) for scale in SHAPE_SCALES)
+    widths, posterior, projection = max(trials, key=lambda trial: _log_evidence(*trial[1:]))
 
-    best: tuple[Degrees, float] = (0, 0, -1, -1, -1), SHAPE_SCALES[0]
-    if choose and count > 1:
-        degrees = _climb(partial(evidence, scale=SHAPE_SCALES[1]), best[0], count)
-        best = degrees, max(SHAPE_SCALES, key=partial(evidence, degrees))
-
-    free, widths, factor = factorised(*best)
     coefficients = np.zeros(size)
-    coefficients[free] = widths * linalg.cho_solve((factor, True), vector[free] * widths)
+    coefficients[free] = widths * np.linalg.solve(posterior, projection)
     # A source's flux is one row u of the whitened design, and its leverage is u^T A^-1 u.
     rows = (precision[:, 0] / np.sqrt(precision[:, 0, :1]))[:, :, None] * terms[:, None]
-    rows = linalg.solve_triangular(
-        factor, (rows.reshape(count, -1)[:, free] * widths).T, lower=True
-    )
-    leverage = np.sum(rows**2, axis=0).clip(0, 1 - np.finfo(np.float32).eps)
-    return Solution(coefficients.reshape(prior.shape), leverage)
+    whitened, _ = whiten(posterior, (rows.reshape(count, -1)[:, free] * widths).T)
+    leverage = np.sum(whitened**2, axis=0).clip(0, 1 - np.finfo(np.float32).eps)
+    return PolynomialFit(coefficients.reshape(prior.shape), leverage)
 
 
-def _climb(evidence: Callable[[Degrees], float], degrees: Degrees, sources: int) -> Degrees:
-    """Return the degrees at which the evidence, less the gains that are asked, stops growing."""
-    allowed = [
-        d for d in range(HIGHEST_DEGREE + 1) if not d or SOURCES_PER_TERM * term_count(d) <= sources
-    ]
+def _forward_selection(candidates: Array, matrix: Array, vector: Array) -> Array:
+    """Return the coefficients to fit, given the indices of those allowed and their A and b.
 
-    def merit(trial: Degrees) -> float:
-        cost = LEAST_GAIN * sum(max(degree, 0) for degree in trial)
-        cost += (FIRST_VARYING_GAIN - LEAST_GAIN) * (max(trial) > 0)
-        return evidence(trial) - cost
+    Each step adds those that raise the evidence most, until none do.
+    """
+    groups, degrees = _GROUPS[candidates], _DEGREES[candidates]
+    chosen = np.zeros(len(candidates), bool)
+    added, gain = np.searchsorted(candidates, _SIMPLEST), np.inf
+    while gain > 0:
+        # The Schur complement is the A and b of the others, once the added ones are marginalised.
+        rows, _ = whiten(_block(matrix, added), np.column_stack([matrix[added], vector[added]]))
+        matrix, vector = matrix - rows[:, :-1].T @ rows[:, :-1], vector - rows[:, -1] @ rows[:, :-1]
+        chosen[added], gain = True, 0.0
+        for trial, penalty in _extensions(groups, degrees, chosen):
+            if (value := _log_evidence(_block(matrix, trial), vector[trial]) - penalty) > gain:
+                added, gain = trial, value
+        # The groups of shapes resemble each other, and may fit only when they are added together.
+        if not gain and len(added := np.flatnonzero(~chosen & (degrees == 0))):
+            gain = _log_evidence(_block(matrix, added), vector[added])
+    return candidates[chosen]
 
-    current = merit(degrees)
-    while True:
-        trials = [
-            (*degrees[:k], degree, *degrees[k + 1 :])
-            for k, now in enumerate(degrees)
-            for degree in allowed[now + 1 : now + 3]
-        ]
-        value, trial = max(((merit(trial), trial) for trial in trials), default=(-np.inf, degrees))
-        if value <= current:
-            return degrees
-        current, degrees = value, trial
+
+def _extensions(groups: Array, degrees: Array, chosen: Array) -> Iterator[tuple[Array, float]]:
+    """Yield the coefficients that raise one group by one or two degrees, and what they must gain.
+
+    That is `LEAST_PENALTY` for each degree above zero. The first such degree of a model must gain
+    twice as much: there are many to try, and varying kernels make the filtering slower.
+    """
+    is_constant = not degrees[chosen].any()
+    for group in np.unique(groups[~chosen]):
+        left = np.flatnonzero(~chosen & (groups == group))
+        lowest = degrees[left[0]]
+        for degree in range(lowest, min(lowest + 1, degrees[-1]) + 1):
+            steps = degree - max(lowest - 1, 0) + (is_constant and degree > 0)
+            yield left[degrees[left] <= degree], LEAST_PENALTY * steps
+
+
+def _log_evidence(matrix: Array, vector: Array) -> float:
+    """Return 2 ln Z, given A and b."""
+    whitened, log_determinant = whiten(matrix, vector)
+    return float(whitened @ whitened) - log_determinant
+
+
+def _block(matrix: Array, indices: Array) -> Array:
+    return matrix.take(indices, axis=0).take(indices, axis=1)

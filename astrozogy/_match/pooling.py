@@ -1,7 +1,7 @@
-"""Pool the sources' own mismatches into one correction, as rich as they bear out.
+"""Pool the sources' own estimates into one correction.
 
-Each source also strays on its own, by scintillation or by colour. That scatter is estimated along
-the way, so that the brightest star does not dictate to the rest, and what strays far is left out.
+Each source also differs on its own, by scintillation or by colour. That intrinsic scatter is added
+to its errors, so that the brightest star does not outweigh all the others. Outliers are left out.
 """
 
 from dataclasses import dataclass
@@ -10,6 +10,7 @@ import numpy as np
 
 from astrozogy._common.arrays import Array
 from astrozogy._common.polynomials import field_terms
+from astrozogy._common.robust_fit import OUTLIER_SIGMAS
 from astrozogy._common.statistics import weighted_median
 from astrozogy._common.variance_components import (
     CHANGED_SHARE,
@@ -18,21 +19,20 @@ from astrozogy._common.variance_components import (
     Residuals,
     fit_sizes,
 )
+from astrozogy._match.basis import FLUX, FUNCTIONS, GROUP_OF, SHAPE, SHIFT
 from astrozogy._match.local_ratio import RatioResiduals
-from astrozogy._match.mismatch import Mismatch
-from astrozogy._match.model import FLUX, FUNCTIONS, GROUPS, HIGHEST_DEGREE, SHIFT, SIZE, Match
-from astrozogy._match.polynomial_fit import fit_polynomials
+from astrozogy._match.model import HIGHEST_DEGREE, Match
+from astrozogy._match.polynomial_fit import TERM_DEGREES, fit_polynomials
+from astrozogy._match.regression import Estimates, inverses
 
-#: A source this many sigmas from the others, in flux or position, has changed.
-CHANGED_SIGMAS = 4.0
 #: How far a PSF's shape is expected to be off, at least; more if its own error says so.
 SHAPE_PRIOR = 0.04
 #: How much the flux ratio is expected to change over the field, as under cloud or vignetting.
 FLUX_GRADIENT_PRIOR = 0.05
 #: How far the registration is expected to be off, in FWHM.
 SHIFT_PRIOR = 0.2
-#: The functions that are well enough apart to be estimated from one source: flux, shift, size.
-_LOWEST = 6
+#: The functions that one source can tell apart: flux, shift, width and ellipticity.
+_DISTINCT = slice(0, SHAPE.start + 3)
 
 
 @dataclass(frozen=True)
@@ -47,91 +47,87 @@ class Pooled:
     deviant: int
 
 
-def pool(mismatch: Mismatch, match: Match, *, flux_only: bool, fixed_flux: bool) -> Pooled:
-    """Return the correction that the sources bear out, and what it owes to each."""
-    terms = field_terms(mismatch.x, mismatch.y, match.shape, HIGHEST_DEGREE)
-    prior = _prior(match, fixed_flux)
-    predicted = match.correction(mismatch.x, mismatch.y)
+def pool(
+    x: Array, y: Array, estimates: Estimates, match: Match, *, flux_only: bool, fixed_flux: bool
+) -> Pooled:
+    """Return the correction for the (c, a) of sources at some positions.
+
+    With `flux_only`, it is a constant flux ratio and shift. With `fixed_flux`, it has no flux term.
+    """
+    terms, prior = field_terms(x, y, match.shape, HIGHEST_DEGREE), _prior(match, fixed_flux)
+    predicted, if_steady = match.correction(x, y), estimates.without_change(np.zeros(len(x), bool))
     # The scatters depend on the fit, so without an earlier one it is made twice.
     for _ in range(1 if match.coefficients.any() else 2):
-        flux_scatter, steady = _flux_scatter(mismatch, predicted)
-        estimates, precision = mismatch.allowing_changes(~steady)
-        shift_scatter, shape_scatter, used = _scatters(estimates - predicted, precision, match.fwhm)
+        offsets = _conditional(if_steady.values - predicted, if_steady.precision, FLUX)
+        flux_scatter, steady = _scatter(*offsets)
+        own = estimates.without_change(~steady)
+        offsets, variances = _conditional(own.values - predicted, own.precision, SHIFT)
+        shift_scatter, used = _scatter(offsets / match.fwhm, variances / match.fwhm**2)
         used = used if (used & steady).any() else steady
-        # A source that changed still shows the PSFs and the shift, but not the flux ratio.
-        spread = np.repeat([0, shift_scatter, shape_scatter], (1, 2, FUNCTIONS - 3))
-        spread = spread + np.outer(np.where(steady, flux_scatter, 1), np.arange(FUNCTIONS) == 0)
-        covariance = np.linalg.inv(precision) + spread[:, None] ** 2 * np.eye(FUNCTIONS)
-        precision = np.linalg.inv(covariance)
-        precision *= _robust_weights(estimates - predicted, precision, used)[:, None, None]
-        solution = fit_polynomials(
-            terms[used], estimates[used], precision[used], prior, not flux_only
-        )
-        predicted = terms @ solution.coefficients.T
 
-    share, used = solution.flux_leverage[steady[used]], used & steady
-    residual, variance = _alone((estimates - predicted)[used], precision[used])
-    places = mismatch.x[used], mismatch.y[used]
-    residuals = RatioResiduals(*places, residual[:, 0], variance[:, 0], flux_scatter, share)
-    offsets, noise = (a[:, 0] for a in _alone(mismatch.estimates - predicted, mismatch.precision))
-    allowed = CHANGED_SIGMAS**2 * (noise + USUAL_SCATTER**2)
+        scatter = np.full(own.values.shape, _shape_scatter(own.values - predicted, own.precision))
+        scatter[:, SHIFT] = shift_scatter * match.fwhm
+        # A source that changed still shows the PSFs and the shift, but not the flux ratio.
+        scatter[:, 0] = np.where(steady, flux_scatter, 1)
+        values, covariance = own.values[used], own.covariance[used]
+        np.einsum("nii->ni", covariance)[:] += scatter[used] ** 2
+        precision = inverses(covariance)
+        precision *= _robust_weights(values - predicted[used], precision)[:, None, None]
+        fit = fit_polynomials(terms[used], values, precision, prior, simplest=flux_only)
+        predicted = terms @ fit.coefficients.T
+
+    kept = steady[used]
+    residual, variance = np.squeeze(_conditional(values - predicted[used], precision, FLUX), 2)
+    columns = (each[kept] for each in (x[used], y[used], residual, variance, fit.flux_leverage))
+    offsets, noise = _conditional(if_steady.values - predicted, if_steady.precision, FLUX)
+    allowed = OUTLIER_SIGMAS**2 * (noise + USUAL_SCATTER**2)
     bright = allowed < TYPICAL_CHANGE**2
     deviant = bright & (offsets**2 > allowed)
-    return Pooled(solution.coefficients, residuals, int(bright.sum()), int(deviant.sum()))
+    residuals = RatioResiduals(*columns, scatter=flux_scatter)
+    return Pooled(fit.coefficients, residuals, int(bright.sum()), int(deviant.sum()))
 
 
 def _prior(match: Match, fixed_flux: bool) -> Array:
     """Return the expected size of each coefficient, of shape (functions, terms)."""
     shape = max(SHAPE_PRIOR, np.hypot(match.psf_new.error, match.psf_reference.error))
-    sizes = FLUX_GRADIENT_PRIOR, SHIFT_PRIOR * match.fwhm, shape, shape, shape / 2
-    widths = np.repeat(sizes, [group.stop - group.start for group in GROUPS])
+    of_groups = np.array([0, SHIFT_PRIOR * match.fwhm, shape, shape, shape / 2])
     # Each degree of the polynomial is expected to be half of the one before.
-    degrees = np.arange(HIGHEST_DEGREE + 1)
-    prior = np.outer(widths, 0.5 ** np.repeat(degrees, degrees + 1))
-    prior[0] = 0 if fixed_flux else FLUX_GRADIENT_PRIOR
-    prior[0, 0] = 0 if fixed_flux else 1
+    prior = np.outer(of_groups[GROUP_OF], 0.5**TERM_DEGREES)
+    if not fixed_flux:
+        prior[FLUX] = np.where(TERM_DEGREES > 0, FLUX_GRADIENT_PRIOR, 1)
     return prior
 
 
-def _flux_scatter(mismatch: Mismatch, predicted: Array) -> tuple[float, Array]:
-    """Return the sources' own fractional scatter in flux, and which of them kept their flux."""
-    offsets, variances = _alone(mismatch.estimates - predicted, mismatch.precision)
-    return _scatter(offsets[:, FLUX], variances[:, FLUX])
+def _conditional(offsets: Array, precision: Array, which: slice) -> tuple[Array, Array]:
+    """Return some offsets and their variances, each refitted with all the others set to zero.
+
+    For offsets d of precision P, these are (P d)_k / P_kk and 1 / P_kk, of shape (sources, k).
+    """
+    information = np.einsum("nii->ni", precision)[:, which]
+    return (precision[:, which] @ offsets[..., None])[..., 0] / information, 1 / information
 
 
-def _scatters(offsets: Array, precision: Array, fwhm: float) -> tuple[float, float, Array]:
-    """Return the sources' own scatter in position and in shape, and which have not moved."""
-    shifts, variances = _alone(offsets, precision)
-    shift, still = _scatter(shifts[:, SHIFT] / fwhm, variances[:, SHIFT] / fwhm**2)
-    # Sizes are fitted beside the flux, which they resemble.
-    covariance = np.linalg.inv(precision[:, :_LOWEST, :_LOWEST])
-    sizes = (covariance @ (precision @ offsets[..., None])[:, :_LOWEST])[:, SIZE.start :, 0]
-    shape, _ = _scatter(sizes, np.einsum("nii->ni", covariance)[:, SIZE.start :])
-    return shift * fwhm, shape, still
-
-
-def _alone(offsets: Array, precision: Array) -> tuple[Array, Array]:
-    """Return each offset, and its variance, if it is fitted without the others, as in a score."""
-    information = np.einsum("nii->ni", precision)
-    return (precision @ offsets[..., None])[..., 0] / information, 1 / information
+def _shape_scatter(offsets: Array, precision: Array) -> float:
+    """Return the sources' intrinsic scatter in width and ellipticity."""
+    # These are fitted together with the flux, which a change of width resembles.
+    covariance = inverses(precision[:, _DISTINCT, _DISTINCT])
+    refitted = (covariance @ (precision[:, _DISTINCT] @ offsets[..., None]))[..., 0]
+    return _scatter(refitted[:, SHAPE], np.einsum("nii->ni", covariance)[:, SHAPE])[0]
 
 
 def _scatter(offsets: Array, variances: Array) -> tuple[float, Array]:
-    """Return the scatter of rows of offsets about their medians, and which rows it explains."""
+    """Return the intrinsic scatter of (sources, k) offsets, and which sources are no outliers."""
+    # Sources that measure a tenth of a typical change all count alike in the median.
     weights = 1 / (variances + (TYPICAL_CHANGE / 10) ** 2)
     offsets = offsets - np.array(list(map(weighted_median, offsets.T, weights.T)))
     residuals = Residuals(offsets.ravel(), variances.ravel(), CHANGED_SHARE, TYPICAL_CHANGE)
     scatter = fit_sizes(residuals, np.ones((1, offsets.size)), np.array([USUAL_SCATTER])).item()
-    explained = np.all(offsets**2 < CHANGED_SIGMAS**2 * (variances + scatter**2), axis=1)
-    return scatter, explained if explained.any() else ~explained
+    inliers = np.all(offsets**2 < OUTLIER_SIGMAS**2 * (variances + scatter**2), axis=1)
+    return scatter, inliers if inliers.any() else ~inliers
 
 
-def _robust_weights(offsets: Array, precision: Array, used: Array) -> Array:
+def _robust_weights(offsets: Array, precision: Array) -> Array:
     """Return weights that bring each source's chi-squared down to twice the usual one."""
-    chi_squared = _chi_squared(offsets, precision)
-    usual = max(np.median(chi_squared[used]), FUNCTIONS)
+    chi_squared = np.sum(offsets * (precision @ offsets[..., None])[..., 0], axis=-1)
+    usual = max(np.median(chi_squared), FUNCTIONS)
     return 1 / np.maximum(1, chi_squared / (2 * usual))
-
-
-def _chi_squared(offsets: Array, precision: Array) -> Array:
-    return np.sum(offsets * (precision @ offsets[..., None])[..., 0], axis=-1)

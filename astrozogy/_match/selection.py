@@ -114,21 +114,20 @@ def _measured(
 def _evenly(x: Array, y: Array, shape: tuple[int, int]) -> Array:
     """Order sources, given brightest first, so that any first few cover the field."""
     zone = (ZONES * x // shape[1]) * ZONES + ZONES * y // shape[0]
-    rank = np.empty(len(x))
-    for members in (np.flatnonzero(zone == each) for each in np.unique(zone)):
-        rank[members] = np.arange(len(members))
+    by_zone, rank = np.argsort(zone.astype(np.int16), kind="stable"), np.empty(len(x))
+    rank[by_zone] = np.arange(len(x)) - np.searchsorted(zone[by_zone], zone[by_zone])
     # The very brightest leave the worst residuals, so they come early wherever they lie.
     return np.argsort(np.minimum(rank * ZONES**2, 2 * np.arange(len(x))), kind="stable")
 
 
 def _fluxes(frame: Frame, x: Array, y: Array) -> tuple[Array, Array]:
-    """Return rough fluxes, and their errors, which are infinite where the core is missing."""
+    """Return the fluxes of Gaussians of the PSF's width, and their errors: infinite if masked."""
     radius = int(frame.fwhm) + 1
-    offsets = np.arange(-radius, radius + 1)
-    dx, dy = (offsets - (p - np.rint(p))[:, None] for p in (x, y))
-    variance = (FWHM_TO_SIGMA * frame.fwhm) ** 2
-    weight = np.exp(-(dx[:, None, :] ** 2 + dy[:, :, None] ** 2) / (2 * variance))
-    total = np.sum(weight * stamps(frame.pixels, x, y, radius), axis=(1, 2))
-    noise = np.sum(weight**2 * stamps(frame.variance, x, y, radius, 1), axis=(1, 2)) ** 0.5
-    holes = stamps(frame.flags, x, y, radius, Flag.UNUSABLE) & bits(Flag.UNUSABLE)
-    return 2 * total, np.where(holes.any(axis=(1, 2)), np.inf, 2 * noise)
+    offsets = np.arange(-radius, radius + 1) - (np.array([x, y]) - np.rint([x, y]))[..., None]
+    across, down = np.exp(-0.5 * (offsets / (FWHM_TO_SIGMA * frame.fwhm)) ** 2, dtype=np.float32)
+    across, down = across[:, :, None], down[:, None]
+    # Weights that peak at one hold half of the flux of a star of their own shape.
+    flux = 2 * (down @ stamps(frame.pixels, x, y, radius) @ across).ravel()
+    error = 2 * np.sqrt(down**2 @ stamps(frame.variance, x, y, radius, 1) @ across**2).ravel()
+    masked = stamps(frame.flags, x, y, radius, Flag.UNUSABLE) & bits(Flag.UNUSABLE)
+    return flux.astype(float), np.where(masked.any(axis=(1, 2)), np.inf, error)
