@@ -10,10 +10,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.polynomial import polynomial
 from scipy import ndimage
 
-from astrozogy._common.arrays import Array, bands, stamps
+from astrozogy._common.arrays import Array, bands
+from astrozogy._common.threads import compiled, thread_map
 
 #: The least length. A shorter line cannot be told from an arc of a ring.
 SHORTEST = 20.0
@@ -21,8 +21,11 @@ SHORTEST = 20.0
 RADON_RADIUS, DIRECTIONS = 12.0, np.exp(2j * np.pi * np.arange(120) / 120)
 #: The spacing of samples along a line, and the length over which filtering correlates them.
 STEP, CORRELATION_LENGTH = 0.5, 1.5
-#: The offsets at which a line is sampled across its length.
+#: The offsets at which a line is sampled across its length. A strip is the map on such lanes, of
+#: shape (lanes, places along the line).
 LANES = np.linspace(-2.5, 2.5, 21)
+#: The lanes that hold a line's light; and the middle one with those that hold only its background.
+_CORE, _RIDGE = abs(LANES) <= 1.25, (LANES == 0) | (abs(LANES) >= 1.75)
 #: The significance of a line as a whole at which it is followed, and at which it is accepted.
 SEED_SIGMAS, DETECTION_SIGMAS = 5.5, 6.5
 #: No sample counts for more sigmas than this, so that a bright star does not pass for a line.
@@ -30,8 +33,8 @@ CLIP_SIGMAS = 4.0
 #: A line that bows by so much is an arc, unless it is long enough for the optics to bend it.
 GREATEST_BOW, BENDABLE_LENGTH = 0.4, 80.0
 
-#: Gives the map at positions by lane and place, and NaN where there are no data.
-Sampler = Callable[[Array, Array], Array]
+#: Given a line, places along it and lanes, returns the places that have data and the strip there.
+Sampler = Callable[["Line", Array, Array], tuple[Array, Array]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +44,7 @@ class Line:
     #: x + iy of the axis's origin, and of a step of one FWHM along it.
     origin: complex
     step: complex
-    #: The polynomial in the place along the axis that gives the line's offset from it.
+    #: The line's offset from the axis at a place t along it is curve @ (1, t, t^2).
     curve: Array
     start: float
     end: float
@@ -55,19 +58,38 @@ class Line:
 
     def pixels(self, along: Array, across: Array | float = 0.0) -> tuple[Array, Array]:
         """Return x and y of places on or beside the line."""
-        offset = along + 1j * (across + polynomial.polyval(along, self.curve))
+        offset = along + 1j * (across + self._offset(along))
         place = self.origin + offset * self.step
         return place.real, place.imag
 
     def places(self, x: Array, y: Array) -> tuple[Array, Array]:
         """Return how far along and across the line positions lie."""
         offset = (x + 1j * y - self.origin) / self.step
-        return offset.real, offset.imag - polynomial.polyval(offset.real, self.curve)
+        return offset.real, offset.imag - self._offset(offset.real)
 
     def distance(self, x: Array, y: Array) -> Array:
         """Return the distance of positions from the line or its nearer end, in FWHM."""
         along, across = self.places(x, y)
         return np.hypot(along - np.clip(along, self.start, self.end), across)
+
+    def footprint(self, reach: float) -> tuple[Array, Array]:
+        """Return x and y of a band of pixels that holds all within some FWHM of the line.
+
+        Each pixel is given once. They may lie beyond the frame.
+        """
+        x, y = self.pixels(np.arange(self.start - reach, self.end + reach + STEP, STEP))
+        steep = abs(self.step.imag) > abs(self.step.real)
+        major, minor = (y, x) if steep else (x, y)
+        order, run = np.argsort(major), np.arange(math.floor(major.min()), major.max() + 1)
+        half = math.ceil(
+            reach * abs(self.step) ** 2 / max(abs(self.step.real), abs(self.step.imag))
+        )
+        band = np.rint(np.interp(run, major[order], minor[order])) + np.c_[-half : half + 1]
+        run, band = np.tile(run, len(band)), band.ravel()
+        return (band, run) if steep else (run, band)
+
+    def _offset(self, along: Array) -> Array:
+        return self.curve[0] + along * (self.curve[1] + along * self.curve[2])
 
 
 def find_lines(
@@ -90,35 +112,37 @@ def find_lines(
     visible : callable, optional
         Whether the map has data at positions.
     """
+    sigmas = np.ascontiguousarray(sigmas, np.float32).view()
+    sigmas.flags.writeable = False
 
-    def sample(x: Array, y: Array) -> Array:
-        values = ndimage.map_coordinates(sigmas, [y, x], order=1, cval=np.nan)
+    def sample(line: Line, along: Array, lanes: Array) -> tuple[Array, Array]:
+        x, y = line.pixels(along)
+        strip = _samples_about(sigmas, x, y, 1j * line.step * lanes).T
+        missing = np.isnan(strip)
+        strip[missing], seen = 0, ~missing[len(lanes) // 2]
         if visible:
-            values[:, ~visible(x[len(x) // 2], y[len(y) // 2])] = np.nan
-        return values
+            seen &= visible(x, y)
+        return along[seen], line.sign * strip[:, seen]
 
     if seeds is None:
         known = np.nan_to_num(sigmas)
         rows, columns = np.nonzero((known > 3) & (known == ndimage.maximum_filter(known, 3)))
         seeds = columns, rows
     x, y = np.asarray(seeds, int)
-    signs, directions = np.sign(sigmas[y, x]), np.zeros(len(x), complex)
-    # A bright seed is dimmed to twice the clip, so that its line stands above its own wings.
-    scales = signs / np.maximum(abs(sigmas[y, x]) / (2 * CLIP_SIGMAS), 1)
-    steps = DIRECTIONS[:, None] * np.arange(2, RADON_RADIUS, CORRELATION_LENGTH / 2) * fwhm
-    for part in bands((len(x), math.ceil(2 * RADON_RADIUS * fwhm) ** 2), 2**21):
-        around = stamps(sigmas, x[part], y[part], reach := math.ceil(RADON_RADIUS * fwhm))
-        rays = around[:, *np.rint([steps.imag, steps.real]).astype(int) + reach]
-        directions[part] = _best_directions(np.nan_to_num(scales[part, None, None] * rays))
+    parts = bands((len(x), len(DIRECTIONS)), 2**15)
+    found = thread_map(lambda part: _radon_directions(sigmas, fwhm, x[part], y[part]), parts)
+    directions = np.concatenate([np.zeros(0, complex), *found])
+    x, y, directions = (each[directions != 0] for each in (x, y, directions))
+    signs = np.sign(sigmas[y, x])
 
     lines: list[Line] = []
     while directions.any():
         k = np.argmax(directions != 0)
         guess = Line(x[k] + 1j * y[k], directions[k] * fwhm, np.zeros(3), 0, RADON_RADIUS, signs[k])
-        line = _followed(guess, sample)
+        line = _trace(guess, sample)
         near = (line.distance(x, y) < LANES[-1]) & (signs == line.sign)
-        if _is_line(line, sample) and not any(_holds(other, line) for other in lines):
-            lines = [*(other for other in lines if not _holds(line, other)), line]
+        if _is_line(line, sample) and not any(_contains(other, line) for other in lines):
+            lines = [*(other for other in lines if not _contains(line, other)), line]
         else:
             # Seeds that point the same way would lead to the same end.
             near &= abs((directions * fwhm / line.step).imag) < 0.1
@@ -126,80 +150,127 @@ def find_lines(
     return lines
 
 
-def _holds(line: Line, other: Line) -> bool:
+def running_median(ridge: Array) -> Array:
+    """Return the median of the samples along a line, over `SHORTEST` about each."""
+    return ndimage.median_filter(ridge, round(SHORTEST / STEP), mode="mirror")
+
+
+def _contains(line: Line, other: Line) -> bool:
     """Return whether another line is just a stretch or a side lobe of this one."""
     return bool(np.mean(line.distance(*other.pixels(other.along)) < LANES[-1]) > 0.8)
 
 
-def _best_directions(rays: Array) -> Array:
-    """Return the direction of each seed's highest ray, or 0 if none is significant.
+def _radon_directions(sigmas: Array, fwhm: float, x: Array, y: Array) -> Array:
+    """Return the unit complex direction of each seed's highest ray, or 0 if none is significant.
 
-    `rays` is the map by seed, direction and radius, at two samples to a correlation length.
+    A ray starts clear of the seed's own light, and has two samples to a correlation length. So the
+    sum of its n samples has the variance 2 n.
     """
-    one_way = rays.clip(-CLIP_SIGMAS, CLIP_SIGMAS).sum(axis=2) / math.sqrt(2 * rays.shape[2])
+    steps = np.round(
+        np.arange(2, RADON_RADIUS, CORRELATION_LENGTH / 2)[:, None] * fwhm * DIRECTIONS
+    )
+    rays = _samples_about(sigmas, x, y, steps.ravel()).reshape(len(x), *steps.shape)
+    rays[np.isnan(rays)] = 0
+    # A bright seed is dimmed to twice the clip, so that its line stands above its own wings.
+    height = sigmas[y, x, None, None]
+    rays *= np.sign(height) / np.maximum(abs(height) / (2 * CLIP_SIGMAS), 1)
+
+    one_way = rays.clip(-CLIP_SIGMAS, CLIP_SIGMAS).sum(axis=1) / math.sqrt(2 * len(steps))
     # A line stands above the rays to both sides of it, as a glow or its edge does not.
     one_way -= np.maximum(*(np.roll(one_way, turn, axis=1) for turn in (-8, 8))).clip(0)
     both_ways = (one_way + np.roll(one_way, len(DIRECTIONS) // 2, axis=1)) / math.sqrt(2)
     scores = np.maximum(one_way, both_ways)
     found = scores.max(axis=1) > SEED_SIGMAS
-    directions = np.zeros(len(rays), complex)
+    directions = np.zeros(len(x), complex)
     # On a bright line several directions reach the clip, and the median decides.
-    merit = scores[found] + np.median(rays[found], axis=2)
-    directions[found] = DIRECTIONS[np.argmax(merit, axis=1)]
+    scores = scores[found] + np.median(rays[found], axis=1)
+    directions[found] = DIRECTIONS[np.argmax(scores, axis=1)]
     return directions
 
 
-def _followed(line: Line, sample: Sampler) -> Line:
-    """Return the whole line of which a stretch is given."""
+def _trace(line: Line, sample: Sampler) -> Line:
+    """Return the whole line of which a stretch is given, or give up once it is clearly short."""
     reach = RADON_RADIUS
     while reach < 2 * max(-line.start, line.end):
         reach *= 2
-        line = _extended(_centred(line, sample), sample, reach)
+        line = _fit_ends(_fit_curve(line, sample), sample, reach)
         if line.end - line.start < 0.75 * SHORTEST:
             return line
-    return _centred(_centred(line, sample), sample)
+    if line.end - line.start < SHORTEST:
+        return line
+    return _fit_curve(_fit_curve(line, sample), sample)
 
 
-def _strip(line: Line, sample: Sampler) -> tuple[Array, Array]:
-    """Return the places along a line that have data, and the map there by lane and place."""
-    strip = line.sign * sample(*line.pixels(line.along, LANES[:, None]))
-    seen = np.isfinite(strip[len(LANES) // 2])
-    return line.along[seen], np.nan_to_num(strip[:, seen])
+def _samples_about(image: Array, x: Array, y: Array, offsets: Array) -> Array:
+    """Interpolate an image at complex offsets from positions. The shape is (positions, offsets)."""
+    samples = np.empty((len(x), len(offsets)), np.float32)
+    _interpolate(image, x + 1j * y, offsets, samples)
+    return samples
+
+
+@compiled
+def _interpolate(image: Array, places: Array, offsets: Array, out: Array) -> None:
+    """Interpolate between four pixels, at each place plus each offset. Off the frame is NaN."""
+    height, width = image.shape
+    for n in range(len(places)):
+        for k in range(len(offsets)):
+            x, y = places[n].real + offsets[k].real, places[n].imag + offsets[k].imag
+            value = math.nan
+            if 0 <= x <= width - 1 and 0 <= y <= height - 1:
+                left, low = int(x), int(y)
+                value = image[low, left]
+                if x > left or y > low:
+                    right, high = math.ceil(x), math.ceil(y)
+                    value += (x - left) * (image[low, right] - value)
+                    upper = image[high, left] + (x - left) * (
+                        image[high, right] - image[high, left]
+                    )
+                    value += (y - low) * (upper - value)
+            out[n, k] = value
+
+
+def _median(values: Array) -> float:
+    """Return the median of a few values, with a tenth of the overhead of `np.median`."""
+    values = np.sort(values)
+    return float(values[(len(values) - 1) // 2] + values[len(values) // 2]) / 2
 
 
 def _ridge(strip: Array) -> Array:
-    """Return the height of a strip's middle lane above the outer ones."""
-    return strip[len(LANES) // 2] - strip[abs(LANES) >= 1.75].mean(axis=0)
+    """Return the middle lane of a strip on the `_RIDGE` lanes, less the mean of the others."""
+    middle = strip[len(strip) // 2]
+    return middle - (strip.sum(axis=0) - middle) / (len(strip) - 1)
 
 
-def _offsets(strip: Array) -> Array:
-    """Return the centroid across a strip at each place."""
-    inner = abs(LANES) <= 1.25
-    light = strip[inner].sum(axis=0)
-    return (LANES[inner] @ strip[inner] / np.maximum(light, max(np.median(light), 1))).clip(-1, 1)
+def _centroid_curve(along: Array, strip: Array, degree: int) -> Array:
+    """Fit a polynomial to the centroids across a strip on the `_CORE` lanes, as in `Line.curve`."""
+    light = strip.sum(axis=0)
+    centroids = (LANES[_CORE] @ strip / np.maximum(light, max(_median(light), 1))).clip(-1, 1)
+    powers, curve = np.vander(along, degree + 1, increasing=True), np.zeros(3)
+    curve[: degree + 1] = np.linalg.solve(powers.T @ powers, centroids @ powers)
+    return curve
 
 
-def _centred(line: Line, sample: Sampler) -> Line:
-    along, strip = _strip(line, sample)
+def _fit_curve(line: Line, sample: Sampler) -> Line:
+    """Return a line moved onto the centroids of its light."""
+    along, strip = sample(line, line.along, LANES[_CORE])
     if len(along) < 4:
         return line
-    degree = 2 if np.ptp(along) > BENDABLE_LENGTH else 1
-    change = polynomial.polyfit(along, _offsets(strip), degree)
-    return replace(line, curve=line.curve + np.pad(change, (0, 2 - degree)))
+    degree = 2 if along[-1] - along[0] > BENDABLE_LENGTH else 1
+    return replace(line, curve=line.curve + _centroid_curve(along, strip, degree))
 
 
-def _extended(line: Line, sample: Sampler, reach: float) -> Line:
-    """Move the ends to the most likely places within reach.
+def _fit_ends(line: Line, sample: Sampler, reach: float) -> Line:
+    """Return a line with its ends at the most likely places within reach of its origin.
 
     For a line of height h, the log-likelihood of an end is h times the sum of (ridge - h / 2) up
     to it. A line that fades is followed for as long as it keeps half of `CLIP_SIGMAS`.
     """
-    along, strip = _strip(replace(line, start=-reach, end=reach), sample)
+    along, strip = sample(line, np.arange(-reach, reach + STEP / 2, STEP), LANES[_RIDGE])
     ridge, known = _ridge(strip), (along >= line.start) & (along <= line.end)
     if not known.any():
         return replace(line, end=line.start)
-    half = np.clip(np.median(ridge[known]), 1, CLIP_SIGMAS) / 2
-    total = np.cumsum(np.clip(ridge - half, -CLIP_SIGMAS, half + 1))
+    half = min(max(_median(ridge[known]), 1), CLIP_SIGMAS) / 2
+    total = np.cumsum((ridge - half).clip(-CLIP_SIGMAS, half + 1))
     seed = np.argmin(abs(along))
     first, last = np.argmin(total[: seed + 1]), seed + np.argmax(total[seed:])
     return replace(line, start=float(along[first]), end=float(along[last]))
@@ -209,22 +280,21 @@ def _is_line(line: Line, sample: Sampler) -> bool:
     """Return whether it is long and strong, and no arc, edge of a glow or row of stars."""
     if line.end - line.start < SHORTEST:
         return False
-    along, strip = _strip(line, sample)
+    along, strip = sample(line, line.along, LANES)
     if len(along) * STEP < SHORTEST:
         return False
     # A bright star on the line or beside it says nothing for or against it.
-    ridge = _ridge(strip)
-    outlying = abs(ridge - np.median(ridge)) > abs(np.median(ridge)) + CLIP_SIGMAS
-    clear = ~ndimage.maximum_filter1d(outlying, 7)
-    along, strip, length = along[clear], strip[:, clear], clear.sum() * STEP
+    ridge = _ridge(strip[_RIDGE])
+    height = np.median(ridge)
+    clear = ~ndimage.maximum_filter1d(abs(ridge - height) > abs(height) + CLIP_SIGMAS, 7)
+    along, strip, ridge, length = along[clear], strip[:, clear], ridge[clear], clear.sum() * STEP
     if length < SHORTEST / 2:
         return False
-    ridge, profile = _ridge(strip), np.median(strip, axis=1)
-    height = np.median(ridge)
-    bow = abs(polynomial.polyfit(along, _offsets(strip), 2)[2]) * (np.ptp(along) / 2) ** 2
+    height, (left, middle, right) = np.median(ridge), np.median(strip[[1, len(LANES) // 2, -2]], 1)
+    bow = abs(_centroid_curve(along, strip[_CORE], 2)[2]) * (np.ptp(along) / 2) ** 2
     return bool(
         height * math.sqrt(length / CORRELATION_LENGTH) > DETECTION_SIGMAS
-        and max(profile[1], profile[-2]) < profile[len(LANES) // 2] / 2
+        and max(left, right) < middle / 2
         and bow < GREATEST_BOW + 1 / height
         and not _is_row_of_points(ridge)
     )
@@ -235,7 +305,7 @@ def _is_row_of_points(ridge: Array) -> bool:
     peaks = (ridge == ndimage.maximum_filter1d(ridge, 5)) & (ridge > 0)
     # The autocorrelation of a Gaussian PSF, which is how a point source looks in the map.
     points = np.convolve(ridge * peaks, 0.25 ** (np.arange(-6, 7) * STEP) ** 2, "same")
-    smooth = ndimage.median_filter(ridge, round(SHORTEST / STEP), mode="mirror")
+    smooth = running_median(ridge)
     gain = np.sum((ridge - smooth) ** 2 - (ridge - points) ** 2) * STEP / CORRELATION_LENGTH
     # Each point has two parameters.
     return bool(gain > 2 * peaks.sum())

@@ -1,37 +1,37 @@
 """The table of everything that changed, one row for each object.
 
-Long streaks are found and taken away first. Then peaks are judged in rounds, the brightest of each
-neighbourhood first, and each round's models are taken away before the next. Last, the peaks that
-were lines or glows are gathered into regions.
+Long streaks are found and subtracted first. Then peaks are classified in rounds, the brightest of
+each neighbourhood first, and each round's models are subtracted before the next, as in CLEAN. Last,
+the peaks that were parts of lines or glows are gathered into regions.
 """
 
+import math
 from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from astrozogy._common.arrays import Array, bands
+from astrozogy._common.arrays import Array, on_frame
 from astrozogy._common.errors import warn
-from astrozogy._detect.astrometry import fit_on_good_pixels
-from astrozogy._detect.comparison import MOST_MODEL_ERROR, is_knot, take_peaks
+from astrozogy._common.threads import thread_map
+from astrozogy._detect.astrometry import fit_on_good_pixels, position_errors
+from astrozogy._detect.classification import MOST_MODEL_ERROR, classify_peaks
 from astrozogy._detect.native import Natives
-from astrozogy._detect.peaks import Summits, bright_pixels, climb, find_peaks
+from astrozogy._detect.peaks import FittedPeaks, bright_pixels, find_peak_pixels, fit_peaks
 from astrozogy._detect.regions import gather_regions, join_tracks
-from astrozogy._detect.residual import Residual, error_profile
-from astrozogy._detect.rows import Kind, as_table, make_rows, positions
+from astrozogy._detect.residual import PointModels, Residual, error_profile
+from astrozogy._detect.rows import Kind, as_table, is_knot, make_rows, positions, source_flux
 from astrozogy._detect.sampling import (
     BLIND,
     band_limited,
+    bilinear,
     flags_near,
-    linear,
-    nearest,
-    nearest_lattice,
-    on_frame,
+    nearest_lattices,
     visible,
 )
-from astrozogy._detect.streaks import take_streaks
-from astrozogy._detect.templates import OFFSETS, RADII
+from astrozogy._detect.streaks import subtract_streaks
+from astrozogy._detect.templates import FIT_RADIUS, OFFSETS
 from astrozogy._filter.maps import Maps
 
 if TYPE_CHECKING:
@@ -39,9 +39,9 @@ if TYPE_CHECKING:
 
 #: The most rounds. Each reaches the peaks that were beside those of the last.
 ROUNDS = 8
-#: So many peaks are fitted at once, which bounds the memory.
-BATCH = 1000
-#: A masked point source must explain this share of the light about it.
+#: A thread classifies at most so many peaks at once, which bounds the memory.
+BATCH = 400
+#: A masked point source must explain this share of the chi-square about it.
 LEAST_EXPLAINED = 0.25
 #: A list is implausible from so many point sources, if they also exceed so many to a square FWHM.
 MANY_SOURCES, PLAUSIBLE_DENSITY = 50, 3e-3
@@ -49,24 +49,24 @@ MANY_SOURCES, PLAUSIBLE_DENSITY = 50, 3e-3
 
 def find_candidates(maps: Maps, threshold: float, natives: Natives = ()) -> "QTable":
     """Return the candidates of either sign that reach a significance, strongest first."""
-    pixels, rows = bright_pixels(maps, threshold), make_rows(0)
-    if pixels.size:
-        residual = Residual(maps)
-        seeds = pixels[:, np.any(find_peaks(residual, pixels, threshold), axis=0)]
-        seeds = seeds[:, np.argsort(-abs(nearest(maps.flux, *seeds)), kind="stable")]
-        streaks = take_streaks(residual, natives, seeds)
-        peaks = _take_all_peaks(residual, natives, pixels, threshold)
-        compact, knots = peaks[~is_knot(peaks)], peaks[is_knot(peaks)]
-        _refit_among_neighbours(residual, compact)
-        compact = join_tracks(maps, compact)
-        rows = np.concatenate([compact, *streaks, *gather_regions(residual, knots, threshold)])
-        rows = rows[abs(rows["significance"]) >= threshold]
-        _refit_beside_masks(maps, rows)
+    residual, pixels = Residual(maps), bright_pixels(maps, threshold)
+    if not pixels.size:
+        return as_table(make_rows(0))
+    seeds = pixels[:, np.any(find_peak_pixels(residual, pixels, threshold), axis=0)]
+    streaks = subtract_streaks(residual, natives, seeds)
+    peaks = _subtract_peaks(residual, natives, pixels, threshold)
+    errors = position_errors(maps, residual.templates, *positions(peaks), source_flux(peaks))
+    peaks["x_err"], peaks["y_err"] = errors
+    compact, knots = peaks[~is_knot(peaks)], peaks[is_knot(peaks)]
+    compact = join_tracks(maps, _refit_close_pairs(residual, compact))
+    rows = np.concatenate([compact, *streaks, *gather_regions(residual, knots, threshold)])
+    rows = _refit_beside_masks(maps, rows[abs(rows["significance"]) >= threshold])
+
     for name, size in zip("yx", maps.flux.shape, strict=True):
         rows[name] = rows[name].clip(-0.5, size - 0.5)
     rows["flags"], static = flags_near(maps, *positions(rows)), rows["kind"] != Kind.MOVING
     rows["reference_flux"][static] = band_limited(maps.reference_flux, *positions(rows[static]))
-    # What masked pixels leave about them is told by the mask itself.
+    # An artifact at masked pixels would say no more than the mask does.
     return as_table(rows[(rows["kind"] != Kind.ARTIFACT) | (rows["flags"] & BLIND == 0)])
 
 
@@ -89,70 +89,92 @@ def warn_if_implausible(table: "QTable", maps: Maps, threshold: float, names: st
         )
 
 
-def _take_all_peaks(residual: Residual, natives: Natives, pixels: Array, threshold: float) -> Array:
-    """Return the rows of the peaks among some pixels, in the order in which they were fitted."""
-    judged, rows = np.zeros(pixels.shape[1], bool), [make_rows(0)]
+def _subtract_peaks(residual: Residual, natives: Natives, pixels: Array, threshold: float) -> Array:
+    """Classify and subtract the peaks among some pixels. Return their rows, in that order."""
+    done, rows = np.zeros(pixels.shape[1], bool), [make_rows(0)]
+
+    def classify(batch: Array, neighbours: KDTree) -> tuple[Array, PointModels] | None:
+        peaks = _significant_peaks(residual, *pixels[:, batch].astype(float), threshold)
+        if not len(peaks.x):
+            return None
+        return classify_peaks(residual, natives, peaks, neighbours, threshold)
+
     for rounds_left in reversed(range(ROUNDS)):
-        of_flux, of_significance = find_peaks(residual, pixels, threshold)
-        index = np.flatnonzero((of_flux | of_significance) & ~judged)
+        of_flux, of_significance = find_peak_pixels(residual, pixels, threshold)
+        index = np.flatnonzero((of_flux | of_significance) & ~done)
         if not len(index):
             break
-        others = pixels[:, of_flux & ~judged]
+        neighbours = KDTree(pixels[:, of_flux & ~done].T)
         if rounds_left:
-            index = index[~_are_disturbed(residual, pixels[:, index], threshold)]
-        judged[index] = True
-        for part in bands((len(index), 1), BATCH):
-            if len((peaks := _summits(residual, pixels[:, index[part]], threshold)).x):
-                rows.append(take_peaks(residual, natives, peaks, others, threshold))
+            index = index[~_is_near_brighter_peak(residual, pixels[:, index], threshold)]
+        done[index] = True
+        batches = np.array_split(index, math.ceil(len(index) / BATCH))
+        results = thread_map(partial(classify, neighbours=neighbours), batches)
+        for classified, models in filter(None, results):
+            rows.append(classified)
+            residual.subtract_points(models)
     return np.concatenate(rows)
 
 
-def _are_disturbed(residual: Residual, peaks: Array, threshold: float) -> Array:
-    """Return which peaks lie on the lattice of a brighter one, or may be its side lobes."""
-    fwhm, flux = residual.maps.fwhm, abs(nearest(residual.flux, *peaks))
-    pairs = KDTree(peaks.T).query_pairs(4 * OFFSETS[-1] * fwhm, output_type="ndarray").T
+def _is_near_brighter_peak(residual: Residual, pixels: Array, threshold: float) -> Array:
+    """Return which peak pixels are within the fit of a brighter one, or may be its side lobes."""
+    fwhm, flux = residual.maps.fwhm, abs(residual.flux.at(*pixels))
+    pairs = KDTree(pixels.T).query_pairs(4 * FIT_RADIUS * fwhm, output_type="ndarray").T
     bright, faint = np.where(flux[pairs[0]] >= flux[pairs[1]], pairs, pairs[::-1])
-    distance = np.hypot(*peaks[:, bright] - peaks[:, faint]) / fwhm
+    distance = np.hypot(*pixels[:, bright] - pixels[:, faint]) / fwhm
     lobes = 2 * threshold * MOST_MODEL_ERROR * flux[bright] * error_profile(distance)
-    return np.bincount(faint, (distance < RADII.max() + 1) | (flux[faint] < lobes), len(flux)) > 0
+    near = (distance < np.sqrt(2) * FIT_RADIUS + 1) | (flux[faint] < lobes)
+    return np.bincount(faint, near, len(flux)) > 0
 
 
-def _summits(residual: Residual, pixels: Array, threshold: float) -> Summits:
-    """Return the significant summits near some pixels."""
+def _significant_peaks(residual: Residual, x: Array, y: Array, threshold: float) -> FittedPeaks:
+    """Fit the peaks near some pixels, and return those that reach the threshold."""
 
-    def significant(peaks: Summits) -> Array:
-        return abs(peaks.flux) >= threshold * linear(residual.error, peaks.x, peaks.y)
+    def is_significant(peaks: FittedPeaks) -> Array:
+        return abs(peaks.flux) >= threshold * bilinear(residual.error.lattices, peaks.x, peaks.y)
 
-    (x, y), fwhm = pixels.astype(float), residual.maps.fwhm
-    peaks = climb(residual.samples, x, y, fwhm)
+    peaks = fit_peaks(residual.flux.lattices, x, y, residual.maps.fwhm)
+    if (significant := is_significant(peaks)).all():
+        return peaks
     # On the flank of a noisy star the flux may rise to where it is no longer significant.
-    x, y = np.where(significant(peaks), [peaks.x, peaks.y], [x, y])
-    peaks = climb(residual.samples, x, y, fwhm, steps=0)
-    return peaks[significant(peaks)]
+    x, y = np.where(significant, [peaks.x, peaks.y], [x, y])
+    peaks = fit_peaks(residual.flux.lattices, x, y, residual.maps.fwhm, steps=0)
+    return peaks[is_significant(peaks)]
 
 
-def _refit_among_neighbours(residual: Residual, rows: Array) -> None:
-    """Correct, in place, the point sources that were fitted while a fainter neighbour was there."""
-    maps = residual.maps
-    pairs = KDTree(positions(rows).T).query_pairs(OFFSETS[-1] * maps.fwhm, output_type="ndarray")
+def _refit_close_pairs(residual: Residual, rows: Array) -> Array:
+    """Return the rows with each point source that has a close neighbour fitted without it."""
+    rows, fwhm = rows.copy(), residual.maps.fwhm
+    pairs = KDTree(positions(rows).T).query_pairs(FIT_RADIUS * fwhm, output_type="ndarray")
     # Rows are in the order in which they were fitted, so the earlier of each pair comes first.
     for paired in pairs.T:
         index = np.unique(paired[rows["kind"][paired] == Kind.POINT_SOURCE])
-        (x, y), flux, exact = positions(rows[index]), rows["flux"][index], np.zeros(len(index))
-        peaks = climb(partial(residual.samples_with, (x, y), flux), x, y, maps.fwhm, steps=1)
-        residual.subtract_points(x, y, -flux, exact)
-        residual.subtract_points(peaks.x, peaks.y, peaks.flux, exact)
-        rows["x"][index], rows["y"][index], rows["flux"][index] = peaks.x, peaks.y, peaks.flux
-        rows["significance"][index] = peaks.flux / rows["flux_err"][index]
+        if len(index):
+            peaks = _refit_subtracted(residual, *positions(rows[index]), rows["flux"][index])
+            rows["x"][index], rows["y"][index], rows["flux"][index] = peaks.x, peaks.y, peaks.flux
+            rows["significance"][index] = peaks.flux / rows["flux_err"][index]
+    return rows
 
 
-def _refit_beside_masks(maps: Maps, rows: Array) -> None:
-    """Refit, in place, the point sources whose cores lack pixels."""
-    x, y = positions(rows)
-    offsets = OFFSETS[abs(OFFSETS) < 1.5] * maps.fwhm
-    damaged = np.any(nearest_lattice(maps.flags, x, y, offsets) & BLIND, axis=(1, 2))
-    for corner in offsets[[0, -1]]:
-        damaged |= ~on_frame(maps.flags.shape, x + corner, y + corner)
+def _refit_subtracted(residual: Residual, x: Array, y: Array, flux: Array) -> FittedPeaks:
+    """Refit sources that were subtracted, each with only itself added back, and subtract anew."""
+
+    def with_own_source(column: Array, row: Array, offsets: Array) -> Array:
+        point = residual.templates.point(column, row, offsets, (x, y))
+        return residual.flux.lattices(column, row, offsets) + flux[:, None, None] * point
+
+    peaks, no_error = fit_peaks(with_own_source, x, y, residual.maps.fwhm, 1), np.zeros(len(x))
+    residual.subtract_points(PointModels(x, y, -flux, no_error))
+    residual.subtract_points(PointModels(peaks.x, peaks.y, peaks.flux, no_error))
+    return peaks
+
+
+def _refit_beside_masks(maps: Maps, rows: Array) -> Array:
+    """Return the rows with the point sources whose cores lack pixels fitted to the rest."""
+    rows, (x, y) = rows.copy(), positions(rows)
+    offsets = OFFSETS[abs(OFFSETS) < FIT_RADIUS / 2] * maps.fwhm
+    damaged = np.any(nearest_lattices(maps.flags, x, y, offsets) & BLIND, axis=(1, 2))
+    damaged |= ~on_frame(maps.flags.shape, x, y, margin=offsets[-1])
     for k in np.flatnonzero(damaged & (rows["kind"] == Kind.POINT_SOURCE)):
         fitted, explained = fit_on_good_pixels(maps, x[k], y[k], rows["flux"][k])
         # Under a mask a source is known by its wings alone, which a piece of a bleed trail lacks.
@@ -160,3 +182,4 @@ def _refit_beside_masks(maps: Maps, rows: Array) -> None:
             rows["kind"][k] = Kind.ARTIFACT
         else:
             rows["x"][k], rows["y"][k], rows["flux"][k] = fitted
+    return rows

@@ -1,6 +1,7 @@
 """A star's change of flux and of place between the images (section 3.4)."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -8,10 +9,16 @@ from scipy import ndimage
 
 from astrozogy._common.arrays import Array
 from astrozogy._detect.astrometry import position_errors, slope_covariance
-from astrozogy._detect.peaks import STENCIL, Summits, climb
+from astrozogy._detect.peaks import STENCIL, FittedPeaks, fit_peaks
 from astrozogy._detect.photometry import forced_photometry
-from astrozogy._detect.sampling import lattice, linear, nearest_lattice
-from astrozogy._detect.templates import OFFSETS, RADII, Templates
+from astrozogy._detect.sampling import (
+    PixelReader,
+    linear,
+    new_image_flux,
+    reader,
+    sinc_lattices,
+)
+from astrozogy._detect.templates import OFFSETS, Templates
 from astrozogy._filter.maps import Maps
 
 if TYPE_CHECKING:
@@ -29,8 +36,8 @@ class Motions:
 
     #: Which of the positions that were asked about have a star in both images.
     index: Array
-    old: Summits
-    new: Summits
+    old: FittedPeaks
+    new: FittedPeaks
 
     @property
     def shift(self) -> Array:
@@ -38,51 +45,51 @@ class Motions:
         return np.array([self.new.x - self.old.x, self.new.y - self.old.y])
 
     def translient(self, maps: Maps, templates: Templates) -> Array:
-        """Return Z^2 midway: without motion, a chi-square of two degrees of freedom."""
+        """Return Z^2 = s^T C^-1 s midway, for the slope s of the flux map and its covariance C.
+
+        Without motion it is a chi-square of two degrees of freedom (Springer et al. 2024).
+        """
         x, y = (self.old.x + self.new.x) / 2, (self.old.y + self.new.y) / 2
-        around, step = lattice(maps.flux, x, y, STENCIL * maps.fwhm), STENCIL[2] * maps.fwhm
-        slope = np.c_[around[:, 1, 2] - around[:, 1, 0], around[:, 2, 1] - around[:, 0, 1]]
+        offsets = STENCIL * maps.fwhm
+        flux = sinc_lattices(reader(maps.flux), x, y, offsets)
+        slope = np.array([flux[:, 1, 2] - flux[:, 1, 0], flux[:, 2, 1] - flux[:, 0, 1]])
         inverse = np.linalg.pinv(slope_covariance(maps, templates, x, y)[0])
-        return np.einsum("ki,kij,kj->k", slope, inverse, slope) / (2 * step) ** 2
+        return np.einsum("ik,kij,jk->k", slope, inverse, slope) / np.ptp(offsets) ** 2
 
 
 def fit_stars(maps: Maps, x: Array, y: Array) -> Motions:
     """Fit the star nearest to each position in both images.
 
-    Both images' flux maps have the same PSF, so a star's summits in them can be compared however
+    Both images' flux maps have the same PSF, so a star's peaks in them can be compared however
     far it moved.
     """
-
-    def reference(x: Array, y: Array, offsets: Array) -> Array:
-        return lattice(maps.reference_flux, x, y, offsets)
-
-    def new(x: Array, y: Array, offsets: Array) -> Array:
-        return reference(x, y, offsets) + lattice(maps.flux, x, y, offsets)
-
-    floor, offsets = PRESENT_SIGMAS * linear(maps.flux_error, x, y), OFFSETS * maps.fwhm
-    found, dx, dy = _nearest_peaks(nearest_lattice(maps.reference_flux, x, y, offsets), floor)
-    index, x, y = np.flatnonzero(found), (x + dx * maps.fwhm)[found], (y + dy * maps.fwhm)[found]
-    after = nearest_lattice(maps.reference_flux, x, y, offsets)
-    after += nearest_lattice(maps.flux, x, y, offsets)
-    found, dx, dy = _nearest_peaks(after, floor[index])
-    x, y, dx, dy = (each[found] for each in (x, y, dx, dy))
-    old = climb(reference, x, y, maps.fwhm)
-    return Motions(index[found], old, climb(new, x + dx * maps.fwhm, y + dy * maps.fwhm, maps.fwhm))
+    reference, new = reader(maps.reference_flux), partial(new_image_flux, maps)
+    floor = PRESENT_SIGMAS * linear(maps.flux_error, x, y)
+    in_reference, old_x, old_y = _nearest_stars(reference, x, y, floor, maps.fwhm)
+    in_new, new_x, new_y = _nearest_stars(new, old_x, old_y, floor, maps.fwhm)
+    index = np.flatnonzero(in_reference & in_new)
+    return Motions(
+        index,
+        fit_peaks(reference, old_x[index], old_y[index], maps.fwhm),
+        fit_peaks(new, new_x[index], new_y[index], maps.fwhm),
+    )
 
 
-def _nearest_peaks(samples: Array, floor: Array) -> tuple[Array, Array, Array]:
-    """Choose the peak that gives the middle of each lattice the most light.
+def _nearest_stars(
+    read: PixelReader, x: Array, y: Array, floor: Array, fwhm: float
+) -> tuple[Array, Array, Array]:
+    """Find the local maximum of a flux map that gives each position the most light.
 
-    Return whether there is one above the floor, and its offsets along x and y in FWHM.
+    Return whether there is one above the floor, and its rough x and y.
     """
-    peaks = (samples == ndimage.maximum_filter(samples, (1, 3, 3))) & (
-        RADII <= FARTHEST_SHIFT + 0.3
-    )
-    light = (samples * (peaks & (samples > floor[:, None, None])) * 0.25 ** (RADII**2)).reshape(
-        len(samples), RADII.size
-    )
+    flux = read(x, y, OFFSETS * fwhm)
+    distance = np.hypot(OFFSETS, OFFSETS[:, None])
+    is_star = (flux == ndimage.maximum_filter(flux, (1, 3, 3))) & (flux > floor[:, None, None])
+    is_star &= distance <= FARTHEST_SHIFT + (OFFSETS[1] - OFFSETS[0]) / 2
+    # For a Gaussian PSF, A falls to a quarter at one FWHM.
+    light = (flux * is_star * 0.25 ** (distance**2)).reshape(len(x), distance.size)
     row, column = np.divmod(light.argmax(axis=1), len(OFFSETS))
-    return light.max(axis=1) > 0, OFFSETS[column], OFFSETS[row]
+    return light.max(axis=1) > 0, x + OFFSETS[column] * fwhm, y + OFFSETS[row] * fwhm
 
 
 def fit_motion(maps: Maps, x: Array, y: Array) -> "QTable":

@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from astrozogy._common.arrays import Array
+from astrozogy._common.arrays import Array, on_frame
 from astrozogy._common.flags import Flag, bits
-from astrozogy._detect.sampling import band_limited, flags_near, linear, on_frame, visible
+from astrozogy._detect.sampling import band_limited, flags_near, linear, visible
 from astrozogy._filter.maps import Maps
 
 if TYPE_CHECKING:

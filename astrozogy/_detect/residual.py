@@ -1,18 +1,20 @@
 """The flux map less the sources found so far, with an error that allows for their models."""
 
+import math
+from dataclasses import dataclass
+
 import numpy as np
 
-from astrozogy._common.arrays import Array, Box, bands, box_around, clip, frame_array
-from astrozogy._common.threads import thread_map
-from astrozogy._core.fourier import resized
-from astrozogy._detect.sampling import lattice, linear, sinc_matrix
-from astrozogy._detect.templates import OFFSETS, Templates
+from astrozogy._common.arrays import Array, bands, nearest_pixels
+from astrozogy._detect.copy_on_write import CopyOnWriteImage
+from astrozogy._detect.sampling import lattice_points
+from astrozogy._detect.templates import FIT_RADIUS, Templates
 from astrozogy._filter.maps import Maps
 
 #: The error of a source's model falls to half at so many FWHM.
 ERROR_RADIUS = 1.6
-#: A model is drawn out to where its error is so many sigmas.
-NEGLIGIBLE_SIGMAS = 0.02
+#: A model is drawn out to where its error is so many sigmas, but to no more than so many FWHM.
+NEGLIGIBLE_SIGMAS, WIDEST_MODEL = 0.02, 16
 
 
 def error_profile(distance: Array) -> Array:
@@ -20,50 +22,49 @@ def error_profile(distance: Array) -> Array:
 
     It bounds what a PSF of the wrong width, or with the wrong wings, leaves behind.
     """
-    return 1 / (1 + (distance / ERROR_RADIUS) ** 4)
+    return 1 / (1 + np.square(np.square(distance / ERROR_RADIUS)))
+
+
+@dataclass(frozen=True, eq=False)
+class PointModels:
+    """Point sources to be subtracted."""
+
+    x: Array
+    y: Array
+    flux: Array
+    #: The uncertainty of each model at its centre, in units of flux.
+    error: Array
 
 
 class Residual:
-    """A copy of the flux map and of its error, from which sources are taken away."""
+    """Copies of the flux map and of its error, from which models are subtracted."""
 
     def __init__(self, maps: Maps) -> None:
         self.maps, self.templates = maps, Templates(maps)
-        self.flux, self.error = frame_array(maps.flux.shape), frame_array(maps.flux.shape)
+        self.flux, self.error = CopyOnWriteImage(maps.flux), CopyOnWriteImage(maps.flux_error)
 
-        def copy(rows: slice) -> None:
-            self.flux[rows], self.error[rows] = maps.flux[rows], maps.flux_error[rows]
+    def subtract(self, x: Array, y: Array, flux: Array, error: Array) -> None:
+        """Subtract stamps of a model about some pixels, and add stamps of its error to theirs."""
+        self.flux.add(x, y, -flux)
+        self.error.add(x, y, error, in_quadrature=True)
 
-        thread_map(copy, bands(maps.flux.shape))
+    def subtract_points(self, models: PointModels) -> None:
+        """Subtract point sources, each out to where its error is negligible."""
+        sigmas = models.error / nearest_pixels(self.maps.flux_error, models.x, models.y)
+        reach = ERROR_RADIUS * (sigmas / NEGLIGIBLE_SIGMAS) ** 0.25
+        reach = np.ceil(reach.clip(FIT_RADIUS, WIDEST_MODEL))
+        for widths in sorted(set(reach.tolist())):
+            group, radius = np.flatnonzero(reach == widths), math.ceil(widths * self.maps.fwhm)
+            for part in bands((len(group), (2 * radius + 1) ** 2), 2**16):
+                self._subtract_stamps(models, group[part], np.arange(-radius, radius + 1))
 
-    def samples(self, x: Array, y: Array, offsets: Array) -> Array:
-        """Return the flux on lattices about positions."""
-        return lattice(self.flux, x, y, offsets)
-
-    def samples_with(
-        self, sources: tuple[Array, Array], flux: Array, x: Array, y: Array, offsets: Array
-    ) -> Array:
-        """Return lattices as `samples` does, each with one point source put back."""
-        own = flux[:, None, None] * self.templates.point(x, y, offsets, sources)
-        return self.samples(x, y, offsets) + own
-
-    def subtract(self, where: Box | tuple[Array, Array], flux: Array, error: Array) -> None:
-        """Take a model from some pixels, and add its error to theirs."""
-        self.flux[where] -= flux
-        self.error[where] = np.hypot(self.error[where], error)
-
-    def subtract_points(self, x: Array, y: Array, flux: Array, error: Array) -> None:
-        """Take away point sources whose models have these errors at their centres."""
-        fwhm, noise = self.maps.fwhm, linear(self.maps.flux_error, x, y)
-        reach = ERROR_RADIUS * (error / noise / NEGLIGIBLE_SIGMAS) ** 0.25
-        radii = np.ceil(reach.clip(OFFSETS[-1], 16) * fwhm).astype(int).tolist()
-        for group, stamp in self.templates.autocorrelations.groups(x, y):
-            for k in group.tolist():
-                box = clip(box_around(x[k], y[k], radii[k]), self.flux.shape)
-                down, across = (np.arange(side.start, side.stop) for side in box)
-                down, across = down - y[k], across - x[k]
-                core = resized(stamp, min(radii[k], self.templates.radius))
-                model = sinc_matrix(down, len(core)) @ core @ sinc_matrix(across, len(core)).T
-                distance = np.sqrt(down[:, None] ** 2 + across**2) / fwhm
-                # The side lobes of a doubled or ring-shaped PSF are as uncertain as its core.
-                profile = np.maximum(error_profile(distance), np.minimum(4 * abs(model), 1))
-                self.subtract(box, flux[k] * model, error[k] * profile)
+    def _subtract_stamps(self, models: PointModels, index: Array, offsets: Array) -> None:
+        x, y = models.x[index], models.y[index]
+        column, row = np.rint(x), np.rint(y)
+        point = self.templates.point(column, row, offsets, (x, y))
+        dx, dy = (d.astype(np.float32) for d in lattice_points(column - x, row - y, offsets))
+        profile = error_profile(np.sqrt(dx**2 + dy**2) / np.float32(self.maps.fwhm))
+        # The side lobes of a doubled or ring-shaped PSF are as uncertain as its core.
+        profile = np.maximum(profile, np.minimum(4 * abs(point), 1))
+        flux, error = models.flux[index, None, None], models.error[index, None, None]
+        self.subtract(column, row, flux * point, error * profile)

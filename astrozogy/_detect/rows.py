@@ -46,6 +46,16 @@ def positions(rows: Array) -> Array:
     return np.array([rows["x"], rows["y"]])
 
 
+def is_knot(rows: Array) -> Array:
+    """Return which rows of peaks are knots, which are only parts of a line or a glow."""
+    return (rows["kind"] == Kind.STREAK) | (rows["kind"] == Kind.EXTENDED)
+
+
+def source_flux(rows: Array) -> Array:
+    """Return the flux of the source at each row's position. For a moved star it is the whole."""
+    return rows["flux"] + np.where(rows["kind"] == Kind.MOVING, rows["reference_flux"], 0)
+
+
 def as_table(rows: Array) -> "QTable":
     """Return the rows as a table, strongest first."""
     from astropy.table import QTable
