@@ -13,7 +13,7 @@ from astrozogy._common.errors import InputError
 from astrozogy._common.plugin_loading import installed_plugins
 from astrozogy._read.sources import read_image
 from astrozogy._show.columns import cell
-from astrozogy._survey.outputs import check_outputs, make_folder
+from astrozogy._write.files import check_outputs, make_folder
 from astrozogy._write.tables import write_table
 
 #: The exit status when a series was finished without some of its images.

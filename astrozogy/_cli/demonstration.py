@@ -13,7 +13,7 @@ import astrozogy
 from astrozogy._cli.outputs import print_written, write_figure
 from astrozogy._cli.terminal import aligned
 from astrozogy._common.simulation import Gaussian, observe, render
-from astrozogy._survey.outputs import check_outputs, make_folder
+from astrozogy._write.files import check_outputs, make_folder
 from astrozogy._write.multi_extension import write_product
 from astrozogy._write.tables import write_table
 from astrozogy.plot import overview

@@ -13,8 +13,7 @@ from astrozogy._cli.terminal import aligned, printable
 from astrozogy._common.errors import InputError
 from astrozogy._show.columns import displayed
 from astrozogy._show.pictures import worth_showing
-from astrozogy._survey.outputs import check_outputs
-from astrozogy._write.files import whole_file
+from astrozogy._write.files import check_outputs, whole_file
 from astrozogy._write.tables import table_writer
 
 _FIGURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")

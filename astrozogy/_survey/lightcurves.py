@@ -10,29 +10,26 @@ from astropy.table import MaskedColumn, QTable
 
 from astrozogy._calibrate.catalog import Catalog, as_catalog
 from astrozogy._calibrate.zero_point import CalibrationError, ZeroPoint, magnitudes
-from astrozogy._common.arrays import Array
+from astrozogy._common.arrays import Array, on_frame
 from astrozogy._common.errors import InputError, NoStarsError, kept_warnings, warn
 from astrozogy._common.executors import as_executor
 from astrozogy._common.progress import Progress
 from astrozogy._measure.exposure import Exposure, measurements_of
+from astrozogy._read.barycenter import barycentric_dates
 from astrozogy._register.celestial import sky_coordinates
-from astrozogy._register.geometry import on_frame
 from astrozogy._subtract.options import positive
-from astrozogy._subtract.proper_subtraction import outcome_of
+from astrozogy._subtract.proper_subtraction import job_of
 from astrozogy._subtract.tables import flux_ratios
 from astrozogy._subtract.zero_points import zero_point_of
-from astrozogy._survey.barycenter import barycentric_dates
 from astrozogy._survey.centering import WORST_LOSS, Centering
 from astrozogy._survey.series import (
     Epoch,
     Subtractor,
     as_epochs,
     as_times,
-    attempts,
-    check_some_left,
-    leave_out,
+    check_not_all_failed,
     mjd_of,
-    some,
+    short_list,
 )
 from astrozogy._survey.targets import Target, as_targets, on_pixels
 
@@ -41,7 +38,7 @@ USUAL_FWHM = 3.5
 
 
 @dataclass(frozen=True, eq=False)
-class Measurement:
+class EpochPhotometry:
     """The targets in one image, on the reference's flux scale. Arrays have an element for each."""
 
     mjd: float
@@ -52,25 +49,34 @@ class Measurement:
     fwhm: float
     #: The image's own zero point, or why the catalogue gave none.
     calibration: ZeroPoint | CalibrationError
-    #: That of these fluxes, which the image implies, or NaN.
+    #: The zero point that this implies for fluxes on the reference's scale, or NaN.
     zero_point: Array
 
 
 @dataclass(frozen=True, eq=False)
-class Series:
+class SeriesPhotometry:
     """All images, measured at one set of positions."""
 
     pixels: Array
     #: By the image's name, in order of time.
-    measured: dict[str, Measurement]
+    measured: dict[str, EpochPhotometry]
     #: Why each other image was left out.
     failures: dict[str, str]
-    #: The sum of each image's `Centering.evidence`.
-    evidence: Array
+    #: The sum over the images of `Centering.chi2_grids`.
+    chi2: Array
 
     def column(self, name: str) -> Array:
         """Return a field of the measurements: by epoch, or by target and epoch."""
         return np.transpose([getattr(each, name) for each in self.measured.values()])
+
+
+@dataclass(frozen=True, eq=False)
+class SeriesZeroPoints:
+    """The zero points of a light curve. The arrays broadcast to (targets, epochs)."""
+
+    value: Array | float
+    error: Array | float
+    band: str
 
 
 def lightcurve(
@@ -135,15 +141,14 @@ def lightcurve(
     subtractor = Subtractor(
         reference, exposure, options, executor, epochs=epochs, progress=progress
     )
-    common, names = subtractor.reference, [target.name for target in listed]
-    pixels = on_pixels(listed, common.wcs, common.name)
-    _check_on_reference(names, pixels, common)
-    subtractor.measure_reference()
+    grid, names = subtractor.reference, [target.name for target in listed]
+    pixels = on_pixels(listed, grid.wcs, grid.name)
+    _check_on_reference(names, pixels, grid)
 
     measure = partial(_measure_series, subtractor, stars, executor, progress)
-    centering = Centering(pixels, _fwhm(common))
+    centering = Centering(pixels, _fwhm(grid))
     series = measure(epochs, centering)
-    best, loss = centering.fit(series.evidence, measurements_of(common).sources)
+    best, loss = centering.fit(series.chi2, measurements_of(grid).sources)
     if not recenter:
         _warn_if_off_centre(names, pixels, best, loss)
     elif not np.array_equal(best, pixels, equal_nan=True):
@@ -153,17 +158,17 @@ def lightcurve(
             again = measure(usable, replace(centering, pixels=best))
         series = replace(again, failures=series.failures | again.failures)
     if undated := [name for name, each in series.measured.items() if np.isnan(each.mjd)]:
-        warn(f"No time is known for {some(undated)}. Add DATE-OBS or MJD-OBS to the header.")
+        warn(f"No time is known for {short_list(undated)}. Add DATE-OBS or MJD-OBS to the header.")
 
-    table = _table(listed, series, common, threshold, from_median=reference is None)
-    table.meta = {"ZOGYREF": common.name, "NSIGMA": threshold, "failed": series.failures}
-    _add_magnitudes(table, series, common, stars, threshold)
+    table = _table(listed, series, grid, threshold, from_median=reference is None)
+    table.meta = {"ZOGYREF": grid.name, "NSIGMA": threshold, "failed": series.failures}
+    _add_magnitudes(table, series, grid, stars, threshold)
     return table
 
 
 def _check_on_reference(names: list[str], pixels: Array, reference: Exposure) -> None:
-    inside = on_frame(pixels[:, 0], pixels[:, 1], reference.shape)
-    outside = some([name for name, is_on in zip(names, inside, strict=True) if not is_on])
+    inside = on_frame(reference.shape, *pixels.T)
+    outside = short_list([name for name, is_on in zip(names, inside, strict=True) if not is_on])
     advice = "Check the positions, and that they are pixels or degrees as meant."
     if not inside.any():
         raise InputError(f"No target ({outside}) lies on {reference.name}. {advice}")
@@ -186,7 +191,7 @@ def _warn_if_off_centre(names: list[str], pixels: Array, best: Array, loss: Arra
     ]
     if poor:
         warn(
-            f"The position misses the source for {some(poor)}, which loses up to "
+            f"The position misses the source for {short_list(poor)}, which loses up to "
             f"{loss.max():.0%} of the flux. Correct it, or pass recenter=True."
         )
 
@@ -198,35 +203,38 @@ def _measure_series(
     progress: bool,
     epochs: list[Epoch],
     centering: Centering,
-) -> Series:
-    measured, failures, evidence = {}, {}, np.zeros(())
-    job = partial(_measure, subtractor, catalog, centering)
-    line = Progress("Measuring images", len(epochs), shown=progress)
-    for epoch, outcome in attempts(job, epochs, executor, line):
-        if isinstance(outcome, Exception):
-            failures[epoch.name] = leave_out(epoch, outcome, len(epochs))
-        else:
-            measured[epoch.name], evidence = outcome[0], evidence + outcome[1]
-    check_some_left(list(failures.values()), len(epochs))
+) -> SeriesPhotometry:
+    measured, chi2 = {}, np.zeros(())
+
+    def collect(epoch: Epoch, result: tuple[EpochPhotometry, Array]) -> None:
+        nonlocal chi2
+        measured[epoch.name], chi2 = result[0], chi2 + result[1]
+
+    job = partial(_measure_epoch, subtractor, catalog, centering)
+    bar = Progress("Measuring images", len(epochs), shown=progress)
+    failures = subtractor.run(job, epochs, collect, executor, bar, is_only_image=len(epochs) == 1)
+    check_not_all_failed(failures, len(epochs))
     in_time = sorted(measured.items(), key=lambda item: np.nan_to_num(item[1].mjd, nan=np.inf))
-    return Series(centering.pixels, dict(in_time), failures, evidence)
+    return SeriesPhotometry(centering.pixels, dict(in_time), failures, chi2)
 
 
-def _measure(
+def _measure_epoch(
     subtractor: Subtractor, catalog: Catalog | None, centering: Centering, epoch: Epoch
-) -> tuple[Measurement, Array]:
+) -> tuple[EpochPhotometry, Array]:
     subtraction, pixels = subtractor(epoch), centering.pixels
-    table, baseline = subtraction.forced_photometry(pixels), subtractor.baseline(epoch, pixels)
-    outcome, exposures = outcome_of(subtraction)
+    # Asked first, while the image's own reference is still the one that is kept open.
+    baseline = subtractor.baseline(epoch, pixels)
+    table, job = subtraction.forced_photometry(pixels), job_of(subtraction)
+    outcome = job.outcome
     ratio = flux_ratios(outcome, pixels[:, 0], pixels[:, 1])
     calibration: ZeroPoint | CalibrationError
     try:
-        calibration = zero_point_of(outcome, exposures, catalog)
+        calibration = zero_point_of(outcome, job.exposures, catalog)
         zero_point = calibration.at(ratio) - 2.5 * np.log10(ratio)
     except CalibrationError as error:
         # Its traceback would keep the whole subtraction in memory.
         calibration, zero_point = CalibrationError(str(error)), np.full(len(pixels), np.nan)
-    measurement = Measurement(
+    measurement = EpochPhotometry(
         mjd=mjd_of(subtraction),
         flux=table["flux"].value / ratio + baseline,
         error=table["flux_err"].value / ratio,
@@ -236,19 +244,23 @@ def _measure(
         calibration=calibration,
         zero_point=zero_point,
     )
-    return measurement, centering.evidence(outcome.maps)
+    return measurement, centering.chi2_grids(outcome.maps)
 
 
 def _table(
-    targets: list[Target], series: Series, reference: Exposure, threshold: float, from_median: bool
+    targets: list[Target],
+    series: SeriesPhotometry,
+    reference: Exposure,
+    threshold: float,
+    from_median: bool,
 ) -> QTable:
     """Return a row for each target and image, without magnitudes."""
     flux, error, mjd = series.column("flux"), series.column("error"), series.column("mjd")
-    beneath, unit = _reference_flux(series), reference.unit
+    reference_flux, unit = _reference_flux(series), reference.unit
     if from_median:
-        # A coadd of the series holds a share of each change, and the median epoch does not.
+        # A coadd of the series includes a part of each change, but the median epoch does not.
         median = _median(flux)
-        flux, beneath = flux - median, beneath + median
+        flux, reference_flux = flux - median, reference_flux + median
     detected = abs(flux) >= threshold * error
     limit = np.where(detected, np.nan, np.maximum(flux, 0) + threshold * error)
 
@@ -266,15 +278,15 @@ def _table(
     table["flux"], table["flux_err"] = rows(flux) << unit, rows(error) << unit
     table["significance"], table["detected"] = rows(flux / error), rows(detected)
     table["upper_limit"] = rows(limit) << unit
-    table["reference_flux"] = rows(beneath) << unit
-    table["total_flux"] = rows(flux + beneath) << unit
+    table["reference_flux"] = rows(reference_flux) << unit
+    table["total_flux"] = rows(flux + reference_flux) << unit
     table["fwhm"], table["flags"] = rows(series.column("fwhm")), rows(series.column("flags"))
     bjd = rows(barycentric_dates(mjd, sky))
     table["bjd"] = MaskedColumn(bjd, mask=np.isnan(bjd))
     return table
 
 
-def _reference_flux(series: Series) -> Array:
+def _reference_flux(series: SeriesPhotometry) -> Array:
     """Return a column of one flux for each target, so that the total does not follow the seeing.
 
     The sharpest image that covers a target mixes it least with its neighbours.
@@ -289,13 +301,20 @@ def _median(values: Array) -> Array:
 
 
 def _add_magnitudes(
-    table: QTable, series: Series, reference: Exposure, catalog: Catalog | None, threshold: float
+    table: QTable,
+    series: SeriesPhotometry,
+    reference: Exposure,
+    catalog: Catalog | None,
+    threshold: float,
 ) -> None:
-    found = _from_headers(series, reference) if catalog is None else _from_catalog(series)
+    found = (
+        _header_zero_points(series, reference) if catalog is None else _catalog_zero_points(series)
+    )
     if found is None:
         return
     shape = series.column("flux").shape
-    zero_point, zero_point_error = (np.broadcast_to(each, shape).flatten() for each in found[:2])
+    zero_point = np.broadcast_to(found.value, shape).flatten()
+    zero_point_error = np.broadcast_to(found.error, shape).flatten()
     flux, error, total, limit = (
         table[name].value for name in ("flux", "flux_err", "total_flux", "upper_limit")
     )
@@ -314,20 +333,21 @@ def _add_magnitudes(
         columns["zero_point_stars"] = np.tile(counts, shape[0])
     place = table.colnames.index("fwhm")
     table.add_columns(list(columns.values()), [place] * len(columns), list(columns))
-    table.meta["BAND"] = found[2]
+    table.meta["BAND"] = found.band
 
 
-def _from_headers(series: Series, reference: Exposure) -> tuple[Any, Any, str] | None:
+def _header_zero_points(series: SeriesPhotometry, reference: Exposure) -> SeriesZeroPoints | None:
     """Return the reference's zero point, or else that on which the images agree, and its band."""
     image = measurements_of(reference).image
     if image.zero_point is not None:
-        return image.zero_point, np.nan, image.magnitude_system
+        return SeriesZeroPoints(image.zero_point, np.nan, image.magnitude_system)
     if not (bands := {each.band for each in series.column("calibration") if each.known}):
         return None
-    return _median(series.column("zero_point")), np.nan, bands.pop() if len(bands) == 1 else ""
+    band = bands.pop() if len(bands) == 1 else ""
+    return SeriesZeroPoints(_median(series.column("zero_point")), np.nan, band)
 
 
-def _from_catalog(series: Series) -> tuple[Any, Any, str]:
+def _catalog_zero_points(series: SeriesPhotometry) -> SeriesZeroPoints:
     """Return the zero point of each target and image, each image's error, and the band.
 
     Where the catalogue fails, as when its stars are saturated, the flux ratio still ties an image
@@ -338,9 +358,11 @@ def _from_catalog(series: Series) -> tuple[Any, Any, str]:
     if len(failed) == len(fits):
         raise fits[failed[0]]
     if failed:
-        warn(f"The zero point of {some(failed)} comes from the other images. {fits[failed[0]]}")
+        warn(
+            f"The zero point of {short_list(failed)} comes from the other images. {fits[failed[0]]}"
+        )
     own = series.column("zero_point")
     errors = np.array([[np.nan if name in failed else fit.error for name, fit in fits.items()]])
     band = next(fit.band for name, fit in fits.items() if name not in failed)
     own, errors = (np.where(np.isnan(each), _median(each), each) for each in (own, errors))
-    return own, errors, band
+    return SeriesZeroPoints(own, errors, band)

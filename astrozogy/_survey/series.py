@@ -1,10 +1,12 @@
 """Subtracting a reference from each image of a series, where one failure stops nothing."""
 
 import inspect
+import math
 import os
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import closing, suppress
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -29,21 +31,24 @@ from astrozogy._common.errors import (
 )
 from astrozogy._common.executors import outcomes
 from astrozogy._common.progress import Progress
-from astrozogy._common.threads import using_workers
+from astrozogy._common.threads import using_workers, worker_count
 from astrozogy._measure.exposure import Exposure, frame_of, measurements_of
 from astrozogy._read.files import split_extension
 from astrozogy._read.folders import with_folders_opened
 from astrozogy._read.psfs import as_psf
 from astrozogy._read.reduction import with_masters
-from astrozogy._subtract.proper_subtraction import ProperSubtraction, options_of, outcome_of
-from astrozogy._survey.reference_light import flux_excess, psf_fluxes
+from astrozogy._subtract.proper_subtraction import ProperSubtraction, job_of
+from astrozogy._survey.reference_photometry import flux_excess, psf_fluxes
 
 Result = TypeVar("Result")
 
 #: The options of a subtraction that also hold for the coadds that a series makes of itself.
 _COADD_OPTIONS = ("registration", "plugins", "workers")
-#: Those that can be checked only against an image.
-_OPTIONS_OF_A_FIELD = ("astrometric_rms", "catalog", "band", "color")
+#: The options that can be checked only against a real image.
+_IMAGE_OPTIONS = ("astrometric_rms", "catalog", "band", "color")
+#: A small frame cannot keep several threads busy, so several are subtracted at once: up to so many
+#: pixels, which bounds the memory, and so many frames, as more only wait for Python's global lock.
+PIXELS_AT_ONCE, FRAMES_AT_ONCE = 2**23, 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,13 +131,11 @@ class Subtractor:
         self._given = None if self._own else opened
         self._coadd = reference if isinstance(reference, ProperCoadd) else None
         # The reference stands in for a new image, so that bad options are refused once, here.
-        checked, self._hooks = options_of(ProperSubtraction(opened, opened, **options))
-        #: The arguments of each `ProperSubtraction`.
-        self.options = {**vars(checked), "progress": False}
-        self._workers = self.options["workers"]
-        # An executor's tasks already fill the cores.
-        if executor is not None and self._workers is None:
-            self.options["workers"] = 1
+        trial = job_of(ProperSubtraction(opened, opened, **options))
+        self._hooks = trial.hooks
+        #: The arguments of each `ProperSubtraction`, except ``workers``, which `run` shares out.
+        self.options = {**vars(trial.options), "progress": False}
+        self._workers = self.options.pop("workers")
 
     @property
     def reference(self) -> Exposure:
@@ -144,10 +147,54 @@ class Subtractor:
         """The names of the images that the reference was made of. A given one has none."""
         return self._own.members if self._own else []
 
-    def measure_reference(self) -> None:
+    def run(
+        self,
+        job: Callable[[Epoch], Result],
+        epochs: list[Epoch],
+        collect: Callable[[Epoch, Result], None],
+        executor: Any,
+        progress: Progress,
+        *,
+        is_only_image: bool,
+    ) -> dict[str, str]:
+        """Run a job on each epoch, and pass its result to `collect`, in order and in this thread.
+
+        Return by name why each other epoch failed. That is also a warning, except that the error
+        of a series' only image is raised.
+        """
+        failures = {}
+        with progress, using_workers(self._workers), ExitStack() as stack:
+            self._measure_reference()
+            # The tasks of the caller's executor already fill the cores.
+            threads = self._workers or 1
+            if executor is None:
+                frames = self._frames_at_once(len(epochs))
+                threads = worker_count() // frames
+                executor = stack.enter_context(ThreadPoolExecutor(frames)) if frames > 1 else None
+            results = outcomes(partial(_run_job, job, threads), epochs, executor)
+            for epoch, outcome in zip(epochs, stack.enter_context(closing(results)), strict=True):
+                try:
+                    result, messages = outcome()
+                except Exception as error:
+                    if is_only_image:
+                        raise
+                    reason = str(error) if isinstance(error, AstrozogyError) else repr(error)
+                    failures[epoch.name], messages = reason, [f"Left out {epoch.name}: {reason}"]
+                else:
+                    collect(epoch, result)
+                for message in dict.fromkeys(messages):
+                    warn(message)
+                progress.advance()
+        return failures
+
+    def _frames_at_once(self, count: int) -> int:
+        that_fit = max(PIXELS_AT_ONCE // math.prod(self.reference.shape), 1)
+        return min(that_fit, count, worker_count(), FRAMES_AT_ONCE)
+
+    def _measure_reference(self) -> None:
         """Measure a given reference now, so that the workers receive it measured."""
         # The PSF of a reference without stars is derived from each new image's.
-        with using_workers(self._workers), suppress(NoStarsError):
+        with suppress(NoStarsError):
             if self._given:
                 frame_of(self._given, self._hooks, repair=self.options["refine"])
 
@@ -162,9 +209,10 @@ class Subtractor:
         return ProperSubtraction(new, reference, **self.options)
 
     def baseline(self, epoch: Epoch, pixels: Array) -> Array:
-        """Return what makes an image's changes at (N, 2) positions changes from `reference`.
+        """Return the flux in an image's own reference minus that in `reference`, at (N, 2) pixels.
 
-        The reference that lacks an image holds another mean of each source that varies.
+        A variable source has another mean flux in a coadd that leaves an image out. Adding this
+        to a flux of the image's difference makes it a change from `reference`.
         """
         if self._own is None or epoch.name not in self._own.members:
             return np.zeros(len(pixels))
@@ -209,7 +257,7 @@ def check_options(exposure: Mapping[str, Any] | None, options: Mapping[str, Any]
     for name, value in (exposure or {}).items():
         if name != "hdu":
             _check_exists(value, f" of {name}=")
-    general = {name: value for name, value in options.items() if name not in _OPTIONS_OF_A_FIELD}
+    general = {name: value for name, value in options.items() if name not in _IMAGE_OPTIONS}
     blank = np.zeros((16, 16))
     ProperSubtraction(blank, blank, **general)
 
@@ -229,50 +277,27 @@ def _check_names(kind: type, options: Mapping[str, Any]) -> None:
             )
 
 
-def attempts(
-    job: Callable[[Epoch], Result], epochs: list[Epoch], executor: Any, progress: Progress
-) -> Iterator[tuple[Epoch, Result | Exception]]:
-    """Give each epoch with its result or its error, and issue its warnings in this process."""
-    with progress, closing(outcomes(partial(_noting, job), epochs, executor)) as results:
-        for epoch, outcome in zip(epochs, results, strict=True):
-            try:
-                result, notes = outcome()
-            except Exception as error:
-                result, notes = error, []
-            for note in dict.fromkeys(notes):
-                warn(note)
-            progress.advance()
-            yield epoch, result
+def _run_job(job: Callable[[Epoch], Result], threads: int, epoch: Epoch) -> tuple[Any, list[str]]:
+    """Return a job's result and its warnings."""
+    with using_workers(threads), kept_warnings() as messages:
+        return job(epoch), messages
 
 
-def _noting(job: Callable[[Epoch], Result], epoch: Epoch) -> tuple[Any, list[str]]:
-    with kept_warnings() as notes:
-        return job(epoch), notes
-
-
-def leave_out(epoch: Epoch, error: Exception, count: int) -> str:
-    """Report an image that failed and return the reason, or raise it if that was the only one."""
-    if count == 1:
-        raise error
-    reason = str(error) if isinstance(error, AstrozogyError) else f"{error!r}"
-    warn(f"Left out {epoch.name}: {reason}")
-    return reason
-
-
-def check_some_left(failures: list[str], count: int) -> None:
-    """Refuse to go on if every image failed."""
+def check_not_all_failed(failures: Mapping[str, str], count: int) -> None:
+    """Refuse to go on if every one of so many images failed."""
     if len(failures) == count:
-        raise InputError(f"None of the {count} images could be used. For the first: {failures[0]}")
+        first = next(iter(failures.values()))
+        raise InputError(f"None of the {count} images could be used. For the first: {first}")
 
 
-def some(names: list[str]) -> str:
+def short_list(names: list[str]) -> str:
     """Return the first few of a list of names, for a message."""
     return ", ".join(names[:3]) + (f" and {len(names) - 3} more" if len(names) > 3 else "")
 
 
 def mjd_of(subtraction: ProperSubtraction) -> float:
     """Return the middle of the new image's exposure, or NaN."""
-    mjd = measurements_of(outcome_of(subtraction)[1][0]).image.mjd
+    mjd = measurements_of(job_of(subtraction).exposures[0]).image.mjd
     return np.nan if mjd is None else mjd
 
 

@@ -29,7 +29,7 @@ class Target:
 
 
 def as_targets(targets: Any) -> list[Target]:
-    """Return the targets of any form that `lightcurve` takes, each with a name of its own."""
+    """Return the targets of any form that `lightcurve` takes, each with a distinct name."""
     listed = list(dict.fromkeys(_named(_listed(targets))))
     if not listed:
         raise InputError("The list of targets is empty. Give at least one position.")

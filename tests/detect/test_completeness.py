@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 from astropy import units as u
 
-from astrozogy import AstrozogyError, Exposure, ProperSubtraction
+from astrozogy import AstrozogyError, Exposure, ProperSubtraction, measure_completeness
 from astrozogy._common.simulation import Moffat, observe, render, scatter_stars
-from astrozogy._survey.completeness import measure_completeness
 
 SHAPE = (360, 400)
 
@@ -80,6 +79,13 @@ def test_bad_options_are_named(subtraction, options):
 def test_a_frame_with_no_quiet_sky_is_refused(subtraction):
     with pytest.raises(AstrozogyError, match="no quiet"):
         measure_completeness(subtraction, fluxes=[100], threshold=1e-12)
+
+
+def test_an_infinite_gain_plants_sources_without_noise():
+    noise = np.random.default_rng(0).normal(100, 1, (2, 120, 120))
+    pair = (Exposure(image, psf=3.0, gain=np.inf) for image in noise)
+    subtraction = ProperSubtraction(*pair, registration="none", flux_ratio=1)
+    assert measure_completeness(subtraction, fluxes=[100], count=3)["found"].tolist() == [3]
 
 
 def test_only_a_subtraction_is_accepted():

@@ -16,7 +16,7 @@ from survey_scenes import SHAPE, TRANSIENT, VARIABLE, Visit, near, write_image
 
 from astrozogy import AstrozogyError, AstrozogyWarning, search
 from astrozogy._common.simulation import Moffat, render
-from astrozogy._survey.objects.classification import ReferenceFacts, find_objects
+from astrozogy._survey.objects.classification import ReferenceProperties, find_objects
 from astrozogy._survey.objects.linking import Detections, link
 from astrozogy._survey.search import reporting, searching
 
@@ -137,6 +137,15 @@ def test_a_reference_needs_two_usable_frames(frames, tmp_path):
             search(images, None, tmp_path / "out")
 
 
+def test_frames_subtracted_at_once_give_the_results_of_one_thread(frames, tmp_path):
+    one, several = (
+        search(frames[1:], frames[0], tmp_path / str(count), workers=count).candidates
+        for count in (1, 3)
+    )
+    for name in ("object", "image", "kind", "x", "flux"):
+        np.testing.assert_array_equal(one[name], several[name])
+
+
 def test_the_benchmark_finds_what_it_planted(monkeypatch, tmp_path):
     monkeypatch.syspath_prepend(Path(__file__).parents[2] / "benchmarks")
     series = import_module("series")
@@ -152,7 +161,7 @@ def typed(rows, frames):
     table["detector_x"], table["detector_y"] = x + 0.7 * frame, y + 4 * np.sin(frame)
     table["significance"], table["fwhm"], table["kind"] = 10.0, 3.0, "point_source"
     table["flux"], table["flux_err"], table["reference_flux"] = 100.0, 10.0, 0.0
-    reference = ReferenceFacts(1e6, False, (np.nan, np.nan), lambda places: 0 * places[:, 0])
+    reference = ReferenceProperties(1e6, False, (np.nan, np.nan), lambda places: 0 * places[:, 0])
     return find_objects(table, np.arange(frames) / 10, reference)
 
 

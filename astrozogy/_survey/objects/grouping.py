@@ -8,8 +8,8 @@ from astrozogy._common.arrays import Array
 def group(positions: Array, radii: Array, images: Array) -> Array:
     """Return a group's number for each detection, given strongest first.
 
-    Each detection that is still free starts a group, and claims the nearest free one of every
-    other image. Unlike friends of friends, this cannot chain across a crowded field.
+    Each detection that has no group starts one, with the nearest such detection of every other
+    image. Unlike friends of friends, this cannot chain across a crowded field.
     """
     from scipy.spatial import KDTree
 
@@ -17,7 +17,7 @@ def group(positions: Array, radii: Array, images: Array) -> Array:
     known = np.flatnonzero(np.isfinite(positions).all(axis=1))
     tree, widest = KDTree(positions[known]), radii.max(initial=0)
     is_free = np.ones(len(positions), bool)
-    has_neighbours = tree.query_ball_point(positions[known], widest, return_length=True) > 1
+    has_neighbours = tree.query(positions[known], [2])[0][:, 0] <= widest
     for first in known[has_neighbours]:
         if not is_free[first]:
             continue
@@ -25,8 +25,8 @@ def group(positions: Array, radii: Array, images: Array) -> Array:
         distances = np.hypot(*(positions[near] - positions[first]).T)
         free = is_free[near] & (distances <= np.maximum(radii[near], radii[first]))
         near = np.append(first, near[free][np.argsort(distances[free], kind="stable")])
-        claimed = near[np.unique(images[near], return_index=True)[1]]
-        starts[claimed], is_free[claimed] = first, False
+        joined = near[np.unique(images[near], return_index=True)[1]]
+        starts[joined], is_free[joined] = first, False
     return np.unique(starts, return_inverse=True)[1]
 
 

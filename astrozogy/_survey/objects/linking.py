@@ -80,7 +80,7 @@ class Track:
         """Return x and y at given times, along a new last axis."""
         return self.position + np.multiply.outer(np.asarray(hours) - self.hour, self.velocity)
 
-    def claim(self, detections: Detections, allowed: Array) -> Array:
+    def detections_on(self, detections: Detections, allowed: Array) -> Array:
         """Return the allowed detections that lie on the track, the nearest of each frame."""
         distances = np.hypot(*(detections.positions - self.at(detections.hours)).T)
         near = np.flatnonzero(allowed & (distances <= detections.tolerance))
@@ -121,7 +121,7 @@ def log_chance_tracks(
     track's surroundings are more crowded than the frame, as near a bright star, n is theirs.
     Repeated detections at one place on the sky or on the detector count once.
     """
-    own = rows
+    members = rows
     for places in (detections.on_sky, detections.on_detector):
         rows = rows[np.unique(places[rows], return_index=True)[1]]
     chosen, m = detections[rows], len(rows)
@@ -134,7 +134,7 @@ def log_chance_tracks(
 
     n, reach = counts[rows].max(), max(length, CROWDING_RADIUS * tolerance)
     around = (np.hypot(*(detections.positions - track.position).T) < reach) & (counts <= n)
-    around[own] = False
+    around[members] = False
     # One or two neighbours are no sign of crowding.
     crowd = max(around.sum() - 2 * math.sqrt(around.sum()), 0)
     n = max(n, crowd / frames * area / (math.pi * reach**2))
@@ -154,7 +154,9 @@ def _extended(detections: Detections, rows: Array, free: Array) -> Array:
         track = Track.through(detections.hours[rows], detections.positions[rows])
         ratios = detections.flux / np.median(detections.flux[rows])
         alike = (ratios < FLUX_FACTOR) & (ratios > 1 / FLUX_FACTOR)
-        found = track.claim(detections, free & alike & (detections.highest_rate >= track.rate))
+        found = track.detections_on(
+            detections, free & alike & (detections.highest_rate >= track.rate)
+        )
         if len(found) <= len(rows):
             return found
         rows = found

@@ -7,7 +7,7 @@ from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
-from astropy.table import Table
+from astropy.table import QTable, Table
 
 from astrozogy._coadd.references import CANDIDATES
 from astrozogy._common.executors import as_executor
@@ -16,20 +16,25 @@ from astrozogy._common.progress import Progress
 from astrozogy._common.version import VERSION
 from astrozogy._read.folders import paths_among
 from astrozogy._subtract.options import positive
-from astrozogy._survey.outputs import check_outputs, make_folder
 from astrozogy._survey.search.fingerprints import fingerprint, source_code
-from astrozogy._survey.search.records import Record, content_of, remove_unfinished
+from astrozogy._survey.search.image_files import ImageFiles, content_digest, remove_unfinished
 from astrozogy._survey.search.reporting import write_report
-from astrozogy._survey.search.summary import CREATOR, TABLES, Fate, SearchResult, summarise
+from astrozogy._survey.search.summary import (
+    CREATOR,
+    TABLES,
+    ImageResult,
+    SearchResult,
+    Status,
+    summarise,
+)
 from astrozogy._survey.series import (
     Epoch,
     Subtractor,
     as_epochs,
-    attempts,
+    check_not_all_failed,
     check_options,
-    check_some_left,
-    leave_out,
 )
+from astrozogy._write.files import check_outputs, make_folder
 from astrozogy._write.tables import write_table
 
 
@@ -91,32 +96,40 @@ def search(
     paths = {name: folder / f"{name}.ecsv" for name in TABLES}
     inputs = [*others, *(epoch.source for epoch in epochs)]
     check_outputs([*paths.values(), report], inputs, overwrite, CREATOR)
-    records = _records(epochs, folder)
-    pool = _reference_pool(list(records), paths["images"] if resume else None)
+    files = _image_files(epochs, folder)
+    pool = _reference_pool(list(files), paths["images"] if resume else None)
     subtractor = Subtractor(reference, exposure, options, executor, epochs=pool, progress=progress)
 
-    settings = _settings(subtractor, threshold, pool)
-    fates = {}
-    for epoch, record in records.items():
-        if resume and (table := record.finished(epoch, settings)) is not None:
-            fates[epoch] = Fate("skipped", record, table, table.meta["warnings"])
-    if pending := [epoch for epoch in records if epoch not in fates]:
-        subtractor.measure_reference()
-        job = partial(_search_one, folder, subtractor, threshold, settings)
-        line = Progress("Searching images", len(pending), shown=progress)
-        for epoch, outcome in attempts(job, pending, executor, line):
-            fates[epoch] = _fate(epoch, records[epoch], outcome, len(records))
-    remove_unfinished(folder)
-    failures = [fate.messages[0] for fate in fates.values() if fate.table is None]
-    check_some_left(failures, len(records))
+    settings = _settings_digest(subtractor, threshold, pool)
+    # Each image counts as failed until it has a table.
+    results = {epoch: ImageResult("failed", files[epoch], None, []) for epoch in files}
 
-    result = summarise({epoch.name: fates[epoch] for epoch in records}, subtractor)
+    def collect(epoch: Epoch, table: QTable, status: Status = "done") -> None:
+        results[epoch] = ImageResult(status, files[epoch], table, table.meta["warnings"])
+
+    for epoch in files:
+        if resume and (table := files[epoch].finished(epoch, settings)) is not None:
+            collect(epoch, table, "skipped")
+    failures = {}
+    if pending := [epoch for epoch in files if results[epoch].table is None]:
+        job = partial(_search_one, folder, subtractor, threshold, settings)
+        bar = Progress("Searching images", len(pending), shown=progress)
+        failures = subtractor.run(
+            job, pending, collect, executor, bar, is_only_image=len(files) == 1
+        )
+    remove_unfinished(folder)
+    check_not_all_failed(failures, len(files))
+    for epoch in files:
+        if epoch.name in failures:
+            results[epoch].messages.append(failures[epoch.name])
+
+    result = summarise({epoch.name: each for epoch, each in results.items()}, subtractor)
     if reference is None:
         result.images.meta["reference_pool"] = [epoch.name for epoch in pool]
     for name, path in paths.items():
         write_table(getattr(result, name), path, overwrite=True)
     if report is not None:
-        write_report(report, result, {epoch: fates[epoch] for epoch in records}, subtractor)
+        write_report(report, result, results, subtractor)
     return result
 
 
@@ -137,23 +150,16 @@ def _reference_pool(epochs: list[Epoch], earlier_images: Path | None) -> list[Ep
     return earlier if len(earlier) >= CANDIDATES and earlier[0] is epochs[0] else epochs
 
 
-def _records(epochs: list[Epoch], folder: Path) -> dict[Epoch, Record]:
+def _image_files(epochs: list[Epoch], folder: Path) -> dict[Epoch, ImageFiles]:
     """Return where each image's results go. `search *.fits -o .` must not search its products."""
-    records = {epoch: Record.of(epoch, folder) for epoch in epochs}
-    products = {str(record.products) for record in records.values()}
-    return {epoch: record for epoch, record in records.items() if epoch.origin not in products}
+    files = {epoch: ImageFiles.of(epoch, folder) for epoch in epochs}
+    products = {str(each.products) for each in files.values()}
+    return {epoch: each for epoch, each in files.items() if epoch.origin not in products}
 
 
-def _fate(epoch: Epoch, record: Record, outcome: Exception | None, count: int) -> Fate:
-    if outcome is not None:
-        return Fate("failed", record, None, [leave_out(epoch, outcome, count)])
-    table = record.read()
-    return Fate("done", record, table, table.meta["warnings"])
-
-
-def _settings(subtractor: Subtractor, threshold: float, pool: list[Epoch]) -> str:
+def _settings_digest(subtractor: Subtractor, threshold: float, pool: list[Epoch]) -> str:
     """Return a digest of all that decides an image's results, other than the image."""
-    options = {k: v for k, v in subtractor.options.items() if k not in ("workers", "tile_size")}
+    options = {k: v for k, v in subtractor.options.items() if k != "tile_size"}
     if options["catalog"] is None:
         del options["catalog"]  # Folders of version 0.1.0 did not know it.
     options["code"] = [source_code(unwrap(plugin)[1]).encode() for plugin in options["plugins"]]
@@ -163,11 +169,11 @@ def _settings(subtractor: Subtractor, threshold: float, pool: list[Epoch]) -> st
     used = [epoch for epoch in pool if epoch.name in subtractor.members]
     reference: Any = subtractor.reference
     if used:
-        reference = [content_of(epoch).encode() for epoch in (*leading, *used)]
+        reference = [content_digest(epoch).encode() for epoch in (*leading, *used)]
     return fingerprint([VERSION, reference, subtractor.exposure, options, threshold])
 
 
 def _search_one(
     folder: Path, subtractor: Subtractor, threshold: float, settings: str, epoch: Epoch
-) -> None:
-    Record.of(epoch, folder).write(epoch, subtractor, threshold, settings)
+) -> QTable:
+    return ImageFiles.of(epoch, folder).write(epoch, subtractor, threshold, settings)

@@ -17,16 +17,16 @@ from astrozogy._register.celestial import sky_coordinates
 from astrozogy._show.pictures import worth_showing
 from astrozogy._survey.objects.classification import (
     ObjectType,
-    ReferenceFacts,
+    ReferenceProperties,
     SeriesObject,
     can_link,
     find_objects,
     mean_position,
 )
 from astrozogy._survey.objects.linking import LEAST_DETECTIONS
-from astrozogy._survey.reference_light import star_fluxes
-from astrozogy._survey.search.records import Record
-from astrozogy._survey.series import Subtractor, as_times, some
+from astrozogy._survey.reference_photometry import star_fluxes
+from astrozogy._survey.search.image_files import ImageFiles
+from astrozogy._survey.series import Subtractor, as_times, short_list
 from astrozogy._write.tables import plain_columns
 
 #: Marks the files that a later search may replace.
@@ -35,19 +35,21 @@ CREATOR = "astrozogy search"
 TABLES = ("objects", "candidates", "images")
 HOURS_PER_DAY = 24
 
+Status = Literal["done", "skipped", "failed"]
+
 
 @dataclass(frozen=True, eq=False)
-class Fate:
-    """What became of one image."""
+class ImageResult:
+    """The result of the search in one image."""
 
-    status: Literal["done", "skipped", "failed"]
-    record: Record
+    status: Status
+    files: ImageFiles
     #: Its candidates, unless it failed.
     table: QTable | None
     #: Its warnings, or why it failed.
     messages: list[str]
 
-    def noted(self, key: str) -> float:
+    def measured(self, key: str) -> float:
         """Return one of the numbers that were measured, or NaN."""
         return np.nan if self.table is None else self.table.meta.get(key, np.nan)
 
@@ -66,25 +68,25 @@ class SearchResult:
 
     def __repr__(self) -> str:
         statuses = Counter(self.images["status"].tolist())
-        fates = ", ".join(f"{count} {status}" for status, count in statuses.items())
+        counts = ", ".join(f"{count} {status}" for status, count in statuses.items())
         objects = len(set(self.candidates["object"]))
-        return f"Images: {fates}. Candidates: {len(self.candidates)}. Objects: {objects}."
+        return f"Images: {counts}. Candidates: {len(self.candidates)}. Objects: {objects}."
 
 
-def summarise(fates: dict[str, Fate], subtractor: Subtractor) -> SearchResult:
+def summarise(results: dict[str, ImageResult], subtractor: Subtractor) -> SearchResult:
     """Return the tables of a search."""
     reference = subtractor.reference
-    tables = {name: fate.table for name, fate in fates.items() if fate.table is not None}
+    tables = {name: result.table for name, result in results.items() if result.table is not None}
     hours = HOURS_PER_DAY * np.array([table.meta["mjd"] for table in tables.values()])
     _warn_if_undated(list(tables), hours)
     stack = _stacked(tables, subtractor)
-    objects = find_objects(stack, hours, _reference_facts(subtractor, list(tables), hours))
-    candidates = _candidates(stack, objects, reference)
+    objects = find_objects(stack, hours, _reference_properties(subtractor, list(tables), hours))
+    candidates = _candidate_table(stack, objects, reference)
     meta = {"CREATOR": CREATOR, "ZOGYREF": reference.name}
     return SearchResult(
         candidates=QTable(candidates, meta=meta),
-        images=QTable(_images(fates, subtractor), meta=meta),
-        objects=QTable(_objects(stack, objects, subtractor), meta=meta),
+        images=QTable(_image_columns(results, subtractor), meta=meta),
+        objects=QTable(_object_columns(stack, objects, subtractor), meta=meta),
     )
 
 
@@ -105,15 +107,20 @@ def _warn_if_undated(names: list[str], hours: Array) -> None:
     if len(names) >= LEAST_DETECTIONS and not can_link(hours):
         warn(f"The images lack three different times, so no moving object is linked. {remedy}")
     elif len(names) >= LEAST_DETECTIONS and undated:
-        warn(f"No time is known for {some(undated)}, so no moving object is linked there. {remedy}")
+        warn(
+            f"No time is known for {short_list(undated)}, so no moving object is linked there. "
+            f"{remedy}"
+        )
 
 
-def _reference_facts(subtractor: Subtractor, names: list[str], hours: Array) -> ReferenceFacts:
+def _reference_properties(
+    subtractor: Subtractor, names: list[str], hours: Array
+) -> ReferenceProperties:
     reference = subtractor.reference
     times = HOURS_PER_DAY * np.array([measurements_of(reference).image.mjd], float)
     if subtractor.members:
         times = np.append(times, hours[np.isin(names, subtractor.members)])
-    return ReferenceFacts(
+    return ReferenceProperties(
         area=float(np.prod(reference.shape)),
         is_own=bool(subtractor.members),
         hours=(np.fmin.reduce(times), np.fmax.reduce(times)),
@@ -141,8 +148,8 @@ def _stacked(tables: dict[str, QTable], subtractor: Subtractor) -> QTable:
             if "flux" in column and plain[column].unit is not None:
                 scaled = plain[column].value / plain["scale"].value
                 plain[column] = scaled << subtractor.reference.unit
-        noted = {"image": name, "frame": frame, **{k: table.meta[k] for k in ("mjd", "fwhm")}}
-        for column, value in noted.items():
+        constants = {"image": name, "frame": frame, **{k: table.meta[k] for k in ("mjd", "fwhm")}}
+        for column, value in constants.items():
             plain[column] = np.full(len(plain), value)
         parts.append(plain)
     stack = vstack(parts)
@@ -152,10 +159,10 @@ def _stacked(tables: dict[str, QTable], subtractor: Subtractor) -> QTable:
     return QTable(stack[np.argsort(-abs(stack["significance"]), kind="stable")])
 
 
-def _candidates(stack: QTable, objects: list[SeriesObject], reference: Exposure) -> QTable:
+def _candidate_table(stack: QTable, objects: list[SeriesObject], reference: Exposure) -> QTable:
     numbers, detections = np.zeros((2, len(stack)), int)
     for number, each in enumerate(objects, 1):
-        rows = np.append(each.rows, each.echoes)
+        rows = np.append(each.rows, each.negatives)
         numbers[rows], detections[rows] = number, len(each.rows)
     columns = {
         "object": numbers,
@@ -164,14 +171,16 @@ def _candidates(stack: QTable, objects: list[SeriesObject], reference: Exposure)
         "time": as_times(stack["mjd"]),
     }
     positions = np.column_stack([stack["reference_x"], stack["reference_y"]])
-    columns |= _on_sky(positions, stack, reference)
+    columns |= _sky_column(positions, stack, reference)
     columns |= {name: stack[name] for name in ("reference_x", "reference_y")}
     used = {*columns, "mjd", "frame", "fwhm", "scale", "ra", "dec", "detector_x", "detector_y"}
     columns |= {name: stack[name] for name in stack.colnames if name not in used}
     return QTable(columns)[np.argsort(numbers, kind="stable")]
 
 
-def _objects(stack: QTable, objects: list[SeriesObject], subtractor: Subtractor) -> dict[str, Any]:
+def _object_columns(
+    stack: QTable, objects: list[SeriesObject], subtractor: Subtractor
+) -> dict[str, Any]:
     places = np.column_stack([stack["reference_x"], stack["reference_y"]])
     mjd, significance, kinds = (np.asarray(stack[name]) for name in ("mjd", "significance", "kind"))
     peaks = stack[np.array([each.rows[0] for each in objects], int)]
@@ -187,18 +196,20 @@ def _objects(stack: QTable, objects: list[SeriesObject], subtractor: Subtractor)
         else:
             rows = each.rows[:1] if each.type is ObjectType.DEFECT else each.rows
             positions[index] = mean_position(places[rows], significance[rows])
-    commonest = [Counter(kinds[each.rows].tolist()).most_common(1)[0][0] for each in objects]
+    modal_kinds = [Counter(kinds[each.rows].tolist()).most_common(1)[0][0] for each in objects]
     return {
         "object": np.arange(1, len(objects) + 1),
         "type": np.array([each.type.value for each in objects], f"U{max(map(len, ObjectType))}"),
         "detections": np.array([len(each.rows) for each in objects], int),
         "x": positions[:, 0],
         "y": positions[:, 1],
-        **_on_sky(positions, peaks, subtractor.reference),
+        **_sky_column(positions, peaks, subtractor.reference),
         "significance": peaks["significance"],
         "flux": peaks["flux"],
-        **({"mag": _brightest(stack, objects, subtractor)} if "mag" in stack.colnames else {}),
-        "kind": np.array(commonest, kinds.dtype),
+        **(
+            {"mag": _peak_magnitudes(stack, objects, subtractor)} if "mag" in stack.colnames else {}
+        ),
+        "kind": np.array(modal_kinds, kinds.dtype),
         "first_time": as_times(first),
         "last_time": as_times(last),
         "rate": np.hypot(*velocities.T) << u.pixel / u.hour,
@@ -206,49 +217,49 @@ def _objects(stack: QTable, objects: list[SeriesObject], subtractor: Subtractor)
     }
 
 
-def _brightest(stack: QTable, objects: list[SeriesObject], subtractor: Subtractor) -> Array:
+def _peak_magnitudes(stack: QTable, objects: list[SeriesObject], subtractor: Subtractor) -> Array:
     """Return each object's magnitude at its brightest detection.
 
-    The light beneath counts where it is the object's own: under a variable star, and under a
-    transient that is part of the series' own reference.
+    The reference's flux is included where it belongs to the object: for a variable star, and for
+    a transient in a series that is its own reference.
     """
-    flux, beneath, mag = (np.asarray(stack[name]) for name in ("flux", "reference_flux", "mag"))
-    whole = {ObjectType.VARIABLE, *([ObjectType.TRANSIENT] if subtractor.members else [])}
+    flux, static, mag = (np.asarray(stack[name]) for name in ("flux", "reference_flux", "mag"))
+    with_reference = {ObjectType.VARIABLE, *([ObjectType.TRANSIENT] if subtractor.members else [])}
     with np.errstate(invalid="ignore", divide="ignore"):
-        of_whole = mag - 2.5 * np.log10((flux + beneath) / abs(flux))
+        total_mag = mag - 2.5 * np.log10((flux + static) / abs(flux))
     return np.array(
-        [np.fmin.reduce((of_whole if o.type in whole else mag)[o.rows]) for o in objects]
+        [np.fmin.reduce((total_mag if o.type in with_reference else mag)[o.rows]) for o in objects]
     )
 
 
-def _on_sky(positions: Array, rows: QTable, reference: Exposure) -> dict[str, SkyCoord]:
+def _sky_column(positions: Array, rows: QTable, reference: Exposure) -> dict[str, SkyCoord]:
     """Return the column of sky positions, by the reference's WCS or else by the images' own."""
     if (places := sky_coordinates(reference.wcs, *positions.T)) is not None:
         return {"sky_coord": places}
     return {"sky_coord": SkyCoord(rows["ra"], rows["dec"])} if "ra" in rows.colnames else {}
 
 
-def _images(fates: dict[str, Fate], subtractor: Subtractor) -> dict[str, Any]:
-    def noted(key: str) -> Array:
-        return np.array([fate.noted(key) for fate in fates.values()])
+def _image_columns(results: dict[str, ImageResult], subtractor: Subtractor) -> dict[str, Any]:
+    def measured(key: str) -> Array:
+        return np.array([result.measured(key) for result in results.values()])
 
-    done = {name: fate.table for name, fate in fates.items() if fate.table is not None}
-    limit = noted("limiting_flux") / noted("scale")
+    done = {name: result.table for name, result in results.items() if result.table is not None}
+    limit = measured("limiting_flux") / measured("scale")
     columns = {
-        "status": [fate.status for fate in fates.values()],
-        "image": list(fates),
-        "time": as_times(noted("mjd")),
-        "candidates": [len(done.get(name, ())) for name in fates],
-        "fwhm": noted("fwhm"),
-        "flux_scale": noted("scale"),
+        "status": [result.status for result in results.values()],
+        "image": list(results),
+        "time": as_times(measured("mjd")),
+        "candidates": [len(done.get(name, ())) for name in results],
+        "fwhm": measured("fwhm"),
+        "flux_scale": measured("scale"),
         "limiting_flux": limit << subtractor.reference.unit,
-        "scatter": noted("scatter"),
-        "products": [fates[name].record.products.name if name in done else "" for name in fates],
-        "messages": [" ".join(fate.messages) for fate in fates.values()],
-        "in_reference": np.isin(list(fates), subtractor.members),
+        "scatter": measured("scatter"),
+        "products": [results[name].files.products.name if name in done else "" for name in results],
+        "messages": [" ".join(result.messages) for result in results.values()],
+        "in_reference": np.isin(list(results), subtractor.members),
     }
-    zero_point = noted("zero_point") - 2.5 * np.log10(noted("scale"))
+    zero_point = measured("zero_point") - 2.5 * np.log10(measured("scale"))
     if np.isfinite(zero_point).any():
-        columns["zero_point"], columns["zero_point_err"] = zero_point, noted("zero_point_err")
+        columns["zero_point"], columns["zero_point_err"] = zero_point, measured("zero_point_err")
         columns["limiting_magnitude"] = zero_point - 2.5 * np.log10(limit)
     return columns

@@ -16,7 +16,7 @@ DEGREE, POINTS = 5, 13
 
 
 @dataclass(frozen=True, eq=False)
-class Placement:
+class ProductMapping:
     """Polynomials that give x, y and the flux ratio on the products, in a box on the reference."""
 
     #: The box's lowest x and y, and its width and height.
@@ -26,7 +26,7 @@ class Placement:
     coefficients: Array
 
     @classmethod
-    def of(cls, outcome: Outcome) -> "Placement":
+    def of(cls, outcome: Outcome) -> "ProductMapping":
         """Fit the inverse of a subtraction's map to the reference, and its flux ratio."""
         to_reference = outcome.pair.registrations[1]
         points = np.column_stack(spread_over(outcome.pair.frames[0].shape, POINTS))
@@ -38,7 +38,7 @@ class Placement:
         return cls(corner, size, np.linalg.lstsq(terms, values)[0])
 
     @classmethod
-    def from_lists(cls, lists: dict[str, Any]) -> "Placement":
+    def from_lists(cls, lists: dict[str, Any]) -> "ProductMapping":
         """Return what `as_lists` was given."""
         return cls(**{name: np.array(values) for name, values in lists.items()})
 
