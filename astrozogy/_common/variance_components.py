@@ -14,7 +14,7 @@ CHANGED_SHARE, TYPICAL_CHANGE = 0.05, 0.2
 USUAL_SCATTER = 0.004
 #: The values of ln(size / expected size) at which the likelihood is computed. Their prior is a unit
 #: Gaussian: real images differ from the usual by a factor of a few, and rarely by one of thirty.
-LOG_SIZES = np.linspace(-3, 5, 21)
+LOG_SIZES = np.linspace(-4.6, 5, 25)
 #: The sizes are fitted in turn, so many times. The terms are distinct enough to settle by then.
 SWEEPS = 3
 

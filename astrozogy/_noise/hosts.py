@@ -1,9 +1,20 @@
-"""Fit what a badly cancelled host leaves beneath a point source, from the flux map around it."""
+"""Fit what a badly cancelled host leaves beneath a point source, from the flux map around it.
+
+About each pixel, the flux map F is modelled as f kappa + a E / E_0 + b: a point source, the
+extended static light E, and a level. The index 0 stands for the pixel itself. For a sample i on a
+ring, y_i = F_i - kappa_i F_0 is free of f, and of the noise in F_0:
+
+    y_i = a (E_i / E_0 - kappa_i) + b (1 - kappa_i) + noise
+
+a and b are fitted with Gaussian priors, and the residual at the pixel is a + b. Opposite samples
+are averaged, which removes slopes and dipoles.
+"""
+
+from dataclasses import dataclass
 
 import numpy as np
 
 from astrozogy._common.arrays import Array, Box
-from astrozogy._common.flags import MASKED
 from astrozogy._common.threads import compiled
 from astrozogy._noise.static_sky import PROFILE_ERROR
 
@@ -30,6 +41,20 @@ ODD_VARIANCES = 4.0
 NOISE_CHI_SQUARED = 2.0
 
 
+@dataclass(frozen=True, eq=False)
+class HostTile:
+    """The images on which residuals are fitted: contiguous, and float32 in flux units."""
+
+    flux: Array
+    #: That of the flux, with all the noise terms.
+    variance: Array
+    #: E and T_p.
+    extended: Array
+    point_like: Array
+    #: Boolean: which pixels are not masked.
+    usable: Array
+
+
 def ring_offsets(fwhm: float) -> Array:
     """Return dx and dy, in whole pixels, of one sample of each opposite pair."""
     places = [r * fwhm * np.exp(1j * np.pi * np.arange(pairs) / pairs) for r, pairs in RINGS]
@@ -37,101 +62,95 @@ def ring_offsets(fwhm: float) -> Array:
     return np.rint([offsets.real, offsets.imag]).astype(np.intp)
 
 
+def host_pixels(extended: Array, variance: Array, core: Box, size: float) -> Array:
+    """Return rows of x and y, for the pixels in a tile's core where a residual could matter."""
+    lit = extended[core] ** 2 > variance[core] * float(LEAST_RESIDUAL / PRIOR_WIDTH / size) ** 2
+    rows, columns = np.divmod(np.flatnonzero(lit), lit.shape[1])
+    return np.array([columns + core[1].start, rows + core[0].start])
+
+
 def fit_host_residual(
-    planes: tuple[Array, Array, Array, Array],
-    flags: Array,
-    core: Box,
-    offsets: Array,
-    profile: Array,
-    size: float,
-) -> tuple[Array, Array]:
-    """Return x and y of the pixels on hosts, and the residual in the flux map F and its variance.
-
-    About each pixel, F is modelled as f kappa + a E + b: a point source, the extended static light
-    E, and a level. For a sample i, y_i = F_i - kappa_i F_0 is free of f, and of the noise in F_0:
-
-        y_i = a (E_i - kappa_i E_0) + b (1 - kappa_i) + noise
-
-    a and b are fitted with Gaussian priors whose widths follow `size`, and the residual is
-    a E_0 + b. Opposite samples are averaged, which removes slopes and dipoles. The variance is the
-    fit's own, plus (a T_p)^2 for a nucleus that shares its host's colour.
+    tile: HostTile, pixels: Array, offsets: Array, kappa: Array, size: float
+) -> Array:
+    """Return the residual a + b at some pixels and its variance, of shape (2, pixels).
 
     Parameters
     ----------
-    planes : four (rows, columns) arrays
-        F, its variance, E and the point-like static light T_p, in flux units.
-    flags : (rows, columns) array
-    core : Box
-        The part of the planes to fit.
-    offsets, profile : (2, pairs) and (pairs,) arrays
-        `ring_offsets`, and kappa at each.
+    tile : HostTile
+    pixels : (2, pixels) array
+        From `host_pixels`.
+    offsets, kappa : (2, pairs) and (pairs,) arrays
+        `ring_offsets`, and the profile of a point source at each.
     size : float
         The fractional rms by which extended light fails to cancel.
     """
-    _, variance, extended, _ = planes
-    lit = (
-        extended[core] ** 2 > variance[core] * np.float32(LEAST_RESIDUAL / PRIOR_WIDTH / size) ** 2
-    )
-    rows, columns = np.divmod(np.flatnonzero(lit), lit.shape[1])
-    places = np.array([columns + core[1].start, rows + core[0].start])
-    if not len(rows):
-        return places, np.zeros((2, 0))
-    return places, _fit(np.array(planes), flags & MASKED == 0, places, offsets, profile, size)
+    sums = np.zeros((7, pixels.shape[1]))
+    _ring_sums(*vars(tile).values(), pixels, offsets, kappa, size, sums)
+    (aa, ab, bb, ay, by, yy, count), (x, y) = sums, pixels
+    rms = size * tile.extended[y, x].astype(float)
+
+    # Samples that no multiple of the host's shape explains hold something else, such as a bright
+    # source nearby. Their noise is scaled up, and the fit falls back on the priors.
+    with np.errstate(invalid="ignore"):
+        chi_squared = (yy - np.fmax(ay**2 / aa, by**2 / bb)) / count
+    scale = REDUNDANCY * np.fmax(chi_squared / NOISE_CHI_SQUARED, 1)
+    aa, bb = aa + scale / (PRIOR_WIDTH * rms) ** 2, bb + scale / (LEVEL_WIDTH * rms) ** 2
+    determinant = aa * bb - ab**2
+    a, b = (bb * ay - ab * by) / determinant, (aa * by - ab * ay) / determinant
+    variance = scale * (aa + bb - 2 * ab) / determinant
+
+    # A residual far beyond the prior is more likely the change of a blended neighbour.
+    expected = (PRIOR_WIDTH * rms) ** 2
+    odds = np.minimum((a + b) ** 2 / (BLEND_WIDTHS**2 * expected), 100) ** (BLEND_POWER / 2)
+    variance = (variance + odds * expected) / (1 + odds)
+    # A nucleus may share its host's colour, and so its fractional residual.
+    nucleus = size * np.minimum(abs(a) / rms, PRIOR_WIDTH) * tile.point_like[y, x]
+    return np.array([(a + b) / (1 + odds), variance + nucleus**2 + (UNMODELLED * rms) ** 2])
 
 
 @compiled
-def _fit(
-    planes: Array, usable: Array, places: Array, offsets: Array, profile: Array, size: float
-) -> Array:
-    flux, variance, extended, point_like = planes[0], planes[1], planes[2], planes[3]
-    (height, width), result = flux.shape, np.empty((2, places.shape[1]))
-    for n in range(places.shape[1]):
-        x, y = places[0, n], places[1, n]
-        light = extended[y, x]
-        # Normal equations for (a E_0, b).
-        aa = ab = bb = ay = by = yy = 0.0
-        count = 0
-        for k in range(len(profile)):
-            dx, dy = offsets[0, k], offsets[1, k]
-            if abs(dx) > min(x, width - 1 - x) or abs(dy) > min(y, height - 1 - y):
+def _ring_sums(
+    flux: Array,
+    variance: Array,
+    extended: Array,
+    point_like: Array,
+    usable: Array,
+    pixels: Array,
+    offsets: Array,
+    kappa: Array,
+    size: float,
+    sums: Array,
+) -> None:
+    """Add up the normal equations of each pixel.
+
+    With A and B the factors of a and b, the rows of `sums` are the weighted sums of AA, AB, BB, Ay,
+    By and yy, and the number of pairs.
+    """
+    height, width = flux.shape
+    for k in range(len(kappa)):
+        dx, dy = offsets[0, k], offsets[1, k]
+        for n in range(pixels.shape[1]):
+            x, y = pixels[0, n], pixels[1, n]
+            if not (abs(dx) <= x < width - abs(dx) and abs(dy) <= y < height - abs(dy)):
                 continue
-            one, other = (y + dy, x + dx), (y - dy, x - dx)
+            # Unsigned indices spare the loop a test for negative ones.
+            here = np.uintp(y), np.uintp(x)
+            one, other = (np.uintp(y + dy), np.uintp(x + dx)), (np.uintp(y - dy), np.uintp(x - dx))
             if not (usable[one] and usable[other]):
                 continue
             ring = (extended[one] + extended[other]) / 2
             noise = (variance[one] + variance[other]) / 4 + (UNMODELLED * size * ring) ** 2
-            noise += abs(profile[k]) * (PROFILE_ERROR * flux[y, x]) ** 2
+            noise += abs(kappa[k]) * (PROFILE_ERROR * flux[here]) ** 2
             # A source on one side shows as a difference that the host's slope cannot explain.
             slope = PRIOR_WIDTH * size * (extended[one] - extended[other]) / 2
             noise += max(((flux[one] - flux[other]) / 2) ** 2 - slope**2 - ODD_VARIANCES * noise, 0)
             weight = 1 / (noise + size**2 * (point_like[one] ** 2 + point_like[other] ** 2) / 4)
-            value = (flux[one] + flux[other]) / 2 - profile[k] * flux[y, x]
-            shape, level = ring / light - profile[k], 1 - profile[k]
-            aa, ab, bb = aa + weight * shape**2, ab + weight * shape * level, bb + weight * level**2
-            ay, by, yy = (
-                ay + weight * shape * value,
-                by + weight * level * value,
-                yy + weight * value**2,
-            )
-            count += 1
-
-        # Samples that no multiple of the host's shape explains hold something else, such as a
-        # bright source nearby. Their noise is scaled up, and the fit falls back on the priors.
-        misfit = (yy - max(ay**2 / aa, by**2 / bb)) / (NOISE_CHI_SQUARED * count) if count else 0.0
-        scale = REDUNDANCY * max(misfit, 1.0)
-        prior = scale / (size * light) ** 2
-        of_a, of_b = aa + prior / PRIOR_WIDTH**2, bb + prior / LEVEL_WIDTH**2
-        determinant = of_a * of_b - ab**2
-        a, b = (of_b * ay - ab * by) / determinant, (of_a * by - ab * ay) / determinant
-        fit_variance = scale * (of_a + of_b - 2 * ab) / determinant
-        nucleus = min(abs(a) / light, PRIOR_WIDTH * size) * point_like[y, x]
-        # A residual far beyond the prior is more likely the change of a blended neighbour.
-        expected = (PRIOR_WIDTH * size * light) ** 2
-        odds = min((a + b) ** 2 / (BLEND_WIDTHS**2 * expected), 100.0) ** (BLEND_POWER / 2)
-        result[0, n] = (a + b) / (1 + odds)
-        result[1, n] = (
-            (fit_variance + odds * expected) / (1 + odds)
-            + nucleus**2
-            + (UNMODELLED * size * light) ** 2
-        )
-    return result
+            value = (flux[one] + flux[other]) / 2 - kappa[k] * flux[here]
+            shape, level = ring / extended[here] - kappa[k], 1 - kappa[k]
+            sums[0, n] += weight * shape * shape
+            sums[1, n] += weight * shape * level
+            sums[2, n] += weight * level * level
+            sums[3, n] += weight * shape * value
+            sums[4, n] += weight * level * value
+            sums[5, n] += weight * value * value
+            sums[6, n] += 1

@@ -1,24 +1,26 @@
-"""Fit the sizes of the noise terms on the static sources."""
+"""Fit the sizes of the noise terms, on samples of the flux map at and about the static sources."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from astrozogy._common.arrays import Array, box_around, clip, stamps
+from astrozogy._common.arrays import Array, nearest_pixels, on_frame, stamps
 from astrozogy._common.flags import MASKED
 from astrozogy._common.frame import Sources
+from astrozogy._common.statistics import parabola_vertex
 from astrozogy._common.variance_components import (
     CHANGED_SHARE,
     TYPICAL_CHANGE,
     Residuals,
     fit_sizes,
 )
-from astrozogy._noise.static_sky import FAR_WINGS, PROFILE_ERROR
+from astrozogy._noise.light import LightAtPixels
+from astrozogy._noise.static_sky import PEAK_SIGMAS, PROFILE_REACH, subtraction_variance
 from astrozogy._noise.term import Term
-from astrozogy._noise.terms import FluxRatioError, FluxScatter, HostResidual
-from astrozogy._noise.tile import Scene, Tile
+from astrozogy._noise.tile import Scene
 
-#: The terms grow with the square of a source's flux, so only the brightest show them.
+#: The terms grow with the square of a source's flux, so only the brightest show them. So many give
+#: a size to 10%.
 BRIGHTEST = 55
 #: Saturated stars show only their haloes, and so many of them are enough.
 BRIGHTEST_MASKED = 15
@@ -29,114 +31,130 @@ RINGS = ((0.0, 1), (0.7, 4), (1.4, 6), (2.5, 8), (4.0, 8), (6.5, 8))
 RING_WEIGHT = 0.5
 #: The share of those samples on which something else changed, and by how many sigmas.
 RING_CHANGED_SHARE, RING_CHANGE_SIGMAS = 0.002, 10.0
-#: A source, or one blended with it, may have changed the samples within this many FWHM.
-OWN_REACH = 3.0
-#: A source with less than this share of point-like light is a host. A peak of so many sigmas, so
-#: many FWHM from its centre, is a supernova: a host's own residual would peak at the centre.
-POINT_LIKE_SHARE, PEAK_SIGMAS, PEAK_RANGE = 0.85, 4.0, (0.3, 2.5)
+#: A source with less than this share of point-like light is a host. A peak so many FWHM from its
+#: centre is a supernova: a host's own residual would peak at the centre.
+POINT_LIKE_SHARE, SUPERNOVA_RANGE = 0.85, (0.3, 2.5)
 #: A term is dropped if it adds less than this share to the variance of every sample. If it is real,
 #: the threshold on the very brightest stars then falls from 5 to 4.2 sigmas.
 NEGLIGIBLE = 0.4
 
 
-def sized(terms: list[Term], scene: Scene, sources: Sources) -> list[Term]:
-    """Return the terms, with a size for each that asks to be fitted.
+@dataclass(frozen=True)
+class _Samples:
+    """Unmasked pixels of the flux map, less the changes of their sources. Arrays are (samples,)."""
 
-    The flux map is sampled at each source and on rings about it. The source's own change is taken
-    out of its rings as far as it can be, and `fit_sizes` allows for the rest.
-    """
-    fitted = [term for term in terms if term.expected_size is not None]
-    stated = [term for term in terms if term.expected_size is None]
-    if not fitted:
+    x: Array
+    y: Array
+    #: Whether it is at a source's centre, and not on a ring.
+    central: Array
+    flux: Array
+    #: From the pixels' noise, and from taking out the changes.
+    variance: Array
+    #: T.
+    static: Array
+    #: Each term's variance at a size of one, of shape (terms, samples).
+    templates: Array
+
+
+def sized(terms: list[Term], scene: Scene, sources: Sources) -> list[Term]:
+    """Return the terms, with a size for each that asks to be fitted, and zero if negligible."""
+    expected = np.array([term.expected_size or np.nan for term in terms])
+    fitted = np.isfinite(expected)
+    if not fitted.any():
         return terms
-    rings = [r * scene.fwhm * np.exp(2j * np.pi * (np.arange(n) + 0.5) / n) for r, n in RINGS]
-    offsets = np.concatenate(rings)
-    offsets = np.rint([offsets.real, offsets.imag]).astype(int)
-    masked = stamps(scene.filtered.flags, sources.x, sources.y, 0).ravel() & MASKED > 0
+    masked = nearest_pixels(scene.filtered.flags, sources.x, sources.y) & MASKED > 0
     chosen = np.where(
         masked, np.cumsum(masked) <= BRIGHTEST_MASKED, np.cumsum(~masked) <= BRIGHTEST
     )
-    places = zip(sources.x[chosen], sources.y[chosen], strict=True)
-    parts = [_sample(stated, fitted, scene, x, y, offsets) for x, y in places]
-    samples = np.concatenate([np.empty((6 + len(fitted), 0)), *parts], axis=1)
-    (x, y, central, flux, variance, static), templates = samples[:6], samples[6:]
+    samples = _sample(terms, scene, sources.x[chosen], sources.y[chosen])
+    central, variance = samples.central, samples.variance + samples.templates[~fitted].sum(axis=0)
 
-    kinds = [type(term.term) for term in fitted]
-    if FluxScatter in kinds and HostResidual in kinds:
-        templates[kinds.index(FluxScatter)] += templates[kinds.index(HostResidual)]
-
-    central = central > 0
-    change = np.hypot(TYPICAL_CHANGE * static, ~central * RING_CHANGE_SIGMAS * np.sqrt(variance))
-    share = np.where(central, CHANGED_SHARE, RING_CHANGED_SHARE)
-    distance = np.hypot(x - x[central, None], y - y[central, None])
-    owners = (distance < OWN_REACH * scene.fwhm).astype(np.float32)
-    residuals = Residuals(flux, variance, share, change, np.where(central, 1, RING_WEIGHT), owners)
-    sizes = fit_sizes(residuals, templates, np.array([term.expected_size for term in fitted]))
-    # The brightest extended light may lie far from every sample, so its term is always kept.
-    matters = sizes**2 * np.max(templates / variance, axis=1, initial=0) > NEGLIGIBLE
-    sizes *= matters | np.array([kind is HostResidual for kind in kinds])
-    # The error of the flux ratio has the template of the flux term.
-    if FluxScatter in kinds:
-        most = np.max(templates[kinds.index(FluxScatter)] / variance, initial=0)
-        stated = [
-            term
-            for term in stated
-            if not isinstance(term.term, FluxRatioError) or term.term.error**2 * most > NEGLIGIBLE
-        ]
-    return stated + [replace(t, size=float(size)) for t, size in zip(fitted, sizes, strict=True)]
+    # A source, or one blended with it, may have changed the samples that its profile reaches.
+    x, y = np.float32([samples.x, samples.y]) / np.float32(PROFILE_REACH * scene.fwhm)
+    owners = np.float32((x - x[central, None]) ** 2 + (y - y[central, None]) ** 2 < 1)
+    unrelated = ~central * RING_CHANGE_SIGMAS * np.sqrt(variance)
+    residuals = Residuals(
+        samples.flux,
+        variance,
+        changed_share=np.where(central, CHANGED_SHARE, RING_CHANGED_SHARE),
+        change_size=np.hypot(TYPICAL_CHANGE * samples.static, unrelated),
+        weight=np.where(central, 1, RING_WEIGHT),
+        owners=owners,
+    )
+    sizes = np.ones(len(terms))
+    sizes[fitted] = fit_sizes(residuals, samples.templates[fitted], expected[fitted])
+    # A stated term is judged against the variance without it.
+    others = variance - ~fitted[:, None] * samples.templates
+    shares = sizes**2 * np.max(samples.templates / others, axis=1, initial=0)
+    return [
+        replace(term, size=0.0 if term.droppable and share <= NEGLIGIBLE else float(size))
+        for term, size, share in zip(terms, sizes, shares, strict=True)
+    ]
 
 
-def _sample(
-    stated: list[Term], fitted: list[Term], scene: Scene, x: float, y: float, offsets: Array
-) -> Array:
-    """Return a column for each unmasked sample about a source.
+def _sample(terms: list[Term], scene: Scene, x: Array, y: Array) -> _Samples:
+    """Sample the flux map F on `RINGS` about sources.
 
-    The rows are x, y, whether it is the central one, its flux, its known variance, the static
-    sky, and each fitted term's variance at a size of one.
+    A source's change is taken to be F_0 kappa, with F_0 the flux at its centre or at its supernova.
+    It is subtracted from the rings. A star's change stays in its central sample, which alone can
+    show the terms in T_p. Until the end, arrays are (sources, samples).
     """
-    filtered = scene.filtered
-    box = clip(box_around(x, y, offsets.max() + 2), filtered.flux.shape)
-    tile = Tile(scene, box, in_flux_units=True)
-    columns, rows = offsets + np.array([[round(x) - box[1].start], [round(y) - box[0].start]])
-    used = (rows > 0) & (rows < tile.shape[0] - 1) & (columns > 0) & (columns < tile.shape[1] - 1)
-    used[used] = filtered.flags[box][rows[used], columns[used]] & MASKED == 0
-    if not used.any():
-        return np.empty((6 + len(fitted), 0))
-    at = rows[used], columns[used]
+    filtered, shape = scene.filtered, scene.field.shape
+    rings = [r * scene.fwhm * np.exp(2j * np.pi * (np.arange(n) + 0.5) / n) for r, n in RINGS]
+    offsets = np.concatenate(rings)
+    change_x, change_y, supernova = _changes(scene, x, y)
+    # One more sample, the last, is the pixel of F_0.
+    columns, rows = (
+        np.column_stack([np.rint(place)[:, None] + np.rint(steps), np.rint(change)]).astype(int)
+        for place, steps, change in ((x, offsets.real, change_x), (y, offsets.imag, change_y))
+    )
+    used = on_frame(shape, columns, rows, margin=1)
+    columns, rows = columns.clip(0, shape[1] - 1), rows.clip(0, shape[0] - 1)
+    used &= filtered.flags[rows, columns] & MASKED == 0
+    used[:, -1] = False
+    central = np.broadcast_to(np.arange(used.shape[1]) == 0, used.shape)
 
-    flux, variance = filtered.flux[box], filtered.flux_variance[box]
-    central, centre = np.flatnonzero(used) == 0, (rows[0], columns[0])
-    planes = [np.broadcast_to(t.variance(scene, box, tile), tile.shape) for t in (*stated, *fitted)]
-    templates, values, known = np.array([plane[at] for plane in planes]), flux[at], variance[at]
-    if used[0]:
-        is_host = tile.score_point_like[centre] < POINT_LIKE_SHARE * tile.score_static[centre]
-        peak = _peak_near(flux, variance, centre, scene.fwhm) if is_host else None
-        corner = np.array([box[1].start, box[0].start])
-        place = (np.array([x, y]) if peak is None else peak[::-1] + corner)[:, None]
-        pixel = centre if peak is None else tuple(np.rint(peak).astype(int))
-        own = scene.point_sources.profiles.rendered(place[0], place[1], np.ones(1), box)
-        # A star's own change stays in its central sample, which alone can show the flux terms.
-        taken = ~central | (peak is not None)
-        own = taken * own[at] / own[pixel]
-        values = values - own * flux[pixel]
-        known = known + (abs(own) + taken * FAR_WINGS) * (PROFILE_ERROR * flux[pixel]) ** 2
-        # A term that peaks on the source resembles a change, and is partly taken out with it.
-        peaked = templates[:, 0] >= templates[:, : 1 + RINGS[1][1]].mean(axis=1)
-        height = np.array([plane[pixel] for plane in planes]) * (peaked | (peak is not None))
-        templates = (np.sqrt(templates) - own * np.sqrt(height)[:, None]) ** 2
-    known, templates = known + templates[: len(stated)].sum(axis=0), templates[len(stated) :]
-    places = at[1] + box[1].start, at[0] + box[0].start
-    return np.array([*places, central, values, known, tile.score_static[at], *templates])
+    light = LightAtPixels(scene, columns.ravel(), rows.ravel())
+    templates = np.reshape(
+        [*(t.template(light) for t in terms), light.extended**2], (len(terms) + 1, *used.shape)
+    )
+    flux, variance = filtered.flux[rows, columns], filtered.flux_variance[rows, columns]
+    subtracted = used[:, :1] & (~central | supernova[:, None])
+    kappa = scene.point_sources.profiles.of_each(change_x, change_y, columns, rows)
+    kappa = np.divide(kappa, kappa[:, -1:], out=np.zeros(used.shape), where=subtracted)
+    variance = variance + subtracted * subtraction_variance(kappa, flux[:, -1:])
+
+    # A term that peaks on the source resembles a change, and is partly taken out with it.
+    inner = np.s_[..., : 1 + RINGS[1][1]]
+    peaked = np.sum(used[inner] * (templates[..., :1] - templates[inner]), axis=-1) >= 0
+    heights = templates[..., -1:] * (peaked | supernova)[..., None]
+    templates = (np.sqrt(templates) - kappa * np.sqrt(heights)) ** 2
+    templates = templates[:-1] + np.multiply.outer([t.host_share for t in terms], templates[-1])
+    values = columns, rows, central, flux - kappa * flux[:, -1:], variance
+    return _Samples(
+        *(each[used] for each in values), light.static[used.ravel()], templates[:, used]
+    )
 
 
-def _peak_near(flux: Array, variance: Array, centre: tuple[int, int], fwhm: float) -> Array | None:
-    """Return the row and column, between pixels, of a peak beside a pixel, if there is one."""
-    rows, columns = np.ogrid[1 : flux.shape[0] - 1, 1 : flux.shape[1] - 1]
-    distance = np.hypot(rows - centre[0], columns - centre[1]) / fwhm
-    height = abs(flux[1:-1, 1:-1]) * (distance <= PEAK_RANGE[1])
-    i, j = np.add(np.unravel_index(height.argmax(), height.shape), 1)
-    if flux[i, j] ** 2 < PEAK_SIGMAS**2 * variance[i, j] or distance[i - 1, j - 1] < PEAK_RANGE[0]:
-        return None
-    before, top, after = abs(np.array([flux[i - 1 : i + 2, j], flux[i, j - 1 : j + 2]])).T
-    bend = np.maximum(2 * top - before - after, abs(after - before) + np.finfo(np.float32).tiny)
-    return np.array([i, j]) + 0.49 * (after - before) / bend
+def _changes(scene: Scene, x: Array, y: Array) -> tuple[Array, Array, Array]:
+    """Return x and y of each source, or of a supernova if it is a host of one, and which it is."""
+    (height, width), x, y = scene.field.shape, np.array(x, float), np.array(y, float)
+    columns, rows = np.rint([x.clip(0, width - 1), y.clip(0, height - 1)]).astype(int)
+    light = LightAtPixels(scene, columns, rows)
+    hosts = np.flatnonzero(light.point_like < POINT_LIKE_SHARE * light.static)
+
+    radius = int(SUPERNOVA_RANGE[1] * scene.fwhm) + 1
+    flux = abs(stamps(scene.filtered.flux, x[hosts], y[hosts], radius))
+    distance = np.hypot(*np.ogrid[-radius : radius + 1, -radius : radius + 1]) / scene.fwhm
+    searched = (flux * (distance <= SUPERNOVA_RANGE[1])).reshape(len(hosts), distance.size)
+    i, j = np.divmod(searched.argmax(axis=1), len(distance))
+    columns, rows = columns[hosts] + j - radius, rows[hosts] + i - radius
+    variance = nearest_pixels(scene.filtered.flux_variance, columns, rows)
+    found = searched.max(axis=1) ** 2 >= PEAK_SIGMAS**2 * variance
+    found &= distance[i, j] >= SUPERNOVA_RANGE[0]
+
+    k, i, j, steps = np.flatnonzero(found), i[found], j[found], np.arange(-1, 2)[:, None]
+    # At the rim of the search the peak may lie further out, but it must keep its pixel.
+    x[hosts[k]] = columns[k] + parabola_vertex(*flux[k, i, j + steps])[0].clip(-0.49, 0.49)
+    y[hosts[k]] = rows[k] + parabola_vertex(*flux[k, i + steps, j])[0].clip(-0.49, 0.49)
+    return x, y, np.isin(np.arange(len(x)), hosts[k])

@@ -1,10 +1,12 @@
 """The static sky's point-like part, which is all of it that can be confused with a change."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from astrozogy._common.arrays import Array, Box, clip, grow
+from astrozogy._common.statistics import parabola_vertex
 from astrozogy._common.threads import compiled, thread_map
 from astrozogy._common.tiling import Piece
 from astrozogy._core.fourier import resized, to_stamp
@@ -19,16 +21,29 @@ OVERSAMPLING = 2
 PROFILE_ERROR = 0.04
 #: A star's wings go on beyond its profile, and are as uncertain as if it had this level there.
 FAR_WINGS = 0.01
-#: A peak is measured against the sky this many FWHM to either side.
+#: A peak is measured against the sky this many FWHM to either side, where kappa is about 0.2.
 PEAK_BASE = 1.2
 #: A peak of fewer sigmas is mostly noise, and could leave no residual that matters.
-LEAST_PEAK_SIGMAS = 4.0
+PEAK_SIGMAS = 4.0
 
 
 def static_part(new: Array, reference: Array) -> Array:
     """Return what two images both show: the one nearer zero, or zero if their signs differ."""
-    low, high = np.minimum(reference, 0), np.maximum(reference, 0)
-    return np.minimum(np.maximum(new, low, out=low), high, out=low)
+    # NumPy compares with an array of zeros several times faster than with the number.
+    result = np.zeros_like(new)
+    np.maximum(result, np.minimum(new, reference), out=result)
+    return np.minimum(result, np.maximum(new, reference), out=result)
+
+
+def static_flux(filtered: Filtered, pixels: Box | tuple[Array, Array]) -> Array:
+    """Return T, the static sky in the flux map, in a box or at some rows and columns."""
+    reference = filtered.reference_flux[pixels]
+    return static_part(reference + filtered.flux[pixels], reference)
+
+
+def subtraction_variance(profile: Array, flux: Array) -> Array:
+    """Return the variance that is left where a point source, flux times profile, is subtracted."""
+    return (abs(profile) + FAR_WINGS) * (PROFILE_ERROR * flux) ** 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,48 +51,52 @@ class ScoreProfiles:
     """How a point source of unit flux looks in the flux map: kappa, the autocorrelation of P_D."""
 
     field: KernelField
-    #: Of shape (cell rows, cell columns, side, side), with `OVERSAMPLING` points to a pixel.
+    #: Float32, of shape (cell rows, cell columns, side, side). A pixel has `OVERSAMPLING` points.
     tables: Array
 
     @classmethod
     def of(cls, field: KernelField, fwhm: float) -> "ScoreProfiles":
         """Return the profile in each of a field's cells, or a single one if it is constant."""
         cells = (len(field.rows) - 1, len(field.columns) - 1) if field.varies else (1, 1)
-        powers = np.array([abs(field.in_cell(*cell).p_d) ** 2 for cell in np.ndindex(cells)])
-        stamps = to_stamp(powers)
+        powers = [abs(field.in_cell(*cell).p_d) ** 2 for cell in np.ndindex(cells)]
+        stamps = to_stamp(np.array(powers, np.float32))
         reach = int(PROFILE_REACH * fwhm) + 2
         points = np.arange(-reach * OVERSAMPLING, reach * OVERSAMPLING + 1) / OVERSAMPLING
-        sinc = np.sinc(points[:, None] - np.arange(-field.radius, field.radius + 1))
+        sinc = np.float32(np.sinc(points[:, None] - np.arange(-field.radius, field.radius + 1)))
         tables = sinc @ (stamps / resized(stamps, 0)) @ sinc.T
-        return cls(field, tables.reshape(*cells, *tables.shape[1:]).astype(np.float32))
+        return cls(field, tables.reshape(*cells, *tables.shape[1:]))
 
     @property
     def reach(self) -> int:
         """The radius, in pixels, within which a shifted profile is defined."""
         return self.tables.shape[-1] // (2 * OVERSAMPLING) - 2
 
-    def cells(self, x: Array, y: Array) -> tuple[Array, Array]:
-        """Return the row and the column of the table for each position."""
-        axes = zip((self.field.rows, self.field.columns), (y, x), self.tables.shape, strict=False)
-        rows, columns = (
-            (np.searchsorted(nodes, places, "right") - 1).clip(0, count - 1)
-            for nodes, places, count in axes
-        )
-        return rows, columns
-
     def at(self, cell: tuple[int, int], dx: Array, dy: Array) -> Array:
         """Return a cell's profile at whole-pixel offsets."""
         table = self.tables[cell if self.field.varies else (0, 0)]
         return table[len(table) // 2 + OVERSAMPLING * dy, len(table) // 2 + OVERSAMPLING * dx]
 
-    def rendered(self, x: Array, y: Array, flux: Array, box: Box) -> Array:
-        """Return the flux map of point sources in a box."""
-        (top, bottom), (left, right) = ((side.start, side.stop) for side in grow(box, self.reach))
-        near = (y > top - 1) & (y < bottom) & (x > left - 1) & (x < right)
-        x, y, image = x[near], y[near], np.zeros([s.stop - s.start for s in box], np.float32)
-        sources = np.array([x - box[1].start, y - box[0].start, flux[near], *self.cells(x, y)])
-        _add_profiles(self.tables, sources, self.reach, image)
-        return image
+    def of_each(self, x: Array, y: Array, columns: Array, rows: Array) -> Array:
+        """Return each source's profile at its own pixels, which are (sources, pixels) arrays."""
+        first = np.repeat(np.arange(len(x)), columns.shape[1])
+        boxes = np.array([rows.ravel(), columns.ravel(), first, first + 1])
+        sources = self.source_table(x, y, np.ones(len(x)))
+        return self.rendered(sources, boxes, (1, 1)).reshape(columns.shape)
+
+    def source_table(self, x: Array, y: Array, flux: Array) -> Array:
+        """Return rows of x, y, flux, and the row and the column of each source's cell."""
+        axes = zip((self.field.rows, self.field.columns), (y, x), self.tables.shape, strict=False)
+        cells = (np.searchsorted(nodes[1:count], places, "right") for nodes, places, count in axes)
+        return np.array([x, y, flux, *cells], float)
+
+    def rendered(self, sources: Array, boxes: Array, shape: tuple[int, ...]) -> Array:
+        """Return the flux map of a `source_table` in boxes of one shape, as a stack.
+
+        `boxes` has four rows: each box's top, its left, and the start and the stop of its sources.
+        """
+        images = np.zeros((boxes.shape[1], *shape), np.float32)
+        _add_profiles(self.tables, sources, self.reach, boxes.astype(np.intp), images)
+        return images
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,6 +112,7 @@ class PointSources:
     """
 
     x: Array
+    #: In increasing order.
     y: Array
     flux: Array
     profiles: ScoreProfiles
@@ -105,80 +125,94 @@ class PointSources:
         dx, dy = np.array([[along, 0, across, across], [0, along, across, -across]])
 
         def in_piece(piece: Piece) -> Array:
-            box = clip(grow(piece.box, along + 1), field.shape)
-            reference = filtered.reference_flux[box]
-            static = static_part(reference + filtered.flux[box], reference)
-            # Beyond the frame a source is taken to go on as its own mirror image.
-            rims = zip(box, grow(piece.box, along + 1), strict=True)
-            widths = [(has.start - wants.start, wants.stop - has.stop) for has, wants in rims]
-            static = np.pad(static, widths, "reflect") if np.any(widths) else static
-            gains = 1 / (1 - profiles.at(piece.cell, dx, dy))
-            variance = np.ascontiguousarray(filtered.flux_variance[piece.box])
-            peaks = _peaks(static, variance, dx, dy, gains)
-            return peaks + np.array([piece.box[1].start, piece.box[0].start, 0])
+            wanted = grow(piece.box, along + 1)
+            box = clip(wanted, field.shape)
+            static = static_flux(filtered, box)
+            if box != wanted:
+                # Beyond the frame a source is taken to go on as its own mirror image.
+                rims = zip(box, wanted, strict=True)
+                widths = [(has.start - wants.start, wants.stop - has.stop) for has, wants in rims]
+                static = np.pad(static, widths, "reflect")
+            sigma = np.sqrt(filtered.flux_variance[piece.box])
+            peaks = _peaks(static, sigma, dx, dy, profiles.at(piece.cell, dx, dy))
+            return peaks + np.array([[piece.box[1].start], [piece.box[0].start], [0]])
 
-        x, y, flux = np.concatenate(thread_map(in_piece, field.pieces(None))).T
+        peaks = np.hstack(thread_map(in_piece, field.pieces(None)))
+        x, y, flux = peaks[:, np.argsort(peaks[1], kind="stable")]
         return cls(x, y, flux, profiles)
 
-    def rendered(self, box: Box) -> Array:
+    def in_box(self, box: Box) -> Array:
         """Return their part of the flux map in a box."""
-        return self.profiles.rendered(self.x, self.y, self.flux, box)
+        rows, columns = box
+        shape = rows.stop - rows.start, columns.stop - columns.start
+        return self._rendered(np.array([rows.start]), np.array([columns.start]), shape)[0]
+
+    def at_pixels(self, x: Array, y: Array) -> Array:
+        """Return their part of the flux map at a list of pixels."""
+        return self._rendered(y, x, (1, 1)).ravel()
+
+    def _rendered(self, top: Array, left: Array, shape: tuple[int, int]) -> Array:
+        reach = self.profiles.reach
+        start, stop = np.searchsorted(self.y, [top - reach - 1, top + shape[0] + reach])
+        return self.profiles.rendered(self._table, np.array([top, left, start, stop]), shape)
+
+    @cached_property
+    def _table(self) -> Array:
+        return self.profiles.source_table(self.x, self.y, self.flux)
+
+
+def _peaks(static: Array, sigma: Array, dx: Array, dy: Array, kappa: Array) -> Array:
+    """Return rows of x, y and flux, for the peaks of the point-like flux in a tile.
+
+    `sigma` is the tile's noise. `static` is T, with a rim of dx[0] + 1 pixels about the tile. The
+    other arrays give the directions d, and kappa(d).
+    """
+    rim, width, flat = dx[0] + 1, static.shape[1], static.ravel()
+
+    def point_like(pixels: Array) -> Array:
+        steps = (dy * width + dx)[:, None]
+        excess = flat.take(pixels) - (flat.take(pixels + steps) + flat.take(pixels - steps)) / 2
+        return np.min(excess / (1 - kappa[:, None]), axis=0)
+
+    # Nearly all pixels are blank sky, on which T itself is far too low for a peak.
+    bright = np.flatnonzero(static[rim:-rim, rim:-rim] > PEAK_SIGMAS / 2 * sigma)
+    pixels = bright + 2 * rim * (bright // sigma.shape[1]) + rim * (width + 1)
+    flux = point_like(pixels)
+    significant = flux > PEAK_SIGMAS * sigma.take(bright)
+    pixels, flux = pixels[significant], flux[significant]
+
+    neighbours = (np.arange(-1, 2)[:, None] * width + np.arange(-1, 2)).reshape(9, 1)
+    around = point_like((pixels + neighbours).ravel()).reshape(9, -1)
+    # Of two equal neighbours, only the first is a peak.
+    is_peak = (flux > around[:4].max(axis=0)) & (flux >= around[5:].max(axis=0))
+    (y, x), around = np.divmod(pixels[is_peak], width), around[:, is_peak]
+    (step_x, rise_x), (step_y, rise_y) = (
+        parabola_vertex(*around[3:6]),
+        parabola_vertex(*around[1::3]),
+    )
+    return np.array([x - rim + step_x, y - rim + step_y, around[4] + rise_x + rise_y])
 
 
 @compiled
-def _peaks(static: Array, variance: Array, dx: Array, dy: Array, gains: Array) -> Array:
-    """Return rows of x, y and flux. `static` has a rim of dx[0] + 1 pixels about `variance`."""
-    (height, width), rim = variance.shape, dx[0]
-    excess = np.full((height + 2, width + 2), np.inf, np.float32)
-    for y in range(height + 2):
-        middle, least = static[y + rim, rim:], excess[y]
-        for k in range(len(gains)):
-            ahead, behind = (
-                static[y + rim + dy[k], rim + dx[k] :],
-                static[y + rim - dy[k], rim - dx[k] :],
-            )
-            gain = gains[k]
-            for x in range(width + 2):
-                least[x] = min(
-                    least[x], gain * (middle[x] - np.float32(0.5) * (ahead[x] + behind[x]))
-                )
-
-    peaks, count = np.empty(((height + 1) * (width + 1) // 4 + 1, 3)), 0
-    for y in range(height):
-        for x in range(width):
-            top = excess[y + 1, x + 1]
-            if top <= 0 or top * top < LEAST_PEAK_SIGMAS**2 * variance[y, x]:
+def _add_profiles(tables: Array, sources: Array, reach: int, boxes: Array, images: Array) -> None:
+    """Add bilinearly interpolated profiles to images. See `ScoreProfiles.rendered`."""
+    middle, (count, height, width) = tables.shape[-1] // 2, images.shape
+    for n in range(count):
+        for k in range(boxes[2, n], boxes[3, n]):
+            x, y, flux = sources[0, k] - boxes[1, n], sources[1, k] - boxes[0, n], sources[2, k]
+            if x < -reach - 1 or x > width + reach:
                 continue
-            below, level, above = excess[y, x:], excess[y + 1, x:], excess[y + 2, x:]
-            before = max(below[0], below[1], below[2], level[0])
-            if top <= before or top < max(level[2], above[0], above[1], above[2]):
-                continue
-            # A parabola along each axis gives the place and the height between pixels.
-            slope_x, slope_y = (level[2] - level[0]) / 2, (above[1] - below[1]) / 2
-            step_x = slope_x / (2 * top - level[0] - level[2])
-            step_y = slope_y / (2 * top - below[1] - above[1])
-            peaks[count, 0], peaks[count, 1] = x + step_x, y + step_y
-            peaks[count, 2] = top + (slope_x * step_x + slope_y * step_y) / 2
-            count += 1
-    return peaks[:count]
-
-
-@compiled
-def _add_profiles(tables: Array, sources: Array, reach: int, image: Array) -> None:
-    """Add sources, given as columns of x, y, flux and their table's row and column."""
-    middle = tables.shape[-1] // 2
-    for k in range(sources.shape[1]):
-        x, y, flux = sources[0, k], sources[1, k], sources[2, k]
-        table = tables[int(sources[3, k]), int(sources[4, k])]
-        # Where pixel (0, 0) lies in the table, as whole points and a fraction of one.
-        u, v = middle - OVERSAMPLING * x, middle - OVERSAMPLING * y
-        first_u, first_v = int(np.floor(u)), int(np.floor(v))
-        right, up = u - first_u, v - first_v
-        column, row = int(np.floor(x + 0.5)), int(np.floor(y + 0.5))
-        for i in range(max(row - reach, 0), min(row + reach + 1, image.shape[0])):
-            low, high = table[first_v + OVERSAMPLING * i], table[first_v + OVERSAMPLING * i + 1]
-            for j in range(max(column - reach, 0), min(column + reach + 1, image.shape[1])):
-                m = first_u + OVERSAMPLING * j
-                lower = low[m] + right * (low[m + 1] - low[m])
-                upper = high[m] + right * (high[m + 1] - high[m])
-                image[i, j] += flux * (lower + up * (upper - lower))
+            table = tables[int(sources[3, k]), int(sources[4, k])]
+            # Where pixel (0, 0) lies in the table, as whole points and a fraction of one.
+            u, v = middle - OVERSAMPLING * x, middle - OVERSAMPLING * y
+            first_u, first_v = int(np.floor(u)), int(np.floor(v))
+            right, up = u - first_u, v - first_v
+            column, row = int(np.floor(x + 0.5)), int(np.floor(y + 0.5))
+            for i in range(max(row - reach, 0), min(row + reach + 1, height)):
+                a = np.uintp(first_v + OVERSAMPLING * i)
+                for j in range(max(column - reach, 0), min(column + reach + 1, width)):
+                    # Unsigned indices spare the loop a test for negative ones.
+                    b, one = np.uintp(first_u + OVERSAMPLING * j), np.uintp(1)
+                    lower = (1 - right) * table[a, b] + right * table[a, b + one]
+                    upper = (1 - right) * table[a + one, b] + right * table[a + one, b + one]
+                    images[n, i, np.uintp(j)] += flux * ((1 - up) * lower + up * upper)

@@ -1,6 +1,8 @@
-"""A plugin's noise term, checked and in the units of the flux map."""
+"""One form for all noise terms, built in or from a plugin, in units of the flux map."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import partial
 from numbers import Real
 
 import numpy as np
@@ -8,8 +10,34 @@ import numpy as np
 from astrozogy._common.arrays import Array, Box
 from astrozogy._common.errors import PluginError
 from astrozogy._common.hooks import NoiseTerm, blaming
-from astrozogy._common.plugin_loading import GROUP
+from astrozogy._noise.light import LightInBox, StaticLight
 from astrozogy._noise.tile import Scene, Tile
+
+
+class BuiltInTerm(ABC):
+    """A noise term that is made from `StaticLight`, and so is quick on scattered pixels too."""
+
+    name: str
+    #: As for a plugin's term: the median of the prior on its size, if that is to be fitted.
+    expected_size: float | None = None
+    #: At a size of one, it also adds host_share E^2 to the variance of extended light E. That part
+    #: does not go into the maps. It is the prior of the fit in `hosts`.
+    host_share: float = 0.0
+    #: Whether it is left out if it is negligible about the brightest sources.
+    droppable: bool = True
+
+    def __init__(self, scene: Scene) -> None:
+        self.scene = scene
+
+    @abstractmethod
+    def template(self, light: StaticLight) -> Array:
+        """Return the variance that it adds to the flux map at a size of one."""
+
+    def variance(self, tile: Tile) -> Array:
+        """Return the template in the units of S, for a plugin that wraps the hook."""
+        x, y = tile.x[0], tile.y[:, 0]
+        light = LightInBox(self.scene, np.s_[y[0] : y[-1] + 1, x[0] : x[-1] + 1])
+        return self.template(light) * tile.score_per_flux**2
 
 
 @dataclass(frozen=True)
@@ -23,7 +51,7 @@ class Term:
     @property
     def built_in(self) -> bool:
         """Whether it is one of ours, which need no checks."""
-        return self.plugin == GROUP
+        return isinstance(self.term, BuiltInTerm)
 
     @property
     def expected_size(self) -> float | None:
@@ -36,10 +64,25 @@ class Term:
             )
         return None if size is None else float(size)
 
-    def variance(self, scene: Scene, box: Box, shared: Tile) -> Array:
-        """Return its variance at a size of one. Built-in terms share a tile in flux units."""
-        if self.built_in:
-            return np.asarray(self.term.variance(shared))
+    @property
+    def host_share(self) -> float:
+        """See `BuiltInTerm`."""
+        return self.term.host_share if isinstance(self.term, BuiltInTerm) else 0.0
+
+    @property
+    def droppable(self) -> bool:
+        """See `BuiltInTerm`. A plugin's term is dropped only if its size was fitted."""
+        if isinstance(self.term, BuiltInTerm):
+            return self.term.droppable
+        return self.expected_size is not None
+
+    def template(self, light: StaticLight) -> Array:
+        """Return the variance that it adds to the flux map at a size of one."""
+        if isinstance(self.term, BuiltInTerm):
+            return self.term.template(light)
+        return light.from_boxes(partial(self._checked, light.scene))
+
+    def _checked(self, scene: Scene, box: Box) -> Array:
         tile = Tile(scene, box)
         with blaming(self.plugin, f"its noise term {self.term.name!r}"):
             variance = np.asarray(self.term.variance(tile), float)
@@ -55,3 +98,8 @@ class Term:
             f"The variance from the noise term {self.term.name!r} of the plugin {self.plugin} "
             f"{fault}. It must be a finite number, 0 or more, or an array of them like tile.x."
         )
+
+
+def host_size(terms: list[Term]) -> float:
+    """Return the fractional rms by which extended light fails to cancel."""
+    return float(np.sqrt(sum(term.size**2 * term.host_share for term in terms)))

@@ -1,24 +1,24 @@
 """The built-in terms of the denominator of S_corr (equation 25), as a plugin.
 
-T stands for the score of the static sky, and T_p for its point-like part. A term with an
+T stands for the static sky in the flux map, and T_p for its point-like part. A term with an
 `expected_size` gives its variance for a size of one, and its size is fitted on the static sources.
 """
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
-from astrozogy._common.arrays import Array
+from astrozogy._common.arrays import Array, bands, nearest_pixels
 from astrozogy._common.flags import Flag, bits
 from astrozogy._common.hooks import hookimpl
-from astrozogy._common.smoothing import enlarged
-from astrozogy._common.threads import compiled
 from astrozogy._common.variance_components import USUAL_SCATTER
 from astrozogy._core.fourier import convolved
 from astrozogy._filter.samples import SCORE_AREA
-from astrozogy._noise.static_sky import static_part
-from astrozogy._noise.tile import Scene, Tile
+from astrozogy._noise.light import StaticLight, squared_derivatives
+from astrozogy._noise.static_sky import static_flux
+from astrozogy._noise.term import BuiltInTerm
+from astrozogy._noise.tile import Scene
 
 #: The width and the reach, in FWHM, over which an error in a PSF's wings spreads a star's light.
 HALO_CORE, HALO_REACH = 3.0, 20.0
@@ -26,155 +26,159 @@ HALO_CORE, HALO_REACH = 3.0, 20.0
 CLIPPED = 5.0
 
 
-@dataclass(frozen=True)
-class AstrometricNoise:
-    """Equations 30 and 32, for a stated rms along x and y: two numbers or two maps, in pixels."""
+class AstrometricNoise(BuiltInTerm):
+    """Equations 30 and 32, for a stated rms along x and y: two numbers or two maps, in pixels.
 
-    rms: tuple[Any, Any]
-    #: Whether to use the gradient of T, as the fitted term does, for those of S_N and S_R.
-    static: bool
-    name: ClassVar[str] = "astrometric"
+    If `static`, it uses the gradient of T, as the fitted term does, for those of S_N and S_R.
+    """
 
-    def variance(self, tile: Tile) -> Array:
+    name, droppable = "astrometric", False
+
+    def __init__(self, scene: Scene, rms: tuple[Any, Any], *, static: bool) -> None:
+        super().__init__(scene)
+        self._rms, self._static = rms, static
+
+    def template(self, light: StaticLight) -> Array:
         """Return V_ast(S_N) + V_ast(S_R)."""
-        scores = [tile.score_static] if self.static else [tile.score_new, tile.score_reference]
-        if not any(np.ndim(rms) for rms in self.rms):
-            return _squared_gradient(scores, *self.rms)
-        rms_x, rms_y = (rms[tile.y, tile.x] if np.ndim(rms) else rms for rms in self.rms)
-        along_x, along_y = _squared_gradient(scores, 1, 0), _squared_gradient(scores, 0, 1)
-        return rms_x**2 * along_x + rms_y**2 * along_y
+        squares = light.derivatives if self._static else light.score_gradients
+        var_x, var_y = ((rms[light.pixels] if np.ndim(rms) else rms) ** 2 for rms in self._rms)
+        if np.ndim(var_x) or np.ndim(var_y):
+            return var_x * squares(x=1, y=0) + var_y * squares(x=0, y=1)
+        return squares(x=var_x, y=var_y)
 
 
-@dataclass(frozen=True)
-class PositionScatter:
+class PositionScatter(BuiltInTerm):
     """Each source's own shift between the images. The size is its rms along an axis, in pixels."""
 
-    expected_size: float
-    name: ClassVar[str] = "astrometric"
+    name = "astrometric"
 
-    def variance(self, tile: Tile) -> Array:
+    def __init__(self, scene: Scene) -> None:
+        super().__init__(scene)
+        self.expected_size = USUAL_SCATTER * scene.fwhm
+
+    def template(self, light: StaticLight) -> Array:
         """Return |grad T|^2."""
-        return _squared_gradient([tile.score_static], 1, 1)
+        return light.derivatives(x=1, y=1)
 
 
-class FluxScatter:
-    """Each source's own change of flux, from scintillation or colour. The size is fractional.
+class FluxScatter(BuiltInTerm):
+    """Each source's own change of flux, from scintillation or colour. The size is fractional."""
 
-    It acts on extended light too, and there it adds to `HostResidual`.
-    """
+    name, expected_size, host_share = "flux", USUAL_SCATTER, 1.0
 
-    name, expected_size = "flux", USUAL_SCATTER
-
-    def variance(self, tile: Tile) -> Array:
+    def template(self, light: StaticLight) -> Array:
         """Return T_p^2."""
-        return tile.score_point_like**2
+        return light.point_like**2
 
 
-@dataclass(frozen=True)
-class FluxRatioError:
-    """The error of the fitted flux ratio, which matters when there are few stars."""
+class FluxRatioError(BuiltInTerm):
+    """The fractional error of the fitted flux ratio, which matters when there are few stars."""
 
-    error: float
-    name: ClassVar[str] = "flux_ratio"
+    name = "flux_ratio"
 
-    def variance(self, tile: Tile) -> Array:
+    def __init__(self, scene: Scene, error: float) -> None:
+        super().__init__(scene)
+        self.host_share = self._variance = float(error) ** 2
+
+    def template(self, light: StaticLight) -> Array:
         """Return (error T_p)^2."""
-        return (np.float32(self.error) * tile.score_point_like) ** 2
+        return self._variance * light.point_like**2
 
 
-class HostResidual:
-    """Extended light that cancels badly, as through another filter. The size is fractional.
+class HostResidual(BuiltInTerm):
+    """Extended light that cancels worse than stars do. The size is fractional.
 
-    This variance serves to fit the size. The residual itself is then fitted and taken out.
+    It is never dropped, since the brightest extended light may lie far from every sample.
     """
 
-    name, expected_size = "host", 2 * USUAL_SCATTER
+    name, expected_size, host_share, droppable = "host", 2 * USUAL_SCATTER, 1.0, False
 
-    def variance(self, tile: Tile) -> Array:
-        """Return (T - T_p)^2, where that light is positive."""
-        return np.maximum(tile.score_static - tile.score_point_like, 0) ** 2
+    def template(self, light: StaticLight) -> Array:
+        """Return zeros, since the residual is fitted and taken out."""
+        return np.zeros_like(light.static)
 
 
-@dataclass(frozen=True)
-class ShapeScatter:
+class ShapeScatter(BuiltInTerm):
     """Each star's own change of shape, above all with pixel phase when undersampled (section 8.3).
 
     The size is the fractional error that this gives to a star's flux.
     """
 
-    #: The sum of the squared second derivatives of a unit point source's score, at its centre.
-    star_curvature: float
-    name: ClassVar[str] = "pixel_phase"
-    expected_size: ClassVar[float] = USUAL_SCATTER
+    name, expected_size = "pixel_phase", USUAL_SCATTER
 
-    @classmethod
-    def of(cls, scene: Scene) -> "ShapeScatter":
-        """Return the term for a scene's PSF."""
+    def __init__(self, scene: Scene) -> None:
+        super().__init__(scene)
         dy, dx = np.mgrid[-1:2, -1:2]
         star = scene.point_sources.profiles.at((0, 0), dx, dy)
-        return cls(float(_squared_curvature(star, np.float32(1))[1, 1]))
+        self._of_unit_star = float(squared_derivatives(star, 0, 0, 1)[1, 1])
 
-    def variance(self, tile: Tile) -> Array:
+    def template(self, light: StaticLight) -> Array:
         """Return T_xx^2 + T_yy^2 + 2 T_xy^2, over its value on a star of unit flux."""
-        return _squared_curvature(tile.score_static, np.float32(1 / self.star_curvature))
+        return light.derivatives(curvature=1 / self._of_unit_star)
 
 
-@dataclass(frozen=True, eq=False)
-class HaloScatter:
-    """Mismatched wings and spikes about bright stars. The size is the fraction of their light."""
+class HaloScatter(BuiltInTerm):
+    """Mismatched wings and spikes about the static point sources. The size is fractional.
 
-    name: str
-    #: The stars' light spread over their surroundings, in flux units, on squares of `step` pixels.
-    halo: Array
-    step: int
-    expected_size: float
+    The halo H is their light, spread by (1 + r^2 / `HALO_CORE`^2)^-1.5, which falls as r^-3.
+    """
 
-    @classmethod
-    def of_stars(cls, scene: Scene) -> "HaloScatter":
-        """Return the term for the static point sources."""
-        stars = scene.point_sources
-        sums = stars.flux * SCORE_AREA * scene.fwhm**2
-        return cls("halo", *_spread(scene, stars.x, stars.y, sums), USUAL_SCATTER)
+    name, expected_size = "halo", USUAL_SCATTER
 
-    @classmethod
-    def of_saturated(cls, scene: Scene) -> "list[HaloScatter]":
-        """Return the term for saturated stars, if any, whose true flux is unknown."""
-        filtered = scene.filtered
-        saturated = np.flatnonzero(filtered.flags & bits(Flag.SATURATED))
-        y, x = np.unravel_index(saturated, filtered.flags.shape)
-        reference = filtered.reference_flux[y, x]
-        light = np.maximum(static_part(reference + filtered.flux[y, x], reference), 0)
-        if not light.any():
-            return []
-        return [cls("saturated_halo", *_spread(scene, x, y, light), CLIPPED * USUAL_SCATTER)]
+    def __init__(self, scene: Scene) -> None:
+        super().__init__(scene)
+        # H is smooth, so it is kept on squares of two FWHM.
+        side = self._side = 2 * round(scene.fwhm)
+        x, y, sums = self._light()
+        cells = np.zeros([length // side + 2 for length in scene.field.shape], np.float32)
+        np.add.at(cells, ((y / side).astype(int), (x / side).astype(int)), sums / side**2)
+        reach = int(HALO_REACH * scene.fwhm / side) + 1
+        distance = np.hypot(*np.ogrid[-reach : reach + 1, -reach : reach + 1]) * side / scene.fwhm
+        profile = (1 + (distance / HALO_CORE) ** 2) ** -1.5
+        profile = np.maximum(profile - profile[0, reach], 0)
+        halo = convolved(cells, (profile / profile.sum()).astype(np.float32))
+        # What is the same everywhere, as in a crowded field, is in the measured noise already.
+        self._halo = np.maximum(halo - np.median(halo[::4, ::4]), 0)
 
-    def variance(self, tile: Tile) -> Array:
-        """Return the spread light, squared."""
-        rows, columns = ((axis + 0.5) / self.step - 0.5 for axis in (tile.y[:, 0], tile.x[0]))
-        return (tile.score_per_flux * enlarged(self.halo, rows, columns)) ** 2
+    def _light(self) -> tuple[Array, Array, Array]:
+        """Return x and y of the sources, and the sum of each over the flux map."""
+        stars = self.scene.point_sources
+        return stars.x, stars.y, stars.flux * SCORE_AREA * self.scene.fwhm**2
+
+    def template(self, light: StaticLight) -> Array:
+        """Return H^2."""
+        return light.interpolated(self._halo, self._side) ** 2
 
 
-@dataclass(frozen=True)
-class Nonlinearity:
+class SaturatedHalo(HaloScatter):
+    """The same about saturated pixels, given as x and y. Their stars' true flux is unknown."""
+
+    name, expected_size = "saturated_halo", CLIPPED * USUAL_SCATTER
+
+    def __init__(self, scene: Scene, x: Array, y: Array) -> None:
+        self._x, self._y = x, y
+        super().__init__(scene)
+
+    def _light(self) -> tuple[Array, Array, Array]:
+        return self._x, self._y, static_flux(self.scene.filtered, (self._y, self._x)).clip(0)
+
+
+class Nonlinearity(BuiltInTerm):
     """Light that is lost on the way to saturation. The size is the brightest star's share."""
 
-    #: The flux of the brightest star that is not saturated.
-    brightest: float
-    name: ClassVar[str] = "nonlinearity"
-    expected_size: ClassVar[float] = USUAL_SCATTER
+    name, expected_size = "nonlinearity", USUAL_SCATTER
 
-    @classmethod
-    def of(cls, scene: Scene) -> "Nonlinearity":
-        """Return the term for a scene's stars."""
+    def __init__(self, scene: Scene) -> None:
+        super().__init__(scene)
         stars = scene.point_sources
-        places = np.rint([stars.y, stars.x]).astype(int).T.clip(0, np.add(scene.field.shape, -1))
-        whole = scene.filtered.flags[tuple(places.T)] & bits(Flag.SATURATED | Flag.UNUSABLE) == 0
-        return cls(float(stars.flux[whole].max()) if whole.any() else np.inf)
+        flags = nearest_pixels(scene.filtered.flags, stars.x, stars.y)
+        flux = stars.flux[flags & bits(Flag.SATURATED | Flag.UNUSABLE) == 0]
+        #: The flux of the brightest star that is not saturated.
+        self.brightest = float(flux.max()) if len(flux) else np.inf
 
-    def variance(self, tile: Tile) -> Array:
-        """Return (T_p^2 / brightest)^2."""
-        light = tile.score_point_like
-        return (light * np.minimum(light / (self.brightest * tile.score_per_flux), 1)) ** 2
+    def template(self, light: StaticLight) -> Array:
+        """Return (T_p^2 / brightest)^2, but no more than T_p^2."""
+        return (light.point_like * (light.point_like / self.brightest).clip(-1, 1)) ** 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -188,58 +192,29 @@ class StandardNoise:
     refine: bool
 
     @hookimpl
-    def astrozogy_noise_terms(self, new: object, reference: object) -> list[Any]:
+    def astrozogy_noise_terms(self, new: object, reference: object) -> list[BuiltInTerm]:
         """Return the terms."""
         scene, rms = self.scene, self.astrometric_rms
-        terms: list[Any] = []
+        terms: list[BuiltInTerm] = []
         if rms is None:
-            terms.append(PositionScatter(USUAL_SCATTER * scene.fwhm))
+            terms.append(PositionScatter(scene))
         elif any(np.any(each) for each in rms):
-            terms.append(AstrometricNoise(rms, static=self.refine))
+            terms.append(AstrometricNoise(scene, rms, static=self.refine))
         if self.refine:
-            terms += [*HaloScatter.of_saturated(scene), FluxScatter(), HostResidual()]
-            terms += [ShapeScatter.of(scene), HaloScatter.of_stars(scene), Nonlinearity.of(scene)]
-            terms.append(FluxRatioError(self.flux_ratio_error))
+            y, x = _saturated_pixels(scene.filtered.flags)
+            terms += [SaturatedHalo(scene, x, y)] if len(x) else []
+            kinds = FluxScatter, HostResidual, ShapeScatter, HaloScatter, Nonlinearity
+            terms += [
+                *(kind(scene) for kind in kinds),
+                FluxRatioError(scene, self.flux_ratio_error),
+            ]
         return terms
 
 
-def _spread(scene: Scene, x: Array, y: Array, sums: Array) -> tuple[Array, int]:
-    """Spread sums over the flux map by a profile that falls as the cube of the distance."""
-    step = 2 * round(scene.fwhm)
-    light = np.zeros([side // step + 2 for side in scene.field.shape], np.float32)
-    np.add.at(light, ((y / step).astype(int), (x / step).astype(int)), sums / step**2)
-    reach = int(HALO_REACH * scene.fwhm / step) + 1
-    distance = np.hypot(*np.ogrid[-reach : reach + 1, -reach : reach + 1]) * step / scene.fwhm
-    profile = (1 + (distance / HALO_CORE) ** 2) ** -1.5
-    profile = np.maximum(profile - profile[0, reach], 0)
-    halo = convolved(light, (profile / profile.sum()).astype(np.float32))
-    # What is the same everywhere, as in a crowded field, is in the measured noise already.
-    return np.maximum(halo - np.median(halo[::4, ::4]), 0), step
-
-
-def _squared_gradient(scores: list[Array], step_x: float, step_y: float) -> Array:
-    """Return the sum of the squared changes in scores over a step along x and one along y."""
-    total = np.zeros(scores[0].shape, np.float32)
-    for score in scores:
-        _add_squared_gradient(score, np.float32(step_x / 2), np.float32(step_y / 2), total)
-    return total
-
-
-@compiled
-def _add_squared_gradient(score: Array, half_x: float, half_y: float, total: Array) -> None:
-    for y in range(1, len(score) - 1):
-        below, left, right, above = score[y - 1, 1:], score[y], score[y, 2:], score[y + 1, 1:]
-        result = total[y, 1:]
-        for x in range(len(right)):
-            along_x, along_y = half_x * (right[x] - left[x]), half_y * (above[x] - below[x])
-            result[x] += along_x**2 + along_y**2
-
-
-def _squared_curvature(score: Array, factor: Any) -> Array:
-    """Return factor (T_xx^2 + T_yy^2 + 2 T_xy^2) by finite differences, and zero on the rim."""
-    total, twice = np.zeros(score.shape, np.float32), 2 * score[1:-1, 1:-1]
-    xx = score[1:-1, 2:] + score[1:-1, :-2] - twice
-    yy = score[2:, 1:-1] + score[:-2, 1:-1] - twice
-    across = score[:, 2:] - score[:, :-2]
-    total[1:-1, 1:-1] = factor * (xx**2 + yy**2 + (across[2:] - across[:-2]) ** 2 / 8)
-    return total
+def _saturated_pixels(flags: Array) -> tuple[Array, Array]:
+    """Return their rows and columns."""
+    found = [
+        np.flatnonzero(flags[band] & bits(Flag.SATURATED) > 0) + band.start * flags.shape[1]
+        for band in bands(flags.shape)
+    ]
+    return np.divmod(np.concatenate(found), flags.shape[1])

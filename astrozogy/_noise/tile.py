@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 from astropy.wcs import WCS
@@ -63,8 +63,8 @@ class Tile:
     Several tiles are worked on at once, in threads.
     """
 
-    def __init__(self, scene: Scene, box: Box, *, in_flux_units: bool = False) -> None:
-        self._scene, self._box, self._in_flux_units = scene, box, in_flux_units
+    def __init__(self, scene: Scene, box: Box) -> None:
+        self._scene, self._box = scene, box
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -112,19 +112,17 @@ class Tile:
 
         A term built on it does not hide a transient on the smooth light of a galaxy.
         """
-        return _frozen(self._scaled(self._scene.point_sources.rendered(self._box)))
+        return _frozen(self._scaled(self._scene.point_sources.in_box(self._box)))
 
     @cached_property
-    def score_per_flux(self) -> Any:
+    def score_per_flux(self) -> Array:
         """F_S (equation 42), which turns a flux on the scale of the maps into a score."""
-        if self._in_flux_units:
-            return 1.0
         return _frozen(self._scene.field.blend(self._scene.flux_to_score, *self._axes))
 
     @cached_property
     def score_static_gradient(self) -> tuple[Array, Array]:
         """The derivatives of `score_static` along x and along y, per pixel."""
-        return _frozen(slope(self.score_static, 1)), _frozen(slope(self.score_static, 0))
+        return _frozen(_slope(self.score_static, 1)), _frozen(_slope(self.score_static, 0))
 
     @cached_property
     def source_variance(self) -> Array:
@@ -185,12 +183,10 @@ class Tile:
         return [np.arange(side.start, side.stop) for side in self._box]
 
     def _scaled(self, flux: Array) -> Array:
-        if self._in_flux_units:
-            return np.ascontiguousarray(flux).view()
         return flux * self.score_per_flux
 
 
-def slope(image: Array, axis: int) -> Array:
+def _slope(image: Array, axis: int) -> Array:
     """Return the derivative along an axis by central differences, and zero at the two ends."""
     result = np.zeros(image.shape, image.dtype)
     source, target = image.swapaxes(axis, 0), result.swapaxes(axis, 0)
