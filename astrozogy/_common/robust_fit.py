@@ -1,6 +1,7 @@
 """Linear least squares with outliers, and the statistics by which models are compared."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import lapack
@@ -27,7 +28,7 @@ class RobustFit:
     residuals: Array
     variance: Array
 
-    @property
+    @cached_property
     def cost(self) -> float:
         """The Bayesian information criterion, by which the lowest of several models is the best.
 

@@ -33,8 +33,8 @@ def on_frame(x: Array, y: Array, shape: Shape) -> Array:
 
 def spread_over(shape: Shape, count: int = 9) -> tuple[Array, Array]:
     """Return x and y of count x count positions from corner to corner of a frame."""
-    x, y = np.meshgrid(np.linspace(0, shape[1] - 1, count), np.linspace(0, shape[0] - 1, count))
-    return x.ravel(), y.ravel()
+    row, column = np.divmod(np.arange(count**2), count)
+    return column * (shape[1] - 1) / (count - 1), row * (shape[0] - 1) / (count - 1)
 
 
 def jacobian(transform: Transform, x: Array, y: Array) -> Array:

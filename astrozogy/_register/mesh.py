@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from astrozogy._common.arrays import Array, Shape
+from astrozogy._common.polynomials import cubic_interpolation
 from astrozogy._register.registration import Registration
 
 #: The map itself is evaluated at most this many pixels apart, and is cubic in between.
@@ -39,17 +40,7 @@ class Mesh:
 
     def at(self, columns: Array, rows: Array) -> Array:
         """Return the three quantities at every pairing of some rows with some columns."""
-        along_rows = _cubic(self.values.swapaxes(1, 2), rows / self.spacing[0])
-        return np.ascontiguousarray(_cubic(along_rows.swapaxes(1, 2), columns / self.spacing[1]))
-
-
-def _cubic(values: Array, positions: Array) -> Array:
-    """Interpolate along the last axis through the four nearest nodes."""
-    first = np.clip(np.floor(positions).astype(int) - 1, 0, values.shape[-1] - 4)
-    t = positions - first
-    return (
-        values[..., first] * ((1 - t) * (t - 2) * (t - 3) / 6)
-        + values[..., first + 1] * (t * (t - 2) * (t - 3) / 2)
-        + values[..., first + 2] * (t * (1 - t) * (t - 3) / 2)
-        + values[..., first + 3] * (t * (t - 1) * (t - 2) / 6)
-    )
+        along_rows = cubic_interpolation(self.values.swapaxes(1, 2), rows / self.spacing[0])
+        return np.ascontiguousarray(
+            cubic_interpolation(along_rows.swapaxes(1, 2), columns / self.spacing[1])
+        )

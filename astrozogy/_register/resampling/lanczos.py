@@ -1,7 +1,10 @@
-"""Lanczos resampling of pixels, variance and flags in one compiled pass."""
+"""Lanczos resampling of pixels, variance and flags in compiled loops.
+
+The loops take positions as whole numbers of `PHASES`, counted from the centre of the pixel before
+the first. Their unsigned indices spare the compiled code a test for negative ones.
+"""
 
 from functools import cache
-from typing import Any
 
 import numpy as np
 
@@ -53,44 +56,67 @@ def weights() -> Array:
 def transfer(frequencies: Array, phase: float | None) -> Array:
     """Return what interpolation does to each frequency at a phase, or on average over phases."""
     steps = np.arange(16, PHASES, 32) if phase is None else np.array([int(phase % 1 * PHASES)])
-    distance = OFFSETS - steps[:, None] / PHASES
-    waves = np.exp(2j * np.pi * frequencies[:, None, None] * distance)
-    return (waves * weights()[steps]).sum(axis=2).mean(axis=1)
+    of_taps = np.exp(2j * np.pi * np.outer(frequencies, OFFSETS)) @ weights()[steps].T
+    return np.mean(of_taps * np.exp(-2j * np.pi * np.outer(frequencies, steps / PHASES)), axis=1)
 
 
 def resample(frame: Frame, mesh: Mesh, shape: Shape) -> tuple[Array, Array, Array]:
     """Return a frame's pixels, variance and flags on a target's grid."""
     result = frame_array(shape), frame_array(shape), frame_array(shape, np.uint8)
-    source = _source(frame.pixels, frame.variance, frame.flags)
+    pixels, variance = (_read_only(image, np.float32) for image in (frame.pixels, frame.variance))
+    flags = _read_only(frame.flags, np.uint8)
+    blocks = _masked_blocks(flags)
+    knots = mesh.at(*(np.arange(0, side + STEP, STEP, dtype=float) for side in shape[::-1]))
 
     def fill(band: slice) -> None:
-        knots = mesh.at(_knots(0, shape[1]), _knots(band.start, band.stop))
-        _resample(*source, weights(), knots, *(image[band] for image in result))
+        new_pixels, new_variance, new_flags = (image[band].reshape(-1) for image in result)
+        x, y = np.empty((2, len(new_pixels)), np.uint32)
+        area, special = np.empty(len(x), np.float32), np.empty(len(x), np.bool_)
+        _positions(knots, band.start, shape[1], x, y, area)
+        _variance_and_flags(variance, flags, blocks, x, y, new_variance, new_flags, special)
+        if min(frame.shape) >= TAPS:
+            _interpolate(pixels.reshape(-1), frame.shape[1], weights().ravel(), x, y, new_pixels)
 
-    thread_map(fill, bands(shape))
+        near = np.flatnonzero(special & (new_flags & _NO_DATA == 0))
+        total, saturated, unusable, error = sums = np.empty((4, len(near)), np.float32)
+        _interpolate_near_mask(pixels, flags, weights(), x[near], y[near], sums)
+        spread = (saturated > SATURATED_SHARE) & (new_flags[near] & _SATURATED == 0)
+        spoiled = area[near] * (error / SPOILED_SIGMAS) ** 2 > new_variance[near]
+        new_flags[near] |= spread * _SPOILING | (spoiled | (unusable > UNUSABLE_SHARE)) * _UNUSABLE
+        new_pixels[special] = 0
+        new_pixels[near] = total
+        new_pixels *= area
+        new_variance *= area
+
+    thread_map(fill, bands(shape, 2**16))
     return result
 
 
 def resample_stamp(stamp: Array, matrix: Array, radius: int) -> Array:
     """Return a stamp's values at a matrix times the offsets from the middle of a new stamp."""
-    side = 2 * radius + 1
-    offsets = _knots(-radius, radius + 1)
-    knots = np.ones((3, len(offsets), len(offsets)))
-    knots[:2] = matrix[:, 0, None, None] * offsets + matrix[:, 1, None, None] * offsets[:, None]
-    knots[:2] += stamp.shape[0] // 2
-    source = _source(stamp, stamp, np.zeros(stamp.shape, np.uint8))
-    pixels, unused = np.empty((2, side, side), np.float32)
-    _resample(*source, weights(), knots, pixels, unused, np.empty((side, side), np.uint8))
-    return pixels.astype(float)
+    padded = np.zeros(np.add(stamp.shape, 2 * TAPS), np.float32)
+    padded[TAPS:-TAPS, TAPS:-TAPS] = stamp
+    steps = PHASES * matrix[..., None] * np.arange(-radius, radius + 1)
+    places = steps[:, 0, None] + steps[:, 1, :, None] + (PHASES * (len(padded) // 2 + 1) + 0.5)
+    (x, y), result = (
+        places.clip(0).astype(np.uint32).reshape(2, -1),
+        np.empty(places[0].size, np.float32),
+    )
+    _interpolate(
+        _read_only(padded.ravel(), np.float32), len(padded), weights().ravel(), x, y, result
+    )
+    return result.astype(float).reshape(places.shape[1:])
 
 
-def _knots(start: int, stop: int) -> Array:
-    return np.arange(start, stop + STEP, STEP, dtype=float)
+def _read_only(image: Array, dtype: type) -> Array:
+    """Return an image in the one form for which the loops are compiled."""
+    view = np.ascontiguousarray(image, dtype).view()
+    view.flags.writeable = False
+    return view
 
 
-def _source(pixels: Array, variance: Array, flags: Array) -> list[Array]:
-    """Return the arrays that the pass reads, in the one form for which it is compiled."""
-    # Each block says whether a set of taps that starts in it may meet a spoiling pixel.
+def _masked_blocks(flags: Array) -> Array:
+    """Return, for each square of `TAPS` pixels, whether taps that start in it may meet the mask."""
     blocks = np.zeros([size // TAPS + 2 for size in flags.shape], np.uint8)
     if np.bitwise_or.reduce(flags, axis=None) & (_SPOILING | _NO_DATA):
         starts = np.arange(0, flags.shape[1], TAPS)
@@ -98,122 +124,104 @@ def _source(pixels: Array, variance: Array, flags: Array) -> list[Array]:
             strip = np.bitwise_or.reduce(flags[row : row + 2 * TAPS]) & (_SPOILING | _NO_DATA)
             blocks[row // TAPS, : len(starts)] = np.bitwise_or.reduceat(strip, starts)
         blocks[:, :-1] |= blocks[:, 1:]
-    images = [np.ascontiguousarray(image, np.float32) for image in (pixels, variance)]
-    views = [image.view() for image in (*images, np.ascontiguousarray(flags), blocks)]
-    for view in views:
-        view.flags.writeable = False
-    return views
+    return blocks
 
 
 @compiled
-def _resample(
-    pixels: Array,
+def _positions(knots: Array, first_row: int, width: int, x: Array, y: Array, area: Array) -> None:
+    """Fill in x, y and the area for whole rows, from their (3, rows, columns) values at knots."""
+    line = np.empty((3, STEP * knots.shape[2]))
+    for row in range(len(x) // width):
+        above, down = (first_row + row) // STEP, (first_row + row) % STEP / STEP
+        for k in range(3):
+            for i in range(knots.shape[2] - 1):
+                start = knots[k, above, i] * (1 - down) + knots[k, above + 1, i] * down
+                end = knots[k, above, i + 1] * (1 - down) + knots[k, above + 1, i + 1] * down
+                for step in range(STEP):
+                    line[k, np.uintp(STEP * i + step)] = start + (end - start) * (step / STEP)
+        for i in range(width):
+            n, u, v = np.uintp(row * width + i), line[0, i] + 1, line[1, i] + 1
+            # Written so that NaN lands outside the frame, and nothing overflows.
+            x[n] = np.uint32(min(u * PHASES + 0.5, 2.0**30) if u > 0 else 0.0)
+            y[n] = np.uint32(min(v * PHASES + 0.5, 2.0**30) if v > 0 else 0.0)
+            area[n] = line[2, i]
+
+
+@compiled
+def _variance_and_flags(
     variance: Array,
     flags: Array,
     blocks: Array,
-    table: Array,
-    knots: Array,
-    new_pixels: Array,
+    x: Array,
+    y: Array,
     new_variance: Array,
     new_flags: Array,
+    special: Array,
 ) -> None:
-    """Fill a band. Unsigned indices spare the inner loops a test for negative ones."""
+    """Fill in the bilinear variance, the nearest flags, and which taps meet an edge or a mask."""
+    (height, width), phase = variance.shape, np.float32(1 / PHASES)
+    for n in range(len(x)):
+        right, up = x[n] // PHASES, y[n] // PHASES
+        first_x, first_y = right - TAPS // 2, up - TAPS // 2
+        x0, x1, y0, y1 = np.uintp(right - 1), np.uintp(right), np.uintp(up - 1), np.uintp(up)
+        outside = False
+        if 0 <= first_x <= width - TAPS and 0 <= first_y <= height - TAPS:
+            special[n] = blocks[np.uintp(first_y // TAPS), np.uintp(first_x // TAPS)] > 0
+        else:
+            special[n], from_left, from_bottom = True, x[n] - PHASES // 2, y[n] - PHASES // 2
+            outside = not (0 <= from_left <= width * PHASES and 0 <= from_bottom <= height * PHASES)
+            x0, x1 = np.uintp(min(max(right - 1, 0), width - 1)), np.uintp(min(right, width - 1))
+            y0, y1 = np.uintp(min(max(up - 1, 0), height - 1)), np.uintp(min(up, height - 1))
+        u, v = np.float32(x[n] % PHASES) * phase, np.float32(y[n] % PHASES) * phase
+        low = variance[y0, x0] + u * (variance[y0, x1] - variance[y0, x0])
+        high = variance[y1, x0] + u * (variance[y1, x1] - variance[y1, x0])
+        new_variance[n] = low + v * (high - low)
+        new_flags[n] = OUTSIDE if outside else flags[y1 if v > 0.5 else y0, x1 if u > 0.5 else x0]
+
+
+@compiled
+def _interpolate(pixels: Array, width: int, table: Array, x: Array, y: Array, out: Array) -> None:
+    """Sum the taps. The image and `weights` are flattened. Near an edge the result is wrong."""
+    last_x, last_y, stride = width - TAPS, len(pixels) // width - TAPS, np.uintp(width)
+    # With a constant length the compiler would unroll the loop over i, and then not vectorise it.
+    taps = np.uintp(len(table) // PHASES & TAPS)
+    for n in range(len(out)):
+        first_x = min(max(x[n] // PHASES - TAPS // 2, 0), last_x)
+        first_y = min(max(y[n] // PHASES - TAPS // 2, 0), last_y)
+        corner, total = np.uintp(first_y * width + first_x), np.float32(0)
+        along_x, along_y = np.uintp(x[n] % PHASES * TAPS), np.uintp(y[n] % PHASES * TAPS)
+        for i in range(taps):
+            column = np.float32(0)
+            for j in range(TAPS):
+                column += table[along_y + np.uintp(j)] * pixels[corner + np.uintp(j) * stride + i]
+            total += table[along_x + i] * column
+        out[n] = total
+
+
+@compiled
+def _interpolate_near_mask(
+    pixels: Array, flags: Array, table: Array, x: Array, y: Array, sums: Array
+) -> None:
+    """Fill in rows of the value, its saturated and unusable shares of the weight, and its error."""
     height, width = pixels.shape
-    # Positions are whole numbers of phases, counted from the centre of the pixel before the first.
-    fine = np.empty((2, STEP * knots.shape[2]), np.int64)
-    areas = np.empty(fine.shape[1], np.float32)
-    for row in range(new_pixels.shape[0]):
-        _positions(knots, row, fine, areas)
-        for column in range(new_pixels.shape[1]):
-            fine_x, fine_y, area = fine[0, column], fine[1, column], areas[column]
-            phase_x, phase_y = np.uintp(fine_x % PHASES), np.uintp(fine_y % PHASES)
-            left, below = fine_x // PHASES - 1, fine_y // PHASES - 1
-            x0, x1 = np.uintp(min(max(left, 0), width - 1)), np.uintp(min(left + 1, width - 1))
-            y0, y1 = np.uintp(min(max(below, 0), height - 1)), np.uintp(min(below + 1, height - 1))
-            u, v = (
-                np.float32(phase_x) / np.float32(PHASES),
-                np.float32(phase_y) / np.float32(PHASES),
-            )
-            low = variance[y0, x0] + u * (variance[y0, x1] - variance[y0, x0])
-            high = variance[y1, x0] + u * (variance[y1, x1] - variance[y1, x0])
-            new_variance[row, column] = area * (low + v * (high - low))
-
-            flag = flags[y1 if v > 0.5 else y0, x1 if u > 0.5 else x0]
-            first_x, first_y = left + 1 - TAPS // 2, below + 1 - TAPS // 2
-            if (
-                0 <= first_x <= width - TAPS
-                and 0 <= first_y <= height - TAPS
-                and not blocks[np.uintp(first_y // TAPS), np.uintp(first_x // TAPS)]
-            ):
-                total = _sum(pixels, np.uintp(first_y), np.uintp(first_x), table, phase_y, phase_x)
-            elif not (
-                0 <= fine_x - PHASES // 2 <= width * PHASES
-                and 0 <= fine_y - PHASES // 2 <= height * PHASES
-            ):
-                total, flag = np.float32(0), OUTSIDE
-            elif flag & _NO_DATA:
-                total = np.float32(0)
-            else:
-                total, saturated, unusable, error = _sum_with_care(
-                    pixels, flags, first_y, first_x, table[phase_y], table[phase_x]
-                )
-                if saturated > SATURATED_SHARE and not flag & _SATURATED:
-                    flag |= _SPOILING
-                spoiled = (area * error / SPOILED_SIGMAS) ** 2 > new_variance[row, column]
-                if spoiled or unusable > UNUSABLE_SHARE:
-                    flag |= _UNUSABLE
-            new_pixels[row, column], new_flags[row, column] = area * total, flag
-
-
-@compiled
-def _positions(knots: Array, row: int, fine: Array, areas: Array) -> None:
-    """Interpolate x, y and the area, (3, rows, columns) at the knots, along one row of pixels."""
-    above, down = row // STEP, row % STEP / STEP
-    for k in range(3):
-        for i in range(knots.shape[2] - 1):
-            start = knots[k, above, i] * (1 - down) + knots[k, above + 1, i] * down
-            end = knots[k, above, i + 1] * (1 - down) + knots[k, above + 1, i + 1] * down
-            for step in range(STEP):
-                value = start + (end - start) * (step / STEP)
-                if k == 2:
-                    areas[STEP * i + step] = value
-                else:
-                    # Written so that NaN lands outside the frame.
-                    value = min(value, 1e9) if value > -1 else -1.0
-                    fine[k, STEP * i + step] = int((value + 1) * PHASES + 0.5)
-
-
-@compiled
-def _sum(pixels: Array, row: int, column: int, table: Array, phase_y: int, phase_x: int) -> Any:
-    """Return ``table[phase_y] @ pixels[row:, column:][:TAPS, :TAPS] @ table[phase_x]``."""
-    total = np.float32(0)
-    # With a constant length the compiler would unroll this loop, and then not vectorise it.
-    for i in range(min(table.shape[1], TAPS)):
-        line = np.float32(0)
+    for n in range(len(x)):
+        first_x, first_y = x[n] // PHASES - TAPS // 2, y[n] // PHASES - TAPS // 2
+        phase_x, phase_y = np.uintp(x[n] % PHASES), np.uintp(y[n] % PHASES)
+        total = saturated = unusable = beyond = 0.0
+        low, high = np.inf, -np.inf
         for j in range(TAPS):
-            line += table[phase_y, j] * pixels[row + np.uintp(j), column + np.uintp(i)]
-        total += table[phase_x, i] * line
-    return total
-
-
-@compiled
-def _sum_with_care(
-    pixels: Array, flags: Array, first_y: int, first_x: int, along_y: Array, along_x: Array
-) -> tuple[Any, float, float, float]:
-    """Return a sum near an edge or damage, its saturated and unusable shares, and its error."""
-    total, low, high = np.float32(0), np.inf, -np.inf
-    saturated = unusable = beyond = 0.0
-    for j in range(TAPS):
-        # Beyond the edge the last pixel repeats, so that there is no step to ring.
-        row = min(max(first_y + j, 0), pixels.shape[0] - 1)
-        for i in range(TAPS):
-            column = min(max(first_x + i, 0), pixels.shape[1] - 1)
-            weight, value = along_y[j] * along_x[i], pixels[row, column]
-            total, low, high = total + weight * value, min(low, value), max(high, value)
-            if row != first_y + j or column != first_x + i:
-                beyond += abs(weight)
-            elif flags[row, column] & _SATURATED:
-                saturated += abs(weight)
-            elif flags[row, column] & _UNUSABLE:
-                unusable += abs(weight)
-    return total, saturated, unusable, (unusable + beyond) * min(abs(float(total)), high - low)
+            # Beyond the edge the last pixel repeats, so that there is no step to ring.
+            row = min(max(first_y + j, 0), height - 1)
+            for i in range(TAPS):
+                column = min(max(first_x + i, 0), width - 1)
+                pixel = np.uintp(row), np.uintp(column)
+                weight, value = table[phase_y, j] * table[phase_x, i], pixels[pixel]
+                total, low, high = total + weight * value, min(low, value), max(high, value)
+                if row != first_y + j or column != first_x + i:
+                    beyond += abs(weight)
+                elif flags[pixel] & _SATURATED:
+                    saturated += abs(weight)
+                elif flags[pixel] & _UNUSABLE:
+                    unusable += abs(weight)
+        sums[0, n], sums[1, n], sums[2, n] = total, saturated, unusable
+        sums[3, n] = (unusable + beyond) * min(abs(total), high - low)

@@ -113,8 +113,9 @@ def _filter(transfer: Transfer, radius: int, reach: int, margin: int) -> Array:
     """Return the matrix that filters a stamp's axis and samples it at every half pixel."""
     halves = 2 * (reach + radius + 2)
     distance, frequencies = np.arange(-halves, halves + 1) / 2, np.fft.fftfreq(2 * halves + 1)
-    waves = np.exp(2j * np.pi * np.outer(distance, frequencies))
-    kernel = (waves @ transfer(frequencies)).real / len(frequencies)
+    # Padding the spectrum to twice its length gives the kernel at every half pixel.
+    kernel = 2 * np.fft.irfft(transfer(frequencies[: halves + 1]), 2 * len(frequencies))
+    kernel = kernel[np.arange(-halves, halves + 1)]
     kernel *= np.exp(-((distance / (RIPPLE_PIXELS + margin)) ** 4))
     fine, coarse = np.arange(-2 * reach - 4, 2 * reach + 5), 2 * np.arange(-radius, radius + 1)
     return kernel[fine[:, None] - coarse + halves]

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from astrozogy._common.arrays import Array
+from astrozogy._common.robust_fit import MEDIAN_CHI_SQUARED
 from astrozogy._register.geometry import chained, overlap, pixel_ratio, whole_pixel_matrix
 from astrozogy._register.registration import Registration
-from astrozogy._register.stars.models import MEDIAN_SQUARE, Correction, fit_correction
+from astrozogy._register.stars.models import Correction, fit_correction
 from astrozogy._register.stars.points import Points, moved, plane
 
 #: The fit uses at most so many pairs, the brightest.
@@ -63,7 +64,7 @@ class StarMatch:
         spare = 1 - len(self.correction.coefficients) / len(error)
         if spare <= 0:
             return float(np.median(error) / self.ratio)
-        square = np.median(np.abs(self.residuals[bright]) ** 2) / MEDIAN_SQUARE / spare
+        square = np.median(np.abs(self.residuals[bright]) ** 2) / MEDIAN_CHI_SQUARED[2] / spare
         return float(np.sqrt(square) / self.ratio)
 
     def cost_from(self, guess: Registration) -> float:
