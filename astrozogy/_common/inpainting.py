@@ -5,20 +5,26 @@ is the same as to leave it out of the likelihood. A copy of the other images is 
 value on faint light. On bright light the value is solved for, one group of pixels at a time.
 """
 
+import math
 from collections.abc import Callable, Iterator
-from itertools import pairwise, product
 
 import numpy as np
 from scipy import ndimage
 
 from astrozogy._common.arrays import Array, Box
 from astrozogy._common.neighbours import dilated
+from astrozogy._common.tiling import bounding_box, box_shape
 
 #: Masked pixels are grouped on blocks of this side.
 BLOCK = 8
 #: They are solved for within this many FWHM of light that is so many sigmas high.
 LIGHT_REACH, BRIGHT_SIGMAS = 1.5, 5.0
-MOST_STEPS = 60
+#: A group is divided if it is longer than so many pixels, or if its parts have less than this share
+#: of its area, as along two edges of a frame. A smaller saving is not worth a cut through a star.
+LONGEST_GROUP, DIVIDED_AREA = 320, 0.75
+#: The solver stops when the rms gradient is below so many sigmas, or after so many steps. Only
+#: saturated stars need them all. With half as many, they leave visibly more beside their masks.
+GRADIENT_SIGMAS, MOST_STEPS = 0.1, 60
 
 
 def widened(blocks: Array, pixels: float) -> Array:
@@ -26,19 +32,41 @@ def widened(blocks: Array, pixels: float) -> Array:
     return dilated(blocks, int(np.ceil(pixels / BLOCK)))
 
 
-def groups(blocks: Array, labels: Array, longest: int | None = None) -> Iterator[tuple[int, Box]]:
+def groups(blocks: Array, labels: Array, border: int | None = None) -> Iterator[tuple[int, Box]]:
     """Give the label, and the box in pixels, of each group of marked blocks.
 
-    A group that is longer than `longest` blocks is given in parts.
+    Given the `border` in pixels that each will need, a large or hollow group is given in parts.
     """
-    for label, spans in enumerate(ndimage.find_objects(labels * blocks), 1):
-        lengths = [span.stop - span.start for span in spans]
-        edges = [
-            BLOCK * np.linspace(span.start, span.stop, 1 - (-n // (longest or n))).astype(int)
-            for span, n in zip(spans, lengths, strict=True)
-        ]
-        for rows, columns in product(*(pairwise(each.tolist()) for each in edges)):
-            yield label, (slice(*rows), slice(*columns))
+    labels = labels * blocks
+    for label, box in enumerate(ndimage.find_objects(labels), 1):
+        for part in [box] if border is None else _parts(labels, label, box, border):
+            rows, columns = (slice(BLOCK * side.start, BLOCK * side.stop) for side in part)
+            yield label, (rows, columns)
+
+
+def _parts(labels: Array, label: int, box: Box, border: int) -> list[Box]:
+    """Return tight boxes of blocks about a group, halved wherever that saves much of their area."""
+
+    def area(boxes: list[Box]) -> int:
+        return sum(math.prod(BLOCK * n + 2 * border for n in box_shape(each)) for each in boxes)
+
+    tight = bounding_box(labels[box] == label, box)
+    if tight is None:
+        return []
+    (rows, columns), (height, width) = tight, box_shape(tight)
+    longest = BLOCK * max(height, width)
+    if longest <= 4 * max(border, BLOCK):
+        return [tight]
+    if height > width:
+        cut = rows.start + height // 2
+        halves = (slice(rows.start, cut), columns), (slice(cut, rows.stop), columns)
+    else:
+        cut = columns.start + width // 2
+        halves = (rows, slice(columns.start, cut)), (rows, slice(cut, columns.stop))
+    parts = [part for half in halves for part in _parts(labels, label, half, border)]
+    return (
+        parts if longest > LONGEST_GROUP or area(parts) < DIVIDED_AREA * area([tight]) else [tight]
+    )
 
 
 def at_pixels(blocks: Array, box: Box) -> Array:
@@ -47,29 +75,16 @@ def at_pixels(blocks: Array, box: Box) -> Array:
     return blocks.take(rows, 0, mode="clip").take(columns, 1, mode="clip")
 
 
-def least_squares_change(
-    normal: Callable[[Array], Array], gradient: Array, settled: float, share: float = 0.0
+def solve_normal_equations(
+    normal: Callable[[Array], Array], gradient: Array, rtol: float = 1e-5
 ) -> Array:
-    """Solve ``normal(change) = gradient`` by conjugate gradients.
+    """Solve ``normal(change) = gradient`` by conjugate gradients, for a vector in sigmas.
 
-    `normal` is the symmetric, positive operator of a least-squares problem, in units of the noise.
-    The steps end when one lowers chi-squared by less than `settled`, or by less than a `share` of
-    all its fall. scipy's ``cg`` can stop only on the size of the gradient, and with an operator so
-    nearly singular that size does not tell whether anything visible is left.
+    `normal` is the symmetric operator of a least-squares problem. Where all the images are masked
+    it is singular, and the change is then the smallest one that fits. `rtol` is as in scipy's ``cg``.
     """
-    residual, direction, change = gradient.copy(), gradient.copy(), np.zeros_like(gradient)
-    norm, gained = float(np.vdot(residual, residual)), 0.0
-    for _ in range(MOST_STEPS):
-        response = normal(direction)
-        curvature = float(np.vdot(direction, response))
-        if not curvature > 0:
-            break
-        step = norm / curvature
-        change += step * direction
-        gained += step * norm
-        if step * norm < max(settled, share * gained):
-            break
-        residual -= step * response
-        previous, norm = norm, float(np.vdot(residual, residual))
-        direction = residual + norm / previous * direction
-    return change
+    from scipy.sparse.linalg import LinearOperator, cg
+
+    operator = LinearOperator((len(gradient),) * 2, normal, dtype=gradient.dtype)
+    tolerance = GRADIENT_SIGMAS * len(gradient) ** 0.5
+    return cg(operator, gradient, rtol=rtol, atol=tolerance, maxiter=MOST_STEPS)[0]

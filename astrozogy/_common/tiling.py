@@ -16,7 +16,7 @@ from astrozogy._common.arrays import Array, Box, Shape, within
 #: Transforms of this side fit the cache. Tiles are as much smaller as the kernels need.
 TRANSFORM_SIDE = 512
 #: With so many cells along a side, blending follows a PSF that changes by 25% to 0.2%.
-LEAST_CELLS = 6
+FINE_CELLS = 6
 #: Cells are no narrower than this many kernel radii, or their borders would be all the work.
 NARROWEST_CELL = 3
 #: Smaller tiles would be nearly all border, and take hours.
@@ -38,12 +38,12 @@ class Piece:
     @property
     def shape(self) -> Shape:
         """Rows and columns."""
-        return _shape(self.box)
+        return box_shape(self.box)
 
     @property
     def transform_shape(self) -> Shape:
         """Those of the padded box."""
-        return _shape(self.padded)
+        return box_shape(self.padded)
 
     @property
     def core(self) -> Box:
@@ -60,7 +60,7 @@ class Tiling:
     #: Whether the kernels differ between the nodes.
     varies: bool
 
-    def __init__(self, shape: Shape, radius: int, step: int = 1, cells: int = LEAST_CELLS) -> None:
+    def __init__(self, shape: Shape, radius: int, step: int = 1, cells: int = FINE_CELLS) -> None:
         self.shape, self.radius = shape, radius
         self._widest = max(TRANSFORM_SIDE - 2 * radius, NARROWEST_CELL * radius)
         #: The places of the nodes.
@@ -78,18 +78,27 @@ class Tiling:
         down, across = hats(y, self.rows), hats(x, self.columns)
         return down.astype(values.dtype) @ values @ across.T.astype(values.dtype)
 
+    def corners(self, cell: Cell) -> list[Cell]:
+        """Return a cell's four nodes, row by row."""
+        return [(cell[0] + i, cell[1] + j) for i in (0, 1) for j in (0, 1)]
+
+    def fractions(self, piece: Piece) -> tuple[Array, Array]:
+        """Return how far through its cell each row and each column of a tile lies, from 0 to 1."""
+        down, across = (
+            ((places - nodes[k]) / (nodes[k + 1] - nodes[k])).astype(np.float32)
+            for places, nodes, k in zip(
+                axes(piece.box), (self.rows, self.columns), piece.cell, strict=True
+            )
+        )
+        return down, across
+
     def weights(self, piece: Piece) -> list[tuple[Cell, Any]]:
         """Return the nodes about a tile, each with its weight at every pixel, or None if alone."""
         if not self.varies:
             return [(piece.cell, None)]
-        down, across = (
-            hats(np.arange(side.start, side.stop), nodes[k : k + 2]).T.astype(np.float32)
-            for side, nodes, k in zip(piece.box, (self.rows, self.columns), piece.cell, strict=True)
-        )
-        row, column = piece.cell
-        return [
-            ((row + i, column + j), np.outer(down[i], across[j])) for j in (0, 1) for i in (0, 1)
-        ]
+        down, across = ([1 - each, each] for each in self.fractions(piece))
+        weights = [np.outer(y, x) for y in down for x in across]
+        return list(zip(self.corners(piece.cell), weights, strict=True))
 
     def pieces(self, tile_size: int | None) -> list[Piece]:
         """Divide the frame into tiles, none of which straddles a line of nodes that matters."""
@@ -129,6 +138,37 @@ def _split(low: int, high: int, longest: int) -> list[int]:
     return np.linspace(low, high, -(-(high - low) // longest) + 1).round().astype(int).tolist()
 
 
-def _shape(box: Box) -> Shape:
+def box_shape(box: Box) -> Shape:
+    """Return the number of rows and of columns in a box."""
     rows, columns = box
     return rows.stop - rows.start, columns.stop - columns.start
+
+
+def axes(box: Box) -> tuple[Array, Array]:
+    """Return the indices of a box's rows and of its columns."""
+    rows, columns = box
+    return np.arange(rows.start, rows.stop), np.arange(columns.start, columns.stop)
+
+
+def middle(box: Box) -> tuple[float, float]:
+    """Return the x and y of a box's middle."""
+    y, x = ((side.start + side.stop - 1) / 2 for side in box)
+    return x, y
+
+
+def overlap(first: Box, second: Box) -> Box:
+    """Return the pixels that two boxes share, which may be none."""
+    rows, columns = (
+        slice(start := max(a.start, b.start), max(start, min(a.stop, b.stop)))
+        for a, b in zip(first, second, strict=True)
+    )
+    return rows, columns
+
+
+def bounding_box(marked: Array, box: Box) -> Box | None:
+    """Return the least box about the marked pixels of an array that was cut at `box`, if any."""
+    rows, columns = (
+        places[marked.any(axis=axis)].tolist()
+        for places, axis in zip(axes(box), (1, 0), strict=True)
+    )
+    return (slice(rows[0], rows[-1] + 1), slice(columns[0], columns[-1] + 1)) if rows else None

@@ -36,6 +36,9 @@ SUPPORT = 0.3, 0.7
 #: Whitening raises no frequency that has less than this share of the noise.
 LEAST_NOISE = 0.3
 
+#: Which of `Kernels.parts` make the difference, and which the score.
+DIFFERENCE, SCORE = slice(0, 2), slice(2, 4)
+
 
 @dataclass(frozen=True, eq=False)
 class Bounds:
@@ -101,7 +104,7 @@ class Kernels:
     bounds: Bounds
 
     @classmethod
-    def blended(cls, weights: Array, kernels: "Sequence[Kernels]") -> "Kernels":
+    def blended(cls, weights: Sequence[float], kernels: "Sequence[Kernels]") -> "Kernels":
         """Return the weighted sum of several."""
         sums: dict[str, Any] = {
             name: sum(w * getattr(k, name) for w, k in zip(weights, kernels, strict=True))
@@ -143,17 +146,17 @@ class Kernels:
     @cached_property
     def psf(self) -> Array:
         """P_D as a stamp."""
-        return to_stamp(self.p_d)
+        return to_stamp(self.p_d).astype(float)
 
     @cached_property
     def new(self) -> Array:
         """P_DN as a stamp."""
-        return to_stamp(self.p_dn)
+        return to_stamp(self.p_dn).astype(float)
 
     @cached_property
     def reference(self) -> Array:
         """P_DR as a stamp."""
-        return to_stamp(self.p_dr)
+        return to_stamp(self.p_dr).astype(float)
 
     def difference(self, n: Array, r: Array) -> Array:
         """Return D / F_D (equations 13 and 15)."""
@@ -188,8 +191,9 @@ def compact_kernels(exact: Kernels, colour: Any = 1.0) -> Kernels:
     `colour` is the amplitude spectrum that the noise of D would have, 1 at zero frequency. It is
     divided out.
     """
-    p_n, p_r, bounds, power = exact.p_n, exact.p_r, exact.bounds, partial(_power, exact.new_share)
-    denominator, pair = power(p_r, p_n), np.array([exact.p_dn, exact.p_dr])
+    bounds, power = exact.bounds, partial(_power, np.float32(exact.new_share))
+    p_n, p_r = np.array([exact.p_n, exact.p_r], np.complex64)
+    denominator, pair = power(p_r, p_n), np.array([exact.p_dn, exact.p_dr], np.complex64)
 
     # Where both transforms sink into their noise their ratio is random. Hold the kernels there at
     # the values that they had on the way down.
@@ -202,9 +206,9 @@ def compact_kernels(exact: Kernels, colour: Any = 1.0) -> Kernels:
     strong = _step(denominator, WEAK_TRANSFORM) * bounds.unaliased
     pair = bounds.smoothed(pair, strong)
     noise = bounds.smoothed(power(*pair), strong).real
-    p_dn, p_dr = pair / (np.sqrt(np.maximum(noise, LEAST_NOISE)) * colour)
+    p_dn, p_dr = pair / (np.sqrt(np.maximum(noise, LEAST_NOISE)) * np.float32(colour))
     p_d = bounds.smoothed((p_dn * p_n + p_dr * p_r) / 2, bounds.unaliased)
-    return replace(exact, p_d=p_d, p_dn=p_dn, p_dr=p_dr)
+    return replace(exact, p_d=p_d, p_dn=p_dn, p_dr=p_dr, p_n=p_n, p_r=p_r)
 
 
 def _step(power: Array, amplitude: float) -> Array:

@@ -1,96 +1,106 @@
-"""Apply the kernels to two frames, tile by tile."""
+"""Apply the kernels to two frames by Fourier transforms, tile by tile (overlap-save)."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 from scipy import fft
 
-from astrozogy._common.arrays import Array
-from astrozogy._common.flags import Flag, bits
-from astrozogy._common.frame import Frame
+from astrozogy._common.arrays import Array, frame_array
 from astrozogy._common.progress import Progress
-from astrozogy._common.threads import compiled, thread_map
-from astrozogy._common.tiling import Cell, Piece
+from astrozogy._common.threads import compiled, thread_map, worker_count
+from astrozogy._common.tiling import Piece
 from astrozogy._core.fourier import to_stamp, transform
 from astrozogy._filter.field import KernelField
 from astrozogy._filter.inpainting import InpaintedPair
-from astrozogy._filter.maps import Filtered
-from astrozogy._filter.propagation import Propagation
 
-#: The transforms of so many nodes are kept: two columns of them on a frame of 4096 pixels.
-KEPT_NODES = 22
+#: Tiles are taken in bands of so many rows of cells. Two columns of a band's nodes then hold all
+#: the kernels that will soon be used again, and only those need their large transforms in memory.
+BAND_CELLS = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Convolved:
+    """What the kernels make of the pixels. `Maps` describes each image."""
+
+    difference: Array
+    flux: Array
+    reference_flux: Array
 
 
 def convolve(
-    frames: tuple[Frame, Frame],
-    field: KernelField,
-    pieces: list[Piece],
-    result: Filtered,
-    propagation: Propagation,
-    *,
-    repair: bool,
-    progress: bool,
-) -> None:
-    """Fill in the difference, the flux and the reference's flux, and allow for masked pixels."""
-    pair, grid = InpaintedPair(frames, field, repair=repair), pieces[0].transform_shape
+    pair: InpaintedPair, field: KernelField, pieces: list[Piece], *, progress: bool
+) -> Convolved:
+    """Return D / F_D, S / F_S and S_R / F_S (equations 13, 41 and 33)."""
+    result = Convolved(*(frame_array(field.shape) for _ in range(3)))
 
-    @lru_cache(KEPT_NODES)
-    def kernels(node: Cell) -> Array:
-        return transform(to_stamp(field.at_node(*node).parts()).astype(np.float32), grid)
+    @lru_cache(2 * (BAND_CELLS + worker_count()))
+    def kernels(row: int, column: int) -> Array:
+        return transform(to_stamp(field.at_node(row, column).parts()), pieces[0].transform_shape)
 
-    def work(piece: Piece) -> None:
-        pixels, flags = pair.cut(piece.padded)
-        _filter(
-            fft.rfft2(pixels), [(kernels(n), w) for n, w in field.weights(piece)], piece, result
-        )
-        either = flags[0] | flags[1]
-        if present := np.bitwise_or.reduce(either, axis=None):
-            result.flags[piece.box] = either[piece.core]
-        if present & bits(Flag.UNUSABLE):
-            sky = pair.sky(*(np.arange(side.start, side.stop) for side in piece.box))
-            propagation.allow_for_masks(piece, either & bits(Flag.UNUSABLE) > 0, sky, repair)
+    def filter_tile(piece: Piece) -> None:
+        new, reference = fft.rfft2(pair.cut(piece.padded))
+
+        def difference(*node: int) -> Array:
+            product = kernels(*node)[0] * new
+            product -= kernels(*node)[1] * reference
+            return product
+
+        result.difference[piece.box] = _blended(difference, field, piece)
+        of_new = _blended(lambda *node: kernels(*node)[2] * new, field, piece)
+        of_reference = _blended(lambda *node: kernels(*node)[3] * reference, field, piece)
+        result.reference_flux[piece.box] = of_reference
+        np.subtract(of_new, of_reference, out=result.flux[piece.box])
         shown.advance()
 
+    order = sorted(pieces, key=lambda piece: (piece.cell[0] // BAND_CELLS, *piece.cell[::-1]))
     with Progress("Subtracting tiles", len(pieces), shown=progress) as shown:
-        thread_map(work, pieces)
-    propagation.spread_rims()
+        thread_map(filter_tile, order)
+    return result
 
 
-def _filter(
-    spectra: Array, nodes: list[tuple[Array, Array | None]], piece: Piece, result: Filtered
-) -> None:
-    """Blend into a tile what the kernels of each node, with its weights, make of two transforms."""
-    box, own = piece.box, piece.core
-    products = np.empty((3, *spectra.shape[1:]), spectra.dtype)
-    images = result.difference, result.flux, result.reference_flux
-    for kernels, weight in nodes:
-        _multiply(kernels, spectra, products)
-        for image, product in zip(images, products, strict=True):
-            # Only the tile's own rows need the second half of the transform.
-            half = fft.ifft(product, axis=0, overwrite_x=True)[own[0]]
-            values = fft.irfft(half, piece.transform_shape[1], axis=1)
-            if weight is None:
-                image[box] = values[:, own[1]]
-            else:
-                _add_weighted(values, own[1].start, weight, image[box[0]], box[1].start)
+def _blended(spectrum_at: Callable[[int, int], Array], field: KernelField, piece: Piece) -> Array:
+    """Return a tile's pixels, interpolated between the images that its cell's four nodes give.
 
+    `spectrum_at` gives such an image's transform on the padded box, in a new array, for a node's
+    row and column. Interpolation along y commutes with a transform along x. It is therefore done
+    first, which leaves only two transforms along x.
+    """
+    (row, column), (rows, columns) = piece.cell, piece.core
 
-@compiled
-def _multiply(kernels: Array, images: Array, products: Array) -> None:
-    """Form the transforms of D, of S and of S_R in one pass."""
-    for i in range(images.shape[1]):
-        for j in range(images.shape[2]):
-            new, reference = images[0, i, j], images[1, i, j]
-            s_r = kernels[3, i, j] * reference
-            products[0, i, j] = kernels[0, i, j] * new - kernels[1, i, j] * reference
-            products[1, i, j] = kernels[2, i, j] * new - s_r
-            products[2, i, j] = s_r
+    def along_y(row: int, column: int) -> Array:
+        return fft.ifft(spectrum_at(row, column), axis=0, overwrite_x=True)[rows]
+
+    def along_x(half: Array) -> Array:
+        return fft.irfft(half, piece.transform_shape[1], axis=1)
+
+    if not field.varies:
+        return along_x(along_y(0, 0))[:, columns]
+
+    down, across = field.fractions(piece)
+    sides = []
+    for side in (column, column + 1):
+        top, bottom = along_y(row, side), along_y(row + 1, side)
+        _interpolate_rows(top.view(np.float32), bottom.view(np.float32), down)
+        sides.append(along_x(top))
+    _interpolate_columns(*sides, across, columns.start)
+    return sides[0][:, columns]
 
 
 @compiled
-def _add_weighted(values: Array, first: int, weight: Array, rows: Array, left: int) -> None:
-    """Add the weighted values from one column on to some rows of an image, from another on."""
-    for y in range(len(weight)):
-        source, share, target = values[y, first:], weight[y], rows[y, left:]
-        for x in range(len(share)):
-            target[x] += share[x] * source[x]
+def _interpolate_rows(first: Array, second: Array, fractions: Array) -> None:
+    """Move each row of the first image by its own fraction of the way to the second."""
+    for y in range(len(fractions)):
+        start, end, fraction = first[y], second[y], fractions[y]
+        for x in range(len(start)):
+            start[x] += fraction * (end[x] - start[x])
+
+
+@compiled
+def _interpolate_columns(first: Array, second: Array, fractions: Array, left: int) -> None:
+    """Do the same for each column, from column `left` on."""
+    for y in range(len(first)):
+        start, end = first[y, left:], second[y, left:]
+        for x in range(len(fractions)):
+            start[x] += fractions[x] * (end[x] - start[x])

@@ -9,7 +9,7 @@ from astrozogy._common.arrays import Array, Box, box_around, clip
 from astrozogy._common.flags import Flag, bits
 from astrozogy._common.frame import Frame
 from astrozogy._common.psf import PSF, fwhm_of
-from astrozogy._common.tiling import LEAST_CELLS, Cell, Tiling, hats
+from astrozogy._common.tiling import FINE_CELLS, Cell, Tiling, hats, middle
 from astrozogy._common.variance_components import USUAL_SCATTER
 from astrozogy._core.fourier import to_stamp
 from astrozogy._core.subtraction import Kernels
@@ -20,10 +20,9 @@ from astrozogy._match.model import Match
 STEADY_NOISE = 1.3
 #: A node's sky variance is the median of about this many pixels along each side.
 NOISE_SAMPLES = 24
-#: Blending may leave this share of the scatter between stars.
-BLENDING_ERROR = 0.5
-#: A scatter beyond this range is a matter of colour or cloud, and hosts must still cancel.
-SCATTER_RANGE = USUAL_SCATTER, 3 * USUAL_SCATTER
+#: Blending may leave half of the scatter between stars, within these shares of a star's peak. A
+#: greater scatter comes from colour or cloud, and hosts must still cancel.
+BLENDING_ERRORS = USUAL_SCATTER / 2, 3 * USUAL_SCATTER / 2
 #: Each cell has kernels of its own for the variance, so there are at least so many along a side.
 #: Twice as many follow a ratio of the noises that varies.
 FEWEST_CELLS = 2
@@ -35,18 +34,26 @@ class KernelField(Tiling):
     def __init__(self, new: Frame, reference: Frame, match: Match, scatter: float = 0.0) -> None:
         finest = Tiling(new.shape, match.radius)
         variances = _sky_variances(new, reference, finest.rows, finest.columns)
-        ratio = np.log(variances[0] / variances[1])
-        steady = abs(ratio - np.median(ratio)).max() < np.log(STEADY_NOISE)
+        log_ratio = np.log(variances[0] / variances[1])
+        steady = abs(log_ratio - np.median(log_ratio)).max() < np.log(STEADY_NOISE)
         cells = max(_cells_needed(match, scatter), FEWEST_CELLS if steady else 2 * FEWEST_CELLS)
         super().__init__(new.shape, match.radius, cells=cells)
         self.match = match
-        #: The sky variance of each frame at each node.
-        self.variances = finest.blend(variances, self.rows, self.columns)
         self.varies = match.varies or not steady
-        self._constant = None
-        if not self.varies:
-            self._constant = match.kernels(0, 0, np.exp(np.median(ratio)))
-        self._kept: dict[Cell, Kernels] = {}
+        #: The sky variance of each frame at each node, of shape (2, rows, columns).
+        self.variances = finest.blend(variances, self.rows, self.columns)
+        #: The amplitude spectrum of the noise that the kernels have divided out, or 1.
+        self.colour = np.asarray(1 if match.colour is None else match.colour, np.float32)
+
+        ratios = self.variances[0] / self.variances[1]
+        if self.varies:
+            self._kernels = [
+                [match.kernels(x, y, ratio) for x, ratio in zip(self.columns, row, strict=True)]
+                for y, row in zip(self.rows, ratios, strict=True)
+            ]
+        else:
+            kernels = match.kernels(0, 0, np.exp(np.median(log_ratio)))
+            self._kernels = [[kernels] * len(self.columns)] * len(self.rows)
         self._in_cells: dict[Cell, Kernels] = {}
 
     @cached_property
@@ -56,47 +63,53 @@ class KernelField(Tiling):
 
     def at_node(self, row: int, column: int) -> Kernels:
         """Return the kernels at a node."""
-        if self._constant:
-            return self._constant
-        if (row, column) not in self._kept:
-            place, (var_n, var_r) = (
-                (self.columns[column], self.rows[row]),
-                self.variances[:, row, column],
-            )
-            self._kept[row, column] = self.match.kernels(*place, var_n / var_r)
-        return self._kept[row, column]
+        return self._kernels[row][column]
 
     def at(self, x: float, y: float) -> Kernels:
         """Return the kernels at a position: the blend that the products have there."""
-        if self._constant:
-            return self._constant
+        if not self.varies:
+            return self.at_node(0, 0)
         weights = hats(np.array([y]), self.rows).T * hats(np.array([x]), self.columns)
         nodes = [self.at_node(*node) for node in np.argwhere(weights).tolist()]
-        return Kernels.blended(weights[weights > 0], nodes)
+        return Kernels.blended(weights[weights > 0].tolist(), nodes)
 
     def in_cell(self, row: int, column: int) -> Kernels:
         """Return the kernels in the middle of a cell."""
         if (row, column) not in self._in_cells:
-            middle = self.columns[column : column + 2].mean(), self.rows[row : row + 2].mean()
-            self._in_cells[row, column] = self.at(*middle)
+            place = self.columns[column : column + 2].mean(), self.rows[row : row + 2].mean()
+            self._in_cells[row, column] = self.at(*place)
         return self._in_cells[row, column]
 
     def at_middle(self, box: Box) -> Kernels:
         """Return the kernels in the middle of a box."""
-        y, x = ((side.start + side.stop - 1) / 2 for side in box)
-        return self.at(x, y)
+        return self.at(*middle(box))
+
+    def noise_parts(self, cell: Cell) -> Array:
+        """Return `Kernels.parts` in the middle of a cell, as they act on white noise."""
+        return np.mean([self.at_node(*n).parts() for n in self.corners(cell)], axis=0) * self.colour
 
     def over_nodes(self, attribute: str) -> Array:
         """Return a number that the kernels have, at every node."""
-        rows, columns = range(len(self.rows)), range(len(self.columns))
         return np.array(
-            [[np.ravel(getattr(self.at_node(i, j), attribute))[0] for j in columns] for i in rows]
+            [[np.ravel(getattr(k, attribute))[0] for k in row] for row in self._kernels]
         )
 
+    def beta(self, rows: Array, columns: Array) -> Array:
+        """Return the flux ratio that the kernels have where rows and columns cross."""
+        return self.blend(self._betas, rows, columns)
+
+    @cached_property
+    def difference_variance(self) -> Array:
+        """The sky variance of D / F_D at the nodes, which is 1 / F_D^2 (equation 15)."""
+        return self.variances[0] + self._betas**2 * self.variances[1]
+
     def flux_to_score(self) -> Array:
-        """Return F_S at the nodes (equations 15 and 42)."""
-        variance = self.variances[0] + self.over_nodes("beta") ** 2 * self.variances[1]
-        return self.over_nodes("sharpness") / variance
+        """Return F_S at the nodes (equation 42)."""
+        return self.over_nodes("sharpness") / self.difference_variance
+
+    @cached_property
+    def _betas(self) -> Array:
+        return self.over_nodes("beta").astype(np.float32)
 
 
 @dataclass(frozen=True)
@@ -138,13 +151,8 @@ def _cells_needed(match: Match, scatter: float) -> int:
 
     of_new, of_reference = blended(k_n) * p_n[1::2, 1::2], blended(k_r) * p_r[1::2, 1::2]
     residual = abs(to_stamp(of_new - of_reference)).max() / to_stamp(of_new).max()
-    return int(
-        np.clip(
-            np.ceil(2 * np.sqrt(residual / (BLENDING_ERROR * np.clip(scatter, *SCATTER_RANGE)))),
-            FEWEST_CELLS,
-            LEAST_CELLS,
-        )
-    )
+    cells = np.ceil(2 * np.sqrt(residual / np.clip(scatter / 2, *BLENDING_ERRORS)))
+    return int(np.clip(cells, FEWEST_CELLS, FINE_CELLS))
 
 
 def _sky_variances(new: Frame, reference: Frame, rows: Array, columns: Array) -> Array:

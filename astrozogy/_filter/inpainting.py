@@ -1,15 +1,16 @@
 """Inpaint the masked pixels of a pair, so that they leave nothing in the difference.
 
-Everything is decided once, on a lattice that is fixed to the frame. A pixel therefore has one
-value, whichever tile reads it.
+A masked pixel takes the other image's value there, on its own flux scale and background. Those on
+bright light then take the values that make the sum of D squared least. Everything is decided once,
+on blocks that are fixed to the frame, so a pixel has one value whichever tile reads it.
 """
 
-from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import fft, ndimage
 
-from astrozogy._common.arrays import Array, Box, bands, clip, cut, grow, within
+from astrozogy._common.arrays import Array, Box, bands, cut, grow, within
 from astrozogy._common.flags import Flag, bits
 from astrozogy._common.frame import Frame
 from astrozogy._common.inpainting import (
@@ -18,178 +19,137 @@ from astrozogy._common.inpainting import (
     LIGHT_REACH,
     at_pixels,
     groups,
-    least_squares_change,
     widened,
 )
 from astrozogy._common.neighbours import binned
 from astrozogy._common.smoothing import enlarged, median_of_neighbours
-from astrozogy._common.threads import compiled, thread_map
-from astrozogy._core.fourier import transform
-from astrozogy._core.subtraction import Kernels
+from astrozogy._common.threads import thread_map
+from astrozogy._common.tiling import axes, bounding_box, box_shape, middle
+from astrozogy._core.fourier import to_stamp, transform
+from astrozogy._filter.blocks import BlockStatistics
 from astrozogy._filter.field import KernelField
+from astrozogy._filter.least_squares import least_squares_change
 
 #: A saturated region is static if the other image has this share of its light somewhere.
 SHARED_LIGHT = 0.1
-#: An interpolated pixel is good to a few per cent, so it matters only on a brighter star.
+#: An interpolated pixel is good to a few per cent, so it is solved for only on light of so many
+#: sigmas.
 INTERPOLATED_SIGMAS = 40.0
-#: A group of pixels is solved for on a cut that reaches this many FWHM beyond it,
-CUT_REACH = 4.0
-#: in parts of at most so many blocks a side, until a step lowers chi-squared by less than this.
-LONGEST_GROUP, SETTLED = 40, 2.0
-#: Up to this many unknown pixels, a matrix is quicker than Fourier transforms.
-LARGEST_MATRIX = 600
-#: The sky is averaged in cells of this many FWHM, if there are enough for a median to mean much.
-SKY_CELL_FWHM, LEAST_SKY_CELLS = 6.0, 9
+#: A group of pixels is solved for on a cutout that reaches this many FWHM beyond it.
+CUTOUT_REACH = 4.0
+#: The background is averaged in cells of this many FWHM, in which stars cancel.
+BACKGROUND_CELL_FWHM = 6.0
 
-_UNUSABLE, _INTERPOLATED = bits(Flag.UNUSABLE), bits(Flag.INTERPOLATED)
+_UNUSABLE, _SATURATED = bits(Flag.UNUSABLE), bits(Flag.SATURATED)
+_BEYOND_EDGE = Flag.NO_DATA | Flag.UNUSABLE
 
 
+@dataclass(frozen=True, eq=False)
+class PixelValues:
+    """Values for scattered pixels of a pair."""
+
+    #: Of shape (3, pixels): the image (0 for the new one), the row and the column.
+    places: Array
+    values: Array
+
+    def inside(self, box: Box) -> "PixelValues":
+        """Return those in a box."""
+        (rows, columns), (_, y, x) = box, self.places
+        kept = (y >= rows.start) & (y < rows.stop) & (x >= columns.start) & (x < columns.stop)
+        return PixelValues(self.places[:, kept], self.values[kept])
+
+    def index(self, box: Box) -> tuple[Array, Array, Array]:
+        """Return their index in a cutout of both images at a box that holds them all."""
+        side, y, x = self.places
+        return side, y - box[0].start, x - box[1].start
+
+
+_NO_PIXELS = PixelValues(np.empty((3, 0), int), np.empty(0, np.float32))
+
+
+@dataclass(frozen=True, eq=False)
 class InpaintedPair:
-    """The new image and the reference, with values in their masked pixels and beyond their edges.
+    """The two frames, with values in their masked pixels and beyond their edges."""
 
-    A masked pixel takes the other image's value there, on its own flux scale and background. With
-    `repair`, those on bright light then take the values that make the sum of D squared least.
-    """
+    frames: tuple[Frame, Frame]
+    field: KernelField
+    #: Saturated pixels that the other image does not show. They are kept, or a nova would vanish.
+    transients: PixelValues
+    #: The background of N - beta R in squares of `_background_cell` pixels, if it is known.
+    background_cells: Array | None = None
+    #: The pixels that were solved for.
+    solved: PixelValues = _NO_PIXELS
 
-    def __init__(self, frames: tuple[Frame, Frame], field: KernelField, *, repair: bool) -> None:
-        self._frames, self._field = frames, field
-        self._betas = field.over_nodes("beta").astype(np.float32)
-        self._transients = self._saturated_transients()
-        self._cell = BLOCK * max(1, round(SKY_CELL_FWHM * field.match.fwhm / BLOCK))
-        self._sky: Array | None = None
-        #: The image, row and column of each pixel that was solved for, and its value.
-        self._solved = np.empty((3, 0), int), np.empty(0, np.float32)
-        if repair:
-            blocks = _block_statistics(frames)
-            beta = self._beta(*(BLOCK * (np.arange(n) + 0.5) for n in blocks.shape[1:]))
-            self._sky = _sky_difference(
-                blocks[0] - beta * blocks[1], blocks[2], self._cell // BLOCK
-            )
-            self._solved = self._solve_all(blocks, beta)
+    def cut(self, box: Box) -> Array:
+        """Return the pixels of both images in any box, of shape (2, rows, columns)."""
+        pixels, solved = self.copied(box)[0], self.solved.inside(box)
+        pixels[solved.index(box)] = solved.values
+        return pixels
 
-    def cut(self, box: Box) -> tuple[Array, Array]:
-        """Return the pixels and the flags of both images, (2, rows, columns), in any box."""
-        pixels, flags, _ = self._copied(box)
-        side, *places = self._solved[0]
-        rows, columns, inside = _in_box(places, box)
-        pixels[side[inside], rows, columns] = self._solved[1][inside]
+    def flags(self, box: Box) -> Array:
+        """Return the flags that either image has, in any box."""
+        new, reference = (cut(frame.flags, box, _BEYOND_EDGE) for frame in self.frames)
+        return new | reference
+
+    def background(self, rows: Array, columns: Array) -> Array:
+        """Return the background of N - beta R where rows and columns cross."""
+        if self.background_cells is None:
+            return np.zeros((len(rows), len(columns)), np.float32)
+        cell = _background_cell(self.field)
+        return enlarged(self.background_cells, *((a + 0.5) / cell - 0.5 for a in (rows, columns)))
+
+    def copied(self, box: Box) -> tuple[Array, Array]:
+        """Return the pixels with each image copied into the other's masks, and their flags.
+
+        Where both are masked, they take the brighter value. `transients` do not count as masked.
+        """
+        shape = 2, *box_shape(box)
+        pixels, flags = np.empty(shape, np.float32), np.empty(shape, np.uint8)
+        for side, frame in enumerate(self.frames):
+            cut(frame.pixels, box, out=pixels[side])
+            cut(frame.flags, box, _BEYOND_EDGE, out=flags[side])
+        flags[self.transients.inside(box).index(box)] &= ~_UNUSABLE
+        masked = bounding_box((flags[0] | flags[1]) & _UNUSABLE > 0, box)
+        if masked is None:
+            return pixels, flags
+
+        part = slice(None), *within(masked, box)
+        (new, reference), (not_new, not_reference) = pixels[part], flags[part] & _UNUSABLE > 0
+        beta, background = self.field.beta(*axes(masked)), self.background(*axes(masked))
+        from_new, from_reference = (new - background) / beta, beta * reference + background
+        brighter = new > from_reference
+        np.copyto(new, from_reference, where=not_new & ~(not_reference & brighter))
+        np.copyto(reference, from_new, where=not_reference & (~not_new | brighter))
         return pixels, flags
 
-    def sky(self, rows: Array, columns: Array) -> Array:
-        """Return the background of N - beta R where rows and columns cross."""
-        if self._sky is None:
-            return np.zeros((len(rows), len(columns)), np.float32)
-        return enlarged(self._sky, *((each + 0.5) / self._cell - 0.5 for each in (rows, columns)))
 
-    def _beta(self, rows: Array, columns: Array) -> Array:
-        if np.ptp(self._betas):
-            return self._field.blend(self._betas, rows, columns)
-        return np.broadcast_to(self._betas[0, 0], (len(rows), len(columns)))
-
-    def _copied(self, box: Box) -> tuple[Array, Array, Array]:
-        """Return the pixels with each image copied into the other's masks, the flags and the masks.
-
-        Where both are masked, they take the brighter value.
-        """
-        shape = (2, *(side.stop - side.start for side in box))
-        pixels, flags = np.empty(shape, np.float32), np.empty(shape, np.uint8)
-        for side, frame in enumerate(self._frames):
-            cut(frame.pixels, box, out=pixels[side])
-            cut(frame.flags, box, Flag.NO_DATA | Flag.UNUSABLE, out=flags[side])
-        masked = flags & _UNUSABLE > 0
-        if not masked.any():
-            return pixels, flags, masked
-        rows, columns, _ = _in_box(self._transients, box)
-        masked[:, rows, columns] &= flags[:, rows, columns] & bits(Flag.SATURATED) == 0
-        either = masked[0] | masked[1]
-        axes = [np.arange(side.start, side.stop) for side in box]
-        beta, sky = self._beta(*axes)[either], self.sky(*axes)[either]
-        new, reference = pixels[0][either] - sky, beta * pixels[1][either]
-        value = np.where(masked[0][either], reference, new)
-        value = np.where(masked[0][either] & masked[1][either], np.maximum(new, reference), value)
-        pixels[0][either], pixels[1][either] = value + sky, value / beta
-        return pixels, flags, masked
-
-    def _saturated_transients(self) -> Array:
-        """Return rows and columns of the saturated regions that the other image does not show.
-
-        They keep their clipped values, or a nova would vanish.
-        """
-        new, reference = self._frames
-        shape, found = new.shape, [np.empty(0, int)]
-        for rows in bands(shape):
-            saturated = (new.flags[rows] | reference.flags[rows]) & bits(Flag.SATURATED)
-            if saturated.any():
-                found.append(np.flatnonzero(saturated > 0) + rows.start * shape[1])
-        y, x = places = np.array(np.divmod(np.concatenate(found), shape[1]))
-        if not places.size:
-            return places
-        lights = new.pixels[y, x], self._field.match.beta(x, y) * reference.pixels[y, x]
-        shared = np.minimum(*lights) > SHARED_LIGHT * np.maximum(*lights)
-        regions = _regions(y, x)
-        return places[:, np.bincount(regions, shared)[regions] == 0]
-
-    def _solve_all(self, blocks: Array, beta: Array) -> tuple[Array, Array]:
-        """Solve for the masked and the interpolated pixels that lie on bright light."""
-        field, fwhm = self._field, self._field.match.fwhm
-        present, new, reference, guessed = blocks[2:]
-        centres = [BLOCK * (np.arange(side) + 0.5) for side in present.shape]
-        var_n, var_r = (field.blend(variance, *centres) for variance in field.variances)
-        sigma, reach = np.sqrt(var_n + beta**2 * var_r), LIGHT_REACH * fwhm + 1
-        bright = np.maximum(new - self.sky(*centres), beta * reference) > BRIGHT_SIGMAS * sigma
-        guessed = guessed > INTERPOLATED_SIGMAS * sigma
-
-        # A margin of blocks stands for what lies beyond the frame's edges.
-        margin = int(np.ceil(reach / BLOCK))
-        present, bright, guessed = (np.pad(each, margin) for each in (present, bright, guessed))
-        # Deep inside a mask, nothing that is kept depends on the values.
-        shallow = (present < BLOCK**2) & widened(present > 0, CUT_REACH * fwhm)
-        wanted = (shallow & widened(bright, reach)) | guessed
-        labels, _ = ndimage.label(widened(wanted, BLOCK))
-
-        def solve(group: tuple[int, Box]) -> tuple[Array, Array]:
-            label, box = group
-            own = at_pixels(labels, grow(box, int(CUT_REACH * fwhm))) == label
-            rows, columns = (slice(s.start - margin * BLOCK, s.stop - margin * BLOCK) for s in box)
-            return self._solve((rows, columns), own)
-
-        solved = [self._solved, *thread_map(solve, groups(wanted, labels, LONGEST_GROUP))]
-        places, values = zip(*solved, strict=True)
-        return np.hstack(places), np.concatenate(values)
-
-    def _solve(self, core: Box, own: Array) -> tuple[Array, Array]:
-        """Solve for a group of pixels, marked on a wider cut. Return those that lie in `core`."""
-        field, fwhm = self._field, self._field.match.fwhm
-        box = grow(core, int(CUT_REACH * fwhm))
-        pixels, flags, masked = self._copied(box)
-        rows, columns = (np.arange(side.start, side.stop) for side in box)
-        middle = [axis[len(axis) // 2, None] for axis in (rows, columns)]
-        beta, sky = self._beta(*middle).item(), self.sky(rows, columns)
-        var_n, var_r = (field.blend(variance, *middle).item() for variance in field.variances)
-        sigma = (var_n + beta**2 * var_r) ** 0.5
-        pixels[0] -= sky
-        lights = pixels[0], beta * pixels[1]
-        bright = np.maximum(*lights) > BRIGHT_SIGMAS * sigma
-        unknown = masked & ndimage.maximum_filter(bright, 2 * int(LIGHT_REACH * fwhm) + 3)
-        unknown |= (flags & _INTERPOLATED > 0) & (np.minimum(*lights) > INTERPOLATED_SIGMAS * sigma)
-        # The parts of a long group overlap, so that they agree where they meet.
-        near = np.zeros_like(own)
-        near[within(grow(core, int(CUT_REACH * fwhm / 2)), box)] = True
-        unknown &= own & near
-        side, y, x = np.nonzero(unknown)
-        *_, kept = _in_box((rows[y], columns[x]), core)
-        if kept.any():
-            _minimise_difference(pixels, unknown, field.at_middle(clip(core, field.shape)), sigma)
-        pixels[0] += sky
-        return np.array([side, rows[y], columns[x]])[:, kept], pixels[unknown][kept]
+def inpaint(frames: tuple[Frame, Frame], field: KernelField, *, refine: bool) -> InpaintedPair:
+    """Return the inpainted pair. Without `refine`, each image is only copied into the other."""
+    pair = InpaintedPair(frames, field, _saturated_transients(frames, field))
+    if not refine:
+        return pair
+    blocks = BlockStatistics.of(frames)
+    pair = replace(pair, background_cells=_background_difference(blocks, field))
+    return replace(pair, solved=_solve_on_bright_light(pair, blocks))
 
 
-def _in_box(places: Sequence[Array] | Array, box: Box) -> tuple[Array, Array, Array]:
-    """Return the rows and columns, from a box's corner, of the pixels in it, and which they are."""
-    y, x = (place - side.start for place, side in zip(places, box, strict=True))
-    height, width = (side.stop - side.start for side in box)
-    inside = (y >= 0) & (y < height) & (x >= 0) & (x < width)
-    return y[inside], x[inside], inside
+def _saturated_transients(frames: tuple[Frame, Frame], field: KernelField) -> PixelValues:
+    """Return the pixels of the saturated regions that the other image does not show."""
+    new, reference = frames
+    found = [
+        np.flatnonzero((new.flags[rows] | reference.flags[rows]) & _SATURATED > 0)
+        + rows.start * new.shape[1]
+        for rows in bands(new.shape)
+    ]
+    y, x = np.divmod(np.concatenate(found), new.shape[1])
+    if not len(y):
+        return _NO_PIXELS
+    values = np.array([frame.pixels[y, x] for frame in frames])
+    lights = values[0], field.match.beta(x, y) * values[1]
+    shared, regions = np.minimum(*lights) > SHARED_LIGHT * np.maximum(*lights), _regions(y, x)
+    saturated = np.array([frame.flags[y, x] & _SATURATED > 0 for frame in frames])
+    side, index = np.nonzero(saturated & (np.bincount(regions, shared)[regions] == 0))
+    return PixelValues(np.array([side, y[index], x[index]]), values[side, index])
 
 
 def _regions(rows: Array, columns: Array) -> Array:
@@ -205,109 +165,90 @@ def _regions(rows: Array, columns: Array) -> Array:
     return csgraph.connected_components(links, directed=False)[1]
 
 
-def _sky_difference(sums: Array, counts: Array, blocks: int) -> Array | None:
-    """Return N - beta R on cells of so many blocks, from its sums over each block's good pixels.
+def _background_cell(field: KernelField) -> int:
+    """Return the side in pixels, a whole number of blocks, of the cells of the background."""
+    return BLOCK * max(1, round(BACKGROUND_CELL_FWHM * field.match.fwhm / BLOCK))
 
-    Means, unlike medians, do not depend on the PSFs.
+
+def _background_difference(blocks: BlockStatistics, field: KernelField) -> Array | None:
+    """Return N - beta R in cells, or None if too few have data to fill a median's 3 x 3 block.
+
+    Each cell holds a mean, since a median would depend on the PSFs.
     """
-    padding = [(0, -side % blocks) for side in sums.shape]
-    sums, counts = (binned(np.pad(each, padding), blocks) for each in (sums, counts))
-    known = counts > (blocks * BLOCK) ** 2 / 3
-    if known.sum() < LEAST_SKY_CELLS:
+    cell = _background_cell(field)
+    sums = blocks.sum_new - field.beta(*blocks.centres) * blocks.sum_reference
+    padding = [(0, -side % (cell // BLOCK)) for side in sums.shape]
+    sums, counts = (binned(np.pad(each, padding), cell // BLOCK) for each in (sums, blocks.count))
+    known = counts > cell**2 / 3
+    if known.sum() < 3 * 3:
         return None
     return median_of_neighbours(sums / np.maximum(counts, 1), known)
 
 
-def _minimise_difference(pixels: Array, unknown: Array, kernels: Kernels, sigma: float) -> None:
-    """Change the unknown ones of (2, rows, columns) pixels so that the sum of D squared is least.
-
-    D = k_n * N - k_r * R (equation 13), and `sigma` is its noise.
-    """
-    grid = tuple(fft.next_fast_len(side + 2 * BLOCK, real=True) for side in pixels.shape[1:])
-    spectra = transform(np.array([kernels.new, -kernels.reference], np.float32), grid)
-    # In units of D's noise, so that both images' unknowns are of one size.
-    scale = (np.array([1, kernels.beta]) / sigma).astype(np.float32)
-    where = np.nonzero(unknown)
-    difference = np.sum(spectra * fft.rfft2(pixels * scale[:, None, None], grid), axis=0)
-    gradient = -fft.irfft2(spectra.conj() * difference, grid)[where]
-    change = least_squares_change(_normal_operator(spectra, grid, *where), gradient, SETTLED)
-    pixels[where] += change / scale[where[0]]
-
-
-def _normal_operator(
-    spectra: Array, grid: tuple[int, ...], side: Array, y: Array, x: Array
-) -> Callable[[Array], Array]:
-    """Return K^T K for some pixels, where K turns them into D with two kernels' transforms."""
-    if len(side) <= LARGEST_MATRIX:
-        correlations = fft.irfft2(spectra.conj()[:, None] * spectra, grid)
-        # Tiled so that no lag is negative, each entry's index is a sum of two terms.
-        correlations = np.tile(correlations, (2, 2))
-        first = np.ravel_multi_index((side, 0, y + grid[0], x + grid[1]), correlations.shape)
-        second = side * correlations[0, 0].size - y * correlations.shape[3] - x
-        return correlations.take(first[:, None] + second).dot
-
-    sides, side = np.unique(side, return_inverse=True)
-    spectra, images = spectra[sides], np.zeros((len(sides), *grid), np.float32)
-    conjugates = spectra.conj()
-
-    def by_transforms(change: Array) -> Array:
-        images[side, y, x] = change
-        difference = np.sum(spectra * fft.rfft2(images), axis=0)
-        return fft.irfft2(conjugates * difference, grid, overwrite_x=True)[side, y, x]
-
-    return by_transforms
-
-
-def _block_statistics(frames: tuple[Frame, Frame]) -> Array:
-    """Return six maps of the blocks.
-
-    They are the sums of N and of R over the pixels that both have, the number of those, the highest
-    N and R that inpainting will not replace by the other, and the highest interpolated N.
-    """
-    shape = frames[0].shape
-    blocks = np.zeros((6, *(-(-side // BLOCK) for side in shape)), np.float32)
-    planes = [np.ascontiguousarray(p).view() for f in frames for p in (f.pixels, f.flags)]
-    for plane in planes:
-        # Numba compiles anew for each mixture of read-only and writable arrays.
-        plane.flags.writeable = False
-    thread_map(
-        lambda rows: _add_to_blocks(*planes, rows.start, rows.stop, blocks),
-        bands(shape, 8 * BLOCK * shape[1]),
+def _solve_on_bright_light(pair: InpaintedPair, blocks: BlockStatistics) -> PixelValues:
+    """Solve for the masked and the interpolated pixels that lie on bright light."""
+    field, fwhm, centres = pair.field, pair.field.match.fwhm, blocks.centres
+    sigma, reach = np.sqrt(field.blend(field.difference_variance, *centres)), LIGHT_REACH * fwhm + 1
+    peaks = (
+        blocks.peak_new - pair.background(*centres),
+        field.beta(*centres) * blocks.peak_reference,
     )
-    return blocks
+    # A margin of blocks stands for what lies beyond the frame's edges.
+    margin = int(np.ceil(reach / BLOCK))
+    count = np.pad(blocks.count, margin)
+    bright = np.pad(np.maximum(*peaks) > BRIGHT_SIGMAS * sigma, margin)
+    interpolated = np.pad(blocks.peak_interpolated > INTERPOLATED_SIGMAS * sigma, margin)
+    # Deep inside a mask, nothing that is kept depends on the values.
+    masked = (count < BLOCK**2) & widened(count > 0, CUTOUT_REACH * fwhm)
+    wanted = (masked & widened(bright, reach)) | interpolated
+    labels, border = ndimage.label(widened(wanted, BLOCK))[0], int(CUTOUT_REACH * fwhm)
+
+    def solve(group: tuple[int, Box]) -> PixelValues:
+        label, box = group
+        rows, columns = (slice(s.start - margin * BLOCK, s.stop - margin * BLOCK) for s in box)
+        # The parts of a large group overlap, so that they agree where they meet.
+        in_group = at_pixels(labels, grow(box, border // 2)) == label
+        solved = _solve_group(pair, grow((rows, columns), border // 2), in_group, (border + 1) // 2)
+        return solved.inside((rows, columns))
+
+    solved = [_NO_PIXELS, *thread_map(solve, groups(wanted, labels, border))]
+    return PixelValues(np.hstack([s.places for s in solved]), np.hstack([s.values for s in solved]))
 
 
-@compiled
-def _add_to_blocks(
-    new: Array,
-    new_flags: Array,
-    reference: Array,
-    reference_flags: Array,
-    start: int,
-    stop: int,
-    blocks: Array,
-) -> None:
-    width, zero = new.shape[1], np.float32(0)
-    lines = np.zeros((6, width), np.float32)
-    sum_n, sum_r, count, top_n, top_r, guessed = (
-        lines[0], lines[1], lines[2], lines[3], lines[4], lines[5]
-    )  # fmt: skip
-    for y in range(start, stop):
-        n, r, of_n, of_r = new[y], reference[y], new_flags[y], reference_flags[y]
-        for x in range(width):
-            good = np.float32((of_n[x] | of_r[x]) & _UNUSABLE == 0)
-            sum_n[x] += good * n[x]
-            sum_r[x] += good * r[x]
-            count[x] += good
-        for x in range(width):
-            top_n[x] = max(top_n[x], zero if of_n[x] & ~of_r[x] & _UNUSABLE else n[x])
-            top_r[x] = max(top_r[x], zero if of_r[x] & ~of_n[x] & _UNUSABLE else r[x])
-        for x in range(width):
-            guessed[x] = max(guessed[x], n[x] if (of_n[x] | of_r[x]) & _INTERPOLATED else zero)
-        if y % BLOCK == BLOCK - 1 or y == stop - 1:
-            for k in range(6):
-                line, row = lines[k], blocks[k, y // BLOCK]
-                for x in range(width):
-                    i = np.uintp(x // BLOCK)
-                    row[i] = row[i] + line[x] if k < 3 else max(row[i], line[x])
-                    line[x] = 0
+def _solve_group(pair: InpaintedPair, box: Box, in_group: Array, border: int) -> PixelValues:
+    """Solve for those pixels of a box that are marked, on a cutout with at least such a border."""
+    field, cutout = pair.field, _quick_box(grow(box, border))
+    pixels, flags = pair.copied(cutout)
+    background, (x, y) = pair.background(*axes(cutout)), middle(box)
+    kernels = field.at(x, y)
+    sigma = field.blend(field.difference_variance, np.array([y]), np.array([x])).item() ** 0.5
+    # In units of the noise of D, the unknowns of both images are of one size.
+    scales = np.array([1 / sigma, kernels.beta / sigma], np.float32)
+    pixels[0] -= background
+    pixels *= scales[:, None, None]
+
+    allowed = np.zeros(pixels.shape[1:], bool)
+    allowed[within(box, cutout)] = in_group
+    width = 2 * int(LIGHT_REACH * field.match.fwhm) + 3
+    near_light = ndimage.maximum_filter(np.maximum(*pixels) > BRIGHT_SIGMAS, width)
+    unknown = (flags & _UNUSABLE > 0) & near_light
+    unknown |= (flags & bits(Flag.INTERPOLATED) > 0) & (np.minimum(*pixels) > INTERPOLATED_SIGMAS)
+    unknown &= allowed
+    if not unknown.any():
+        return _NO_PIXELS
+
+    spectra = transform(to_stamp(np.array([kernels.p_dn, -kernels.p_dr])), pixels.shape[1:])
+    side, y, x = places = np.nonzero(unknown)
+    values = (pixels[places] + least_squares_change(pixels, unknown, spectra)) / scales[side]
+    values += background[y, x] * (side == 0)
+    return PixelValues(np.array([side, y + cutout[0].start, x + cutout[1].start]), values)
+
+
+def _quick_box(box: Box) -> Box:
+    """Return a box, grown about its middle to the next size whose transforms are quick."""
+    extras = (fft.next_fast_len(side, real=True) - side for side in box_shape(box))
+    rows, columns = (
+        slice(side.start - extra // 2, side.stop + extra - extra // 2)
+        for side, extra in zip(box, extras, strict=True)
+    )
+    return rows, columns

@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from astrozogy._common.arrays import Array, Shape, frame_array
+from astrozogy._common.arrays import Array
 
 
 class Responses(Protocol):
@@ -33,7 +33,10 @@ class ResponseField(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Filtered:
-    """What the kernels make of the frames, before any noise beyond the pixels' own is added."""
+    """What the kernels make of the frames, before any noise beyond the pixels' own is added.
+
+    `Maps` describes the images that it shares with this.
+    """
 
     difference: Array
     difference_error: Array
@@ -42,11 +45,6 @@ class Filtered:
     flux_variance: Array
     reference_flux: Array
     flags: Array
-
-    @classmethod
-    def blank(cls, shape: Shape) -> "Filtered":
-        """Return zeros."""
-        return cls(*(frame_array(shape, dtype) for dtype in [np.float32] * 5 + [np.uint8]))
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,7 +3,6 @@
 import numpy as np
 
 from astrozogy._common.plugin_loading import GROUP
-from astrozogy._filter.convolution import convolve
 from astrozogy._filter.field import KernelField
 from astrozogy._filter.maps import Maps
 from astrozogy._hooks.manager import Hooks
@@ -16,7 +15,7 @@ from astrozogy._noise.terms import Nonlinearity, StandardNoise
 from astrozogy._noise.tile import Scene
 from astrozogy._photometry.photometer import Photometer
 from astrozogy._photometry.weights import Weights, inverse_gain
-from astrozogy._subtract.filtering import match_backgrounds, propagate_noise
+from astrozogy._subtract.filtering import filter_pair, pixel_noise
 from astrozogy._subtract.inputs import Inputs
 from astrozogy._subtract.options import SubtractionOptions, astrometric_pair
 from astrozogy._subtract.outcome import Outcome
@@ -25,23 +24,18 @@ from astrozogy._subtract.quality import warn_if_poor
 
 
 def subtract(inputs: Inputs, hooks: Hooks, options: SubtractionOptions) -> Outcome:
-    """Match two images, filter them, and work out the significance of what is left.
-
-    To save memory one set of whole-frame arrays is handed from step to step, and each step fills
-    in or corrects its own part. Nothing else sees them until they are finished `Maps`.
-    """
+    """Match two images, filter them, and work out the significance of what is left."""
     exposures, refine = inputs.exposures, options.refine
     pair = match_pair(inputs, hooks, options)
     scatter = pair.fit.residuals.scatter if pair.fit.residuals else 0.0
     field = KernelField(*pair.frames, pair.fit.match, scatter)
-    pieces, inverse_gains = field.pieces(options.tile_size), tuple(map(inverse_gain, pair.frames))
+    pieces = field.pieces(options.tile_size)
 
-    filtered, propagation = propagate_noise(inputs, pair, field, pieces)
+    # All that needs the variances comes first, so that the filtered images can have their memory.
+    inverse_gains = tuple(map(inverse_gain, pair.frames))
+    noise = pixel_noise(inputs, pair, field, pieces)
     pair = pair.without_variances()
-    convolve(
-        pair.frames, field, pieces, filtered, propagation, repair=refine, progress=options.progress
-    )
-    noise_scale = match_backgrounds(inputs, pair, field, filtered) if refine else 1.0
+    filtered, noise_scale = filter_pair(inputs, pair, field, pieces, noise, options)
 
     target = exposures[options.grid == "reference"]
     scene = Scene(pair.frames, field, filtered, target.wcs, pair.registrations)

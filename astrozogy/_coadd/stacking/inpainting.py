@@ -19,7 +19,7 @@ from astrozogy._common.inpainting import (
     LIGHT_REACH,
     at_pixels,
     groups,
-    least_squares_change,
+    solve_normal_equations,
     widened,
 )
 from astrozogy._common.neighbours import dilated
@@ -38,8 +38,8 @@ DETAIL_FWHM, DETAIL_PENALTY = 2.0, 0.3
 #: However bright the light, it costs up to this much where most frames are missing over a wide
 #: area. Making the few that are left as sharp as all would give their stars rings.
 MASK_PENALTY = 0.1
-#: The solution stops when a step gains less than this in chi-squared, or this share of the total.
-SETTLED, SETTLED_SHARE = 0.5, 1e-4
+#: The solver may stop at this share of the first gradient, which is as well as PSFs are known.
+GRADIENT_SHARE = 0.003
 #: Errors of the PSFs leave this share of the inpainted light in place.
 INPAINTING_ERROR = 0.05
 #: The kernels scatter some into rings, over a Gaussian whose sigma is so many FWHM. They do so as
@@ -176,13 +176,19 @@ def _solve(
     # In units of each frame's noise, the equations are symmetric.
     root = np.sqrt(weights)
 
-    def response(change: Array) -> Array:
-        misfit = change - root * predicted(change / root, affected)
-        return unknown * (misfit + fine(penalty * fine(change)))
+    def spread(values: Array) -> Array:
+        images = np.zeros(unknown.shape, np.float32)
+        images[unknown] = values
+        return images
+
+    def normal(values: Array) -> Array:
+        change = spread(values)
+        residual = change - root * predicted(change / root, affected)
+        return (residual + fine(penalty * fine(change)))[unknown]
 
     images = np.array([cutout.pixels[box] for cutout in cutouts])
-    pull = unknown * root * (predicted(images, np.arange(len(cutouts))) - images[affected])
-    changes = least_squares_change(response, pull, SETTLED, SETTLED_SHARE) / root
+    gradient = root * (predicted(images, np.arange(len(cutouts))) - images[affected])
+    changes = spread(solve_normal_equations(normal, gradient[unknown], GRADIENT_SHARE)) / root
     for j, change in zip(affected, changes, strict=True):
         cutouts[j].change(box, change)
 
