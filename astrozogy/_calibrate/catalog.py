@@ -10,7 +10,8 @@ import numpy as np
 from astropy import units as u
 
 from astrozogy._calibrate.coordinates import number
-from astrozogy._calibrate.table_files import Listing, read_listing
+from astrozogy._calibrate.position_table import PositionTable, has_sky
+from astrozogy._calibrate.table_files import read_positions
 from astrozogy._common.arrays import Array
 from astrozogy._common.errors import InputError, InputTypeError
 
@@ -71,56 +72,56 @@ def as_catalog(catalog: Any, band: str | None = None, color: Any = None) -> Cata
         isinstance(color, tuple | list) and len(color) == 2 and color[0] != color[1]
     ):
         raise InputError(f"color={color!r} cannot be used. Name two columns, as ('gmag', 'rmag').")
-    listing = read_listing(catalog, "catalog")
-    if not {"ra", "dec"} <= set(listing.roles):
-        raise InputError(f"There are no sky positions in {listing.name}. Add columns ra and dec.")
-    return _from_listing(listing, band, color)
+    table = read_positions(catalog, "catalog")
+    if not has_sky(table.roles):
+        raise InputError(f"There are no sky positions in {table.name}. Add columns ra and dec.")
+    return _from_cells(table, band, color)
 
 
-def _from_listing(listing: Listing, band: str | None, color: Any) -> Catalog:
+def _from_cells(table: PositionTable, band: str | None, color: Any) -> Catalog:
     asked = [("band", band), *(("color", name) for name in color or ())]
-    columns = [_magnitude_column(listing, *each) for each in asked]
-    headings = [listing.headings[column] for column in columns]
-    magnitudes = np.array([listing.numbers(column) for column in columns])
-    sky = np.radians(listing.sky())
+    columns = [_magnitude_column(table, *each) for each in asked]
+    headings = [table.headings[column] for column in columns]
+    magnitudes = np.array([table.numbers(column) for column in columns])
+    sky = np.radians(table.sky())
     known = (abs(magnitudes) < FAINTEST_MAGNITUDE) & (magnitudes != 0)
     rows = np.flatnonzero(known.all(axis=0) & np.isfinite(sky).all(axis=1))
     # A star that is listed twice would pass for a blend.
     rows = rows[np.sort(np.unique(sky[rows], axis=0, return_index=True)[1])]
     if len(rows) < FEWEST_STARS:
         raise InputError(
-            f"Only {len(rows)} stars of {listing.name} have a position and "
+            f"Only {len(rows)} stars of {table.name} have a position and "
             f"{', '.join(dict.fromkeys(headings))}. A zero point needs {FEWEST_STARS}."
         )
-    (cos_ra, cos_dec), (sin_ra, sin_dec) = np.cos(sky[rows].T), np.sin(sky[rows].T)
-    east = np.array([-sin_ra, cos_ra, 0 * cos_ra])
-    north = np.array([-sin_dec * cos_ra, -sin_dec * sin_ra, cos_dec])
-    pm_ra, pm_dec = (_proper_motion(listing, role)[rows] for role in ("pm_ra", "pm_dec"))
+    # The unit vectors towards the east and the north are those 90 degrees further on.
+    ra, dec = sky[rows].T
+    east, north = erfa.s2c(ra + np.pi / 2, 0), erfa.s2c(ra, dec + np.pi / 2)
+    pm_ra, pm_dec = (_proper_motion(table, role)[rows, None] for role in ("pm_ra", "pm_dec"))
     return Catalog(
-        name=listing.name,
+        name=table.name,
         band=headings[0],
-        directions=np.column_stack([cos_dec * cos_ra, cos_dec * sin_ra, sin_dec]),
-        motions=(pm_ra * east + pm_dec * north).T,
-        epoch=_epoch(listing)[rows],
+        directions=erfa.s2c(ra, dec),
+        motions=pm_ra * east + pm_dec * north,
+        epoch=_epoch(table)[rows],
         magnitude=magnitudes[0, rows],
-        error=_errors(listing, columns[0])[rows],
+        error=_errors(table, columns[0])[rows],
         color=magnitudes[1, rows] - magnitudes[2, rows] if color else None,
         color_name=" - ".join(headings[1:]),
     )
 
 
-def _magnitude_column(listing: Listing, option: str, name: Any) -> int:
+def _magnitude_column(table: PositionTable, option: str, name: Any) -> int:
     """Return the column of that name or, given none, the only one that can hold magnitudes.
 
     Letter case counts, as it tells Gaia's G from Sloan's g. Punctuation does not, as one
     archive writes g'mag or g_mag according to the format.
     """
-    headings = listing.headings
-    taken = {place for role, place in listing.roles.items() if role not in ("x", "y")}
+    headings = table.headings
+    taken = {place for role, place in table.roles.items() if role not in ("x", "y")}
     others = [
         place
         for place, heading in enumerate(headings)
-        if heading and place not in taken and not re.search("^e_|err", heading, re.IGNORECASE)
+        if heading and place not in taken and not re.search("^e[_ ]|err", heading, re.IGNORECASE)
     ]
     likely = [place for place in others if "mag" in headings[place].lower()] or others
     if name is None:
@@ -136,47 +137,47 @@ def _magnitude_column(listing: Listing, option: str, name: Any) -> int:
     choices = ", ".join(repr(headings[place]) for place in likely)
     trouble = f"no column {name!r}" if name else "no single column of magnitudes"
     remedy = f"For {option}=, choose from {choices}." if choices else "Add a column of magnitudes."
-    raise InputError(f"There is {trouble} in {listing.name}. {remedy}")
+    raise InputError(f"There is {trouble} in {table.name}. {remedy}")
 
 
 def _letters(heading: Any) -> str:
     return re.sub(r"[\W_]", "", str(heading))
 
 
-def _errors(listing: Listing, column: int) -> Array:
+def _errors(table: PositionTable, column: int) -> Array:
     """Return the errors of a column of magnitudes, or zeros.
 
     They are under the same heading with "e" or "err" added or, as APASS has ``Verr`` after
     ``Johnson_V``, in the next column under a part of it.
     """
-    band, found = _letters(listing.headings[column]), []
-    for place, heading in enumerate(listing.headings):
-        if parts := re.fullmatch(r"(?i:e|err|error)_(.+)|(.*?)\W*(?i:err|error)", heading):
+    band, found = _letters(table.headings[column]), []
+    for place, heading in enumerate(table.headings):
+        if parts := re.fullmatch(r"(?i:e|err|error)[_ ](.+)|(.*?)\W*(?i:err|error)", heading):
             stem = _letters(parts[1] or parts[2])
             if stem == band or (place == column + 1 and stem.lower() in band.lower()):
                 found.append(place)
-    errors = listing.numbers(found[0]) if found else np.zeros(len(listing))
+    errors = table.numbers(found[0]) if found else np.zeros(len(table))
     return np.where((errors > 0) & (errors < 1), errors, 0)
 
 
-def _proper_motion(listing: Listing, role: str) -> Array:
+def _proper_motion(table: PositionTable, role: str) -> Array:
     """Return radians a year, or zero where none is given. That in RA includes cos(dec)."""
-    if role not in listing.roles:
-        return np.zeros(len(listing))
-    column = listing.roles[role]
-    unit = u.Unit(listing.units[column], parse_strict="silent")
+    if role not in table.roles:
+        return np.zeros(len(table))
+    column = table.roles[role]
+    unit = u.Unit(table.units[column], parse_strict="silent")
     if not unit.is_equivalent(u.mas / u.yr):
         unit = u.mas / u.yr
-    values = np.nan_to_num(listing.numbers(column))
+    values = np.nan_to_num(table.numbers(column))
     return np.where(values == UNKNOWN, 0, values) * unit.to(u.rad / u.yr)
 
 
-def _epoch(listing: Listing) -> Array:
+def _epoch(table: PositionTable) -> Array:
     """Return the Julian year of each position, from a column of years, MJDs or JDs."""
-    usual = 2000.0 if "2000" in listing.headings[listing.roles["ra"]] else GAIA_EPOCH
-    if not {"epoch", "pm_ra"} <= set(listing.roles):
-        return np.full(len(listing), usual)
-    stated = listing.numbers(listing.roles["epoch"], lambda text: number(text.lstrip("Jj")))
+    usual = 2000.0 if "2000" in table.headings[table.roles["ra"]] else GAIA_EPOCH
+    if not {"epoch", "pm_ra"} <= set(table.roles):
+        return np.full(len(table), usual)
+    stated = table.numbers(table.roles["epoch"], lambda text: number(text.lstrip("Jj")))
     days = np.where(stated > erfa.DJM0, stated - erfa.DJM0, stated)
     years = np.where(stated > 1e4, erfa.epj(erfa.DJM0, np.nan_to_num(days)), stated)
     return np.where(years > 1800, years, usual)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from astrozogy._calibrate.catalog import Catalog
-from astrozogy._common.arrays import Array, Shape
+from astrozogy._common.arrays import Array, Shape, on_frame
 from astrozogy._common.frame import Sources
 
 #: A star is matched to a source within this many FWHM, once the error of the WCS is taken out.
@@ -42,7 +42,7 @@ def cross_match(
     """Match stars, at the (stars, 2) pixels that a WCS predicts, to the sources of that frame."""
     from scipy.spatial import KDTree
 
-    inside = ((predicted > -0.5) & (predicted < np.array(shape[::-1]) - 0.5)).all(axis=1)
+    inside = on_frame(shape, *predicted.T)
     stars = np.flatnonzero(inside)[np.argsort(catalog.magnitude[inside], kind="stable")]
     detected, radius = np.column_stack([sources.x, sources.y]), MATCH_RADIUS * fwhm
     shift = _common_shift(predicted[stars[:SHIFT_STARS]], detected, shape, fwhm)
@@ -98,7 +98,7 @@ def _contamination(positions: Array, fluxes: Array, chosen: Array, fwhm: float) 
     """Return the share of each chosen source's PSF flux that comes from the others.
 
     A neighbour at distance d adds its flux times the PSF's autocorrelation at d. That is taken as
-    a Moffat profile of power 3 and sqrt(2) times the PSF's width: (1 + (d / 1.39 FWHM)^2)^-3.
+    a Moffat profile of power 3 and sqrt(2) times the PSF's FWHM: (1 + (d / alpha)^2)^-3.
     """
     from scipy.spatial import KDTree
 
@@ -106,5 +106,6 @@ def _contamination(positions: Array, fluxes: Array, chosen: Array, fwhm: float) 
         KDTree(positions), LARGEST_SHIFT * fwhm, output_type="ndarray"
     )
     pairs = pairs[chosen[pairs["i"]] != pairs["j"]]
-    light = abs(fluxes[pairs["j"]]) * (1 + (pairs["v"] / (1.39 * fwhm)) ** 2) ** -3
+    alpha = np.sqrt(2) * fwhm / (2 * np.sqrt(2 ** (1 / 3) - 1))
+    light = abs(fluxes[pairs["j"]]) * (1 + (pairs["v"] / alpha) ** 2) ** -3
     return np.bincount(pairs["i"], light, len(chosen)) / abs(fluxes[chosen])

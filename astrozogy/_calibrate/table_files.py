@@ -1,6 +1,6 @@
 """Tables of positions, however an archive, a spreadsheet or an editor saved them.
 
-Lists of targets and catalogues of stars are both read here, into a `Listing`.
+Lists of targets and catalogues of stars are both read here, into a `PositionTable`.
 """
 
 import codecs
@@ -10,8 +10,7 @@ import io
 import os
 import re
 import zlib
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -19,35 +18,18 @@ import numpy as np
 from astropy import units as u
 
 from astrozogy._calibrate import coordinates
-from astrozogy._common.arrays import Array
+from astrozogy._calibrate.position_table import PositionTable, column_roles, has_sky
 from astrozogy._common.errors import FileError, InputError, MissingFileError, warn
 from astrozogy._read.headers import quietly
 
 if TYPE_CHECKING:
     from astropy.table import Table
 
-_UNIT = r"(?:j?2000|icrs)?(?:deg|degrees?|d|[hd]+m+s+|h|hours?|hrs?)?(?:j?2000|icrs)?"
-#: What a column holds, by its heading without spaces or punctuation. Earlier spellings win.
-_HEADINGS = {
-    "name": ["target(name|id)?", "name", "(object|obj|source|star)(name|id)?", "(main)?id|label"],
-    "ra": ["raicrs", f"(ra|rightascension|alpha|α){_UNIT}", "ra(mean|stack)"],  # noqa: RUF001
-    "dec": ["deicrs", f"(dec|de|decl|declination|delta|δ){_UNIT}", "dec(mean|stack)"],
-    "x": ["referencex", "x(pix|px|pixels?|pos|centroid)?"],
-    "y": ["referencey", "y(pix|px|pixels?|pos|centroid)?"],
-    "detections": ["detections"],
-    "pm_ra": ["pmra(cosdec)?(masy(ea)?r)?"],
-    "pm_dec": ["pmdec?(masy(ea)?r)?"],
-    "epoch": ["refepoch", "epoch(mean)?"],
-}
 #: What catalogues put between their headings and their first row.
 _RULE = re.compile(r"[-=:]+")
 _POSITION_UNIT = re.compile(r"\W*(deg(rees?)?|°|h(ours?)?|[hd:ms]{3,}|pix(els?)?|px)\W*")
 #: What a spreadsheet calls a row that it worked out from the others.
 _SUMMARY = re.compile(r"((grand |sub-?)?totals?|sum|average|mean|median):?", re.IGNORECASE)
-#: How archives and spreadsheets write that a value is not known.
-_MISSING = re.compile(r"|-+|[.?]|nan|#?n/?a|null|none|\\n")
-#: A number that is a thousand times larger if its comma only groups the digits.
-_EITHER_WAY = re.compile(r"[1-9]\d?,\d{3}")
 _SEPARATORS = "\t;,| "
 #: The header is sought in so many lines, not counting the comments that archives put above it.
 _TITLE_LINES = 100
@@ -59,92 +41,7 @@ _BYTE_ORDER_MARKS = {
 }
 
 
-@dataclass(frozen=True, eq=False)
-class Listing:
-    """The cells of a table that has positions, with what it takes to name a bad one."""
-
-    #: How messages refer to the table.
-    name: str
-    headings: list[str]
-    #: Each column's unit as the table spells it, or an empty string.
-    units: list[str]
-    #: Text, or the columns of an astropy table.
-    columns: Sequence[Any]
-    #: Each row's line in its file, or None if it did not come from text.
-    lines: list[int] | None = None
-
-    def __len__(self) -> int:
-        return len(self.columns[0])
-
-    @property
-    def roles(self) -> dict[str, int]:
-        """The index of each column whose heading is known, by what it holds."""
-        return _roles(self.headings)
-
-    def where(self, row: int) -> str:
-        """Return how a message refers to a row."""
-        if self.lines is not None:
-            return f"line {self.lines[row]} of {self.name}"
-        return f"row {row + 1} of {self.name}" if len(self) > 1 else self.name
-
-    def cells(self, column: int) -> list[str]:
-        """Return a column as text."""
-        values = self.columns[column]
-        if isinstance(values, list):
-            return values
-        return ["" if value is None else str(value) for value in values.tolist()]
-
-    def numbers(self, column: int, parse: Callable[[str], float] = coordinates.number) -> Array:
-        """Return a column as numbers, with NaN where a value is missing."""
-        values = np.full(len(self), np.nan)
-        for row, text in enumerate(self.cells(column)):
-            try:
-                values[row] = parse(text)
-            except ValueError as error:
-                if not _MISSING.fullmatch(coordinates.tidy(text)):
-                    cell = f"{self.headings[column]} = {text!r}"
-                    raise InputError(f"In {self.where(row)}, {cell} {error}. Correct it.") from None
-        return values
-
-    def sky(self) -> Array:
-        """Return rows of right ascension and declination in degrees, NaN where there are none."""
-        if not {"ra", "dec"} <= set(self.roles):
-            return np.full((len(self), 2), np.nan)
-        ra, dec = self.roles["ra"], self.roles["dec"]
-        unit = _angle_unit(self.units[ra]) or _angle_unit(self.headings[ra])
-        return np.column_stack(
-            [
-                self.numbers(ra, lambda text: coordinates.right_ascension(text, unit)),
-                self.numbers(dec, coordinates.declination),
-            ]
-        )
-
-    def pixels(self) -> Array:
-        """Return rows of x and y, NaN where there are none."""
-        if not {"x", "y"} <= set(self.roles):
-            return np.full((len(self), 2), np.nan)
-        columns = self.roles["x"], self.roles["y"]
-        commas = [
-            (row, text)
-            for column in columns
-            for row, text in enumerate(self.cells(column))
-            if "," in text and "." not in text
-        ]
-        if commas and all(_EITHER_WAY.fullmatch(text) for _, text in commas):
-            row, text = commas[0]
-            raise InputError(
-                f"In {self.where(row)}, {text!r} could be {text.replace(',', '.')} or "
-                f"{text.replace(',', '')}. Write it as one of these."
-            )
-        return np.column_stack([self.numbers(column) for column in columns])
-
-
-def _key(heading: str) -> str:
-    """Return a heading in lower case, without spaces or punctuation."""
-    return re.sub(r"[\W_]", "", heading.lower().replace("°", "deg"))
-
-
-def read_listing(source: "Table | str | os.PathLike[str]", kind: str) -> Listing:
+def read_positions(source: "Table | str | os.PathLike[str]", kind: str) -> PositionTable:
     """Return the cells of a table or a file. `kind`, such as "catalog", is for messages."""
     if not isinstance(source, str | os.PathLike):
         return _from_table(source, f"the {kind}")
@@ -171,7 +68,7 @@ def read_listing(source: "Table | str | os.PathLike[str]", kind: str) -> Listing
     return _from_text(lines, name)
 
 
-def _from_astropy_format(content: Any, table_format: str, name: str) -> Listing:
+def _from_astropy_format(content: Any, table_format: str, name: str) -> PositionTable:
     from astropy.table import Table
 
     # A VOTable's names are those that its archive shows, and its IDs may be col1, col2 and so on.
@@ -186,7 +83,7 @@ def _from_astropy_format(content: Any, table_format: str, name: str) -> Listing:
     return _from_table(table, name)
 
 
-def _from_table(table: "Table", name: str) -> Listing:
+def _from_table(table: "Table", name: str) -> PositionTable:
     """Return a table's columns, with positions in degrees and any proper motions beside them."""
     from astropy.coordinates import SkyCoord
     from astropy.table import Table
@@ -199,7 +96,7 @@ def _from_table(table: "Table", name: str) -> Listing:
             plain["pmra"], plain["pmdec"] = sky.icrs.pm_ra_cosdec, sky.icrs.pm_dec
             if sky.obstime is not None:
                 plain["ref_epoch"] = sky.obstime.jyear
-    if not (roles := _roles(plain.colnames)):
+    if not (roles := column_roles(plain.colnames)):
         raise InputError(
             f"{_capital(name)} has no columns sky_coord, ra and dec, or x and y. Add them."
         )
@@ -208,7 +105,7 @@ def _from_table(table: "Table", name: str) -> Listing:
         column = columns[place]
         if column.dtype.kind in "fi" and u.deg.is_equivalent(column.unit or u.one):
             columns[place], units[place] = np.ma.array(column, float) * column.unit.to(u.deg), "deg"
-    return Listing(name, plain.colnames, units, columns)
+    return PositionTable(name, plain.colnames, units, columns)
 
 
 def _decoded(content: bytes, name: str) -> str:
@@ -231,10 +128,10 @@ def _decoded(content: bytes, name: str) -> str:
     return re.sub("[\ufeff\u200b\x1a\0]", "", text)
 
 
-def _from_text(lines: list[str], name: str) -> Listing:
+def _from_text(lines: list[str], name: str) -> PositionTable:
     start, separator, headings = _header(lines, name)
-    roles, units, count = _roles(headings), [""] * len(headings), len(headings)
-    position = [roles[role] for role in (("ra", "dec") if _has_sky(roles) else ("x", "y"))]
+    roles, units, count = column_roles(headings), [""] * len(headings), len(headings)
+    position = [roles[role] for role in (("ra", "dec") if has_sky(roles) else ("x", "y"))]
     rows: dict[int, list[str]] = {}
     for number, cells in _split(lines[start:], separator, name):
         line = start + number
@@ -261,13 +158,13 @@ def _from_text(lines: list[str], name: str) -> Listing:
             )
         rows[line] = padded
     columns = [[cells[place] for cells in rows.values()] for place in range(count)]
-    return Listing(name, headings, units, columns, list(rows))
+    return PositionTable(name, headings, units, columns, list(rows))
 
 
 def _is_comment(line: str, cells: list[str], headings: list[str]) -> bool:
-    """Tell a remark, or a row that was struck out, from a target with a name such as #3."""
+    """Tell a comment, or the fence of a Markdown block, from a target with a name such as #3."""
     numbered = bool(re.fullmatch(r"#\d+", cells[0])) and len(cells) == len(headings)
-    return line.lstrip().startswith("#") and not numbered
+    return line.lstrip().startswith(("#", "```")) and not numbered
 
 
 def _header(lines: list[str], name: str) -> tuple[int, str, list[str]]:
@@ -277,7 +174,7 @@ def _header(lines: list[str], name: str) -> tuple[int, str, list[str]]:
         bare = re.sub(r"^\s*# *", "", line)
         splits = [(each, cells) for each in _SEPARATORS for _, cells in _split([bare], each, name)]
         # A title or a query may name the columns too, but the true header is nearer to the rows.
-        if named := [split for split in splits if _roles(split[1])]:
+        if named := [split for split in splits if column_roles(split[1])]:
             if bare == line or header is None or lines[header[0] - 1].lstrip().startswith("#"):
                 header = index + 1, *named[0]
         elif bare == line and re.search(r"\d", line):
@@ -309,30 +206,9 @@ def _split(lines: list[str], separator: str, name: str) -> Iterator[tuple[int, l
         ) from None
 
 
-def _roles(headings: list[str]) -> dict[str, int]:
-    """Return the index of each known column, or nothing unless they give a position."""
-    keys = [_key(heading) for heading in headings]
-    roles = {}
-    for role, spellings in _HEADINGS.items():
-        matches = [i for each in spellings for i, key in enumerate(keys) if re.fullmatch(each, key)]
-        if matches:
-            roles[role] = matches[0]
-    return roles if _has_sky(roles) or {"x", "y"} <= set(roles) else {}
-
-
-def _has_sky(roles: dict[str, int]) -> bool:
-    return {"ra", "dec"} <= set(roles)
-
-
-def _angle_unit(text: str) -> str:
-    """Return "h" or "d" if a heading or a unit says that it is hours or degrees."""
-    unit = re.search(r"(h|hours?|hrs?|deg|degrees?|d)(j?2000|icrs)?$", _key(text))
-    return unit[1][0] if unit else ""
-
-
 def _joined_angles(cells: list[str], roles: dict[str, int], count: int) -> list[str]:
     """Join ``12 30 45 +10 20 30``, which spaces have split into six, into two cells."""
-    if len(cells) != count + 4 or not _has_sky(roles):
+    if len(cells) != count + 4 or not has_sky(roles):
         return cells
     for place in sorted([roles["ra"], roles["dec"]]):
         cells = [*cells[:place], " ".join(cells[place : place + 3]), *cells[place + 3 :]]

@@ -16,6 +16,7 @@ from scipy import special
 
 from astrozogy._common.arrays import Array
 from astrozogy._common.errors import InputError
+from astrozogy._common.statistics import MAD_TO_SIGMA
 
 if TYPE_CHECKING:
     from astropy.table import QTable
@@ -59,7 +60,7 @@ class ZeroPoint:
 
     @property
     def stars_used(self) -> int:
-        """How many of a catalogue's stars it rests on."""
+        """How many of a catalogue's stars were used."""
         return 0 if self.stars is None else int(self.stars["used"].sum())
 
     def at(self, flux_ratio: Array) -> Array:
@@ -113,20 +114,19 @@ def fit_zero_point(offsets: Array, variances: Array, color: Array | None) -> Zer
     # A colour term is at most of order one. This keeps it finite if all colours are alike.
     prior = np.diag([0.0, 1.0])
     residuals = offsets - np.median(offsets)
-    # Half of the chi-squares of one degree of freedom are below 0.455.
-    excess = max(float(np.median(residuals**2 / 0.455 - variances)), 0.0)
-    used, freedom = np.ones(count, bool), count - terms
+    excess = max(float(np.median((MAD_TO_SIGMA * residuals) ** 2 - variances)), 0.0)
+    used, dof = np.ones(count, bool), count - terms
     for done in range(MOST_PASSES):
-        scatter2 = (freedom * excess + PRIOR_STARS * USUAL_SCATTER**2) / (freedom + PRIOR_STARS)
+        scatter2 = (dof * excess + PRIOR_STARS * USUAL_SCATTER**2) / (dof + PRIOR_STARS)
         total = variances + scatter2
-        cut = special.stdtrit(freedom + PRIOR_STARS, OUTLIER_CHANCE / 2) ** 2
+        cut = special.stdtrit(dof + PRIOR_STARS, OUTLIER_CHANCE / 2) ** 2
         before, used = used, residuals**2 < cut * total
-        weights, freedom = used / total, max(used.sum() - terms, 0)
+        weights, dof = used / total, max(used.sum() - terms, 0)
         covariance = np.linalg.inv(design.T * weights @ design + prior)
         values = covariance @ (design.T * weights @ offsets)
         residuals = offsets - design @ values
         # The moment estimate of s^2, with the weights that make it that of maximum likelihood.
-        squares = residuals**2 * used.sum() / max(freedom, 1) - variances
+        squares = residuals**2 * used.sum() / max(dof, 1) - variances
         last, excess = excess, max(float(np.average(squares, weights=weights**2)), 0.0)
         if done and (used == before).all() and abs(excess - last) <= 0.01 * scatter2:
             break

@@ -63,7 +63,7 @@ def coadd(arguments: Namespace) -> None:
             raise InputError(f"{arguments.output} is not a saved coadd. Leave out --append.")
         images = [arguments.output, *images]
     with options.cluster(arguments.scheduler) as executor:
-        combination = astrozogy.ProperCoadd(images, **options.for_many(arguments, executor))
+        combination = astrozogy.ProperCoadd(images, **options.series_options(arguments, executor))
         frames = combination.frames
         if arguments.append and not frames["used"][0]:
             raise InputError(f"{arguments.output} is left as it was. {frames['reason'][0]}")
@@ -91,7 +91,7 @@ def search(arguments: Namespace) -> int:
             report=arguments.report,
             resume=not arguments.restart,
             overwrite=arguments.overwrite,
-            **options.for_many(arguments, executor),
+            **options.series_options(arguments, executor),
         )
     if arguments.candidates:
         write_table(result.candidates, arguments.candidates, overwrite=True)
@@ -107,7 +107,7 @@ def lightcurve(arguments: Namespace) -> int:
     outputs.check(arguments, [], arguments.output)
     targets, reference = _targets(arguments), options.reference_of(arguments)
     with options.cluster(arguments.scheduler) as executor:
-        shared = options.for_many(arguments, executor)
+        shared = options.series_options(arguments, executor)
         table = astrozogy.lightcurve(arguments.images, reference, targets, **shared)
     if arguments.output:
         write_table(table, arguments.output, overwrite=arguments.overwrite)

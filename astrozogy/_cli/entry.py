@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 
 from astrozogy._cli.parser import build_parser
-from astrozogy._cli.terminal import compilation_notice, plain_warnings, say
+from astrozogy._cli.terminal import compilation_notice, plain_warnings, print_message
 from astrozogy._cli.wording import Wording
 
 #: The last two are what a shell reports for a death by SIGINT and by SIGPIPE.
@@ -65,9 +65,13 @@ def _run(arguments: Namespace) -> int:
         if arguments.traceback:
             raise
         if isinstance(error, AstrozogyError | OSError):
-            say("error", wording(str(error)))
+            print_message("error", wording(str(error)))
         elif isinstance(error, MemoryError):
-            say("error", "Out of memory. Set ASTROZOGY_MEMORY_GB lower, to work from the disk.")
+            print_message(
+                "error", "Out of memory. Set ASTROZOGY_MEMORY_GB lower, to work from the disk."
+            )
         else:
-            say("error", f"Unexpected {error!r}. Please report it, with what --traceback prints.")
+            print_message(
+                "error", f"Unexpected {error!r}. Please report it, with what --traceback prints."
+            )
         return FAILED

@@ -8,7 +8,7 @@ from typing import Any
 
 import astrozogy
 from astrozogy._common.errors import InputError, MissingExtraError, warn
-from astrozogy._read.folders import frame_file, matching, paths_among, with_folders_opened
+from astrozogy._read.folders import frame_file, paths_among, with_cards, with_folders_opened
 from astrozogy._read.sources import read_image
 
 _EXPOSURE_FILES = ("psf", "mask", "uncertainty", "weight", "bias", "dark", "flat")
@@ -40,13 +40,15 @@ def images_of(arguments: Namespace) -> list[Any]:
     if len(where) < len(set(arguments.where or ())):
         raise InputError("--where gives two values for one card, and no frame has both. Give one.")
     images = with_folders_opened(arguments.images, where, other_inputs(arguments))
-    if named := [frame_file(path) for path in arguments.images if where and path in images]:
-        unwanted = {file.path for file in named} - {file.path for file in matching(named, where)}
+    if where:
+        listed = set(images)
+        named = [frame_file(path) for path in arguments.images if path in listed]
+        unwanted = {file.path for file in named} - {file.path for file in with_cards(named, where)}
         images = [path for path in images if path not in unwanted]
     return images
 
 
-def method(arguments: Namespace) -> dict[str, Any]:
+def method_options(arguments: Namespace) -> dict[str, Any]:
     """Return the options of a subtraction or of a coadd."""
     return given(arguments, *_METHOD, "workers", "tile_size") | {"progress": True}
 
@@ -56,10 +58,10 @@ def exposure_options(arguments: Namespace, prefix: str = "") -> dict[str, Any]:
     return given(arguments, *_EXPOSURE, prefix=prefix)
 
 
-def for_many(arguments: Namespace, executor: Any) -> dict[str, Any]:
+def series_options(arguments: Namespace, executor: Any) -> dict[str, Any]:
     """Return the options of a coadd, a search or a light curve."""
     shared = {"exposure": exposure_options(arguments), "executor": executor}
-    return method(arguments) | given(arguments, "threshold", "recenter") | shared
+    return method_options(arguments) | given(arguments, "threshold", "recenter") | shared
 
 
 def reference_of(arguments: Namespace) -> Any:
@@ -86,7 +88,7 @@ def subtraction_of(arguments: Namespace) -> Any:
         Exposure(image, **each) if each else image
         for image, each in zip(images, stated, strict=True)
     )
-    return ProperSubtraction(new, reference, **method(arguments))
+    return ProperSubtraction(new, reference, **method_options(arguments))
 
 
 @contextmanager

@@ -67,23 +67,21 @@ def print_rows(table: Table, total: int) -> None:
 
 def print_candidates(table: Table, threshold: float, rows: int) -> None:
     """Print how many there are of each kind, then the ones that matter most."""
-    order = worth_showing(table, len(table))
-    counts = Counter(table["kind"][order].tolist())
-    kinds = ", ".join(f"{count} {kind}" for kind, count in counts.items())
-    print(f"Candidates above {threshold:g} sigma: {kinds or 'none'}")
-    print_rows(table[order[:rows]], len(table))
+    _print_summary("Candidates", table[worth_showing(table, len(table))], "kind", threshold, rows)
 
 
 def print_objects(objects: Table, threshold: float, rows: int) -> None:
     """Print how many there are of each type, then the ones that matter most."""
     from astrozogy._survey.search.summary import by_interest
 
-    order = by_interest(objects)
-    counts = Counter(objects["type"][order].tolist())
-    types = ", ".join(f"{count} {name}" for name, count in counts.items())
-    print(f"Objects above {threshold:g} sigma: {types or 'none'}")
     shown = [name for name in objects.colnames if name != "last_time"]
-    print_rows(objects[shown][order[:rows]], len(objects))
+    _print_summary("Objects", objects[shown][by_interest(objects)], "type", threshold, rows)
+
+
+def _print_summary(title: str, table: Table, column: str, threshold: float, rows: int) -> None:
+    counts = ", ".join(f"{n} {name}" for name, n in Counter(table[column].tolist()).items())
+    print(f"{title} above {threshold:g} sigma: {counts or 'none'}")
+    print_rows(table[:rows], len(table))
 
 
 def print_written(paths: Iterable[Any]) -> None:

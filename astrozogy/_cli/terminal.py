@@ -9,7 +9,7 @@ from typing import Any
 _TEXT_COLUMNS = {"target", "image", "type", "kind", "flags", "name", "package", "summary", "reason"}
 
 
-def say(level: str, message: str) -> str:
+def print_message(level: str, message: str) -> str:
     """Print a message to standard error, and return it as it was printed."""
     message = " ".join(printable(message).split())
     # On a terminal it takes the place of the progress line, which is then drawn again.
@@ -45,7 +45,7 @@ def plain_warnings(wording: Callable[[str], str]) -> Iterator[list[str]]:
     def show(message: Warning | str, *where: Any) -> None:
         if str(message) not in seen:
             seen.add(str(message))
-            worded.append(say("warning", wording(str(message))))
+            worded.append(print_message("warning", wording(str(message))))
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", AstrozogyWarning)
@@ -67,7 +67,7 @@ def compilation_notice() -> Iterator[None]:
         def on_start(self, compilation: Any) -> None:
             if not self.is_given:
                 self.is_given = True
-                say("note", "Compiling for this machine. Later runs reuse the result.")
+                print_message("note", "Compiling for this machine. Later runs reuse the result.")
 
         def on_end(self, compilation: Any) -> None:
             pass

@@ -1,4 +1,4 @@
-"""Messages give their remedies in Python's words. Here those become a command's own options."""
+"""Rewriting messages for the command line, so that ``recenter=True`` becomes ``--recenter``."""
 
 import re
 import shlex
@@ -25,7 +25,7 @@ _PHRASES = {
 
 @dataclass(frozen=True)
 class Wording:
-    """How one run of a command speaks of its options."""
+    """Rewrites the messages of one run of a command."""
 
     #: Each option, by the name of the argument that it stands for.
     flags: Mapping[str, str] = field(default_factory=dict)

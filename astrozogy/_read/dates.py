@@ -82,8 +82,10 @@ def with_times_of(wcs: WCS | None, header: Header) -> Header:
         return header
     own = wcs.wcs
     moved = {"MJD-BEG": own.mjdbeg, "MJD-AVG": own.mjdavg, "MJD-END": own.mjdend}
-    moved = {key: v for key, v in (moved | {"XPOSURE": own.xposure}).items() if math.isfinite(v)}
-    moved |= {key: v for key, v in {"TIMESYS": own.timesys, "TIMEUNIT": own.timeunit}.items() if v}
+    moved |= {"XPOSURE": own.xposure, "TSTART": own.tstart}
+    moved = {key: value for key, value in moved.items() if math.isfinite(value)}
+    words = {"TIMESYS": own.timesys, "TIMEUNIT": own.timeunit, "TREFPOS": own.trefpos}
+    moved |= {key: value for key, value in words.items() if value}
     if not (moved := {key: value for key, value in moved.items() if key not in header}):
         return header
     # A WCS that was borrowed from another exposure has that one's times.

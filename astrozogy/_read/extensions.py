@@ -94,7 +94,7 @@ def choose(hdus: Any, extensions: list[Extension], key: HDUKey | None, name: str
     if is_product(extensions[0].hdu.header):
         return extensions[0]
     if len(images := detectors(extensions)) > 1:
-        raise InputError(f"{name} holds {len(images)} images. {_advice(images, name)}")
+        raise InputError(f"{name} holds {len(images)} images. {_how_to_choose(images, name)}")
     return images[0]
 
 
@@ -124,12 +124,12 @@ def choose_companion(
         return choose(hdus, extensions, key, name)
     by_role = ([each for each in extensions if each.role == role] for role in roles)
     choices = next(filter(None, by_role), None) or detectors(extensions)
-    namesakes = [each for each in choices if each.group == _role_and_group(image.header)[1]]
+    same_name = [each for each in choices if each.group == _role_and_group(image.header)[1]]
     place, count = image.detector
     if len(choices) == 1:
         return choices[0]
-    if len(namesakes) == 1 and any(key in image.header for key in ("EXTNAME", "EXTVER")):
-        return namesakes[0]
+    if len(same_name) == 1 and any(key in image.header for key in ("EXTNAME", "EXTVER")):
+        return same_name[0]
     if len(choices) == count:
         return choices[place]
     raise InputError(
@@ -145,14 +145,16 @@ def _named(hdus: fits.HDUList, extensions: list[Extension], key: HDUKey, name: s
         index = None
     for extension in extensions:
         if extension.index == index:
-            namesakes = [each for each in extensions if each.hdu.name == extension.hdu.name]
-            if isinstance(key, str) and len(namesakes) > 1:
-                raise InputError(f"{name} has several HDUs named {key}. {_advice(namesakes, name)}")
+            same_name = [each for each in extensions if each.hdu.name == extension.hdu.name]
+            if isinstance(key, str) and len(same_name) > 1:
+                raise InputError(
+                    f"{name} has several HDUs named {key}. {_how_to_choose(same_name, name)}"
+                )
             return extension
-    raise InputError(f"{name} has no image in HDU {key!r}. {_advice(extensions, name)}")
+    raise InputError(f"{name} has no image in HDU {key!r}. {_how_to_choose(extensions, name)}")
 
 
-def _advice(choices: list[Extension], name: str) -> str:
+def _how_to_choose(choices: list[Extension], name: str) -> str:
     index = choices[0].index
     return (
         f"Choose among {', '.join(map(str, choices))}, "
@@ -163,7 +165,7 @@ def _advice(choices: list[Extension], name: str) -> str:
 def companions(extensions: list[Extension], image: Extension, name: str) -> dict[str, Extension]:
     """Return by role the extensions that belong to an image and can be used with it."""
     found: dict[str, Extension] = {}
-    for each in _belonging(extensions, image) if image.is_image else []:
+    for each in _candidate_companions(extensions, image) if image.is_image else []:
         if each.shape == image.shape or each.role in ("psf", "psf grid", "other"):
             found.setdefault(each.role, each)
         elif each.group == image.group:
@@ -171,16 +173,16 @@ def companions(extensions: list[Extension], image: Extension, name: str) -> dict
     return found
 
 
-def _belonging(extensions: list[Extension], image: Extension) -> list[Extension]:
+def _candidate_companions(extensions: list[Extension], image: Extension) -> list[Extension]:
     """Return the extensions that share the image's group, then those that merely follow it."""
-    rivals = [each for each in extensions if each.is_image and each is not image]
+    other_images = [each for each in extensions if each.is_image and each is not image]
     others = [each for each in extensions if not each.is_image]
-    start = image.index if any(each.index < image.index for each in rivals) else -1
-    end = min((each.index for each in rivals if each.index > image.index), default=math.inf)
+    start = image.index if any(each.index < image.index for each in other_images) else -1
+    end = min((each.index for each in other_images if each.index > image.index), default=math.inf)
     following = [each for each in others if start < each.index < end]
-    claimed = {each.group for each in rivals}
-    if image.group in claimed:
+    other_groups = {each.group for each in other_images}
+    if image.group in other_groups:
         return following
     return [each for each in others if each.group == image.group] + [
-        each for each in following if each.group not in {*claimed, image.group}
+        each for each in following if each.group not in {*other_groups, image.group}
     ]

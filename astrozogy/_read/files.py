@@ -49,6 +49,11 @@ _DECOMPRESSORS: dict[bytes, Callable[[IO[bytes]], Any]] = {
 }
 
 
+def is_path(source: Any) -> bool:
+    """Return whether an input names a file or a folder."""
+    return isinstance(source, str | bytes | os.PathLike)
+
+
 def split_extension(source: str | bytes | os.PathLike[Any]) -> tuple[Path, HDUKey | None]:
     """Split ``file.fits[2]`` or ``file.fits[SCI,2]``, unless a file has that very name."""
     path = os.path.expanduser(os.fsdecode(source))  # noqa: PTH111  This one never raises.
@@ -108,7 +113,7 @@ def _open_file(path: Path) -> IO[bytes]:
 
 
 def _check_hdus(stream: IO[bytes], name: str, copy: IO[bytes] | None) -> None:
-    """Pass over each HDU, refusing one that is too large or cut short, and perhaps copy it."""
+    """Go through the HDUs, refusing one that is too large or cut short, and perhaps copy it."""
     block = stream.read(BLOCK)
     if not block.startswith(b"SIMPLE"):
         cause = "is not a FITS file" if block else "is empty"
@@ -120,7 +125,7 @@ def _check_hdus(stream: IO[bytes], name: str, copy: IO[bytes] | None) -> None:
         check_size(header, name)
         if copy:
             copy.write(cards)
-        _pass_over(stream, header.data_size, copy)
+        _skip_data(stream, header.data_size, copy)
         # Some programs leave out the last padding, which loses nothing.
         padding = stream.read(-header.data_size % BLOCK)
         if copy:
@@ -137,7 +142,7 @@ def _rest_of_header(stream: IO[bytes], first: bytes) -> bytes:
     return b"".join(blocks)
 
 
-def _pass_over(stream: IO[bytes], size: int, copy: IO[bytes] | None) -> None:
+def _skip_data(stream: IO[bytes], size: int, copy: IO[bytes] | None) -> None:
     if size < 0:
         raise ValueError("a header gives a negative size")
     if copy is None and size:

@@ -2,7 +2,6 @@
 
 import os
 import re
-import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
@@ -15,15 +14,17 @@ from astropy.io import fits
 
 from astrozogy._common.arrays import Array
 from astrozogy._common.errors import FileError, InputError, warn
-from astrozogy._read.files import split_extension
+from astrozogy._read.files import is_path, split_extension
 from astrozogy._read.headers import as_number, keywords, merged, quietly, text, value_of
 from astrozogy._read.world import read_wcs
 
 FRAME_TYPE = keywords("IMAGETYP, OBSTYPE, IMGTYPE, FRAMETYP, FRAME, EXPTYPE, DATA-TYP")
 FILTER = keywords("FILTER, FILTNAME, FILTERS, FILTNAM1, FILTER1, FILTER2, BAND")
 FIELD = keywords("OBJECT, TARGNAME, TARGET, FIELD, FIELDID")
-#: A lone frame of another filter or field is a stray beside a group of at least so many.
-GROUP_BESIDE_STRAY = 3
+#: Single frames of another filter or field are left out, if the main group has at least so many.
+LEAST_MAIN_GROUP = 3
+#: Pointings are compared to one part in so many of a frame's radius.
+_POINTING_STEPS = 20
 
 _TYPE_WORDS = {"bias": "bias|zero|offset", "dark": "dark", "flat": "flat"}
 #: The whole of a name such as "Dome flat V" or "master_dark_300s", but not of "Dark Shark", once
@@ -78,9 +79,7 @@ def _is_named(name: str, words: str) -> bool:
 
 def is_folder(source: Any) -> bool:
     """Return whether an input names a folder."""
-    return isinstance(source, str | bytes | os.PathLike) and os.path.isdir(  # noqa: PTH112
-        split_extension(source)[0]
-    )
+    return is_path(source) and os.path.isdir(split_extension(source)[0])  # noqa: PTH112
 
 
 def paths_among(values: Iterable[Any]) -> Iterator[str | os.PathLike[str]]:
@@ -97,18 +96,11 @@ def files_in(folder: Any) -> list[FrameFile]:
 
     The products of this package are left out, but for the coadds of a folder that has nothing else.
     """
-    from ccdproc import ImageFileCollection
-
     folder = split_extension(folder)[0]
     try:
-        with quietly():
-            warnings.filterwarnings("ignore", "no FITS files")
-            names = set(ImageFileCollection(folder, keywords=[]).files)
-        # The collection knows only endings in lower case.
-        names |= {path.name for path in folder.iterdir() if _ENDING.search(path.name.lower())}
+        paths = sorted(path for path in folder.iterdir() if not path.name.startswith("."))
     except OSError as error:
         raise FileError(f"The folder {folder} cannot be read: {error.strerror}.") from None
-    paths = [folder / name for name in sorted(names) if not name.startswith(".")]
     files = [frame_file(path) for path in paths if _ENDING.search(path.name) and path.is_file()]
     files = [file for file in files if file.header is None or len(file.header)]
     products = [text(file.header or fits.Header(), "ZOGYTYPE") for file in files]
@@ -153,11 +145,13 @@ def frames_in(
     files = [file for file in files_in(folder) if os.path.realpath(file.path) not in taken]
     science = [file for file in files if file.frame_type == "science"]
     if not science:
-        held = "only calibration frames" if files else "no FITS images"
-        raise InputError(f"The folder {folder} holds {held}. Name the one with the science frames.")
-    chosen = matching(science, where or {})
-    strays = _strays([file for file in chosen if file.header is not None], folder)
-    return [file.path for file in chosen if file not in strays]
+        content = "only calibration frames" if files else "no FITS images"
+        raise InputError(
+            f"The folder {folder} holds {content}. Name the one with the science frames."
+        )
+    chosen = with_cards(science, where or {})
+    odd = _odd_frames([file for file in chosen if file.header is not None], folder)
+    return [file.path for file in chosen if file not in odd]
 
 
 def with_folders_opened(
@@ -176,7 +170,7 @@ def without_calibration(paths: Iterable[Any]) -> list[Any]:
     return [path for path in paths if frame_file(path).frame_type == "science"]
 
 
-def matching(files: list[FrameFile], where: Mapping[str, str]) -> list[FrameFile]:
+def with_cards(files: list[FrameFile], where: Mapping[str, str]) -> list[FrameFile]:
     """Return the files whose cards have given values, and those that cannot be read."""
     for keyword, wanted in where.items():
         values = {file: value_of(file.header, keyword) for file in files if file.header is not None}
@@ -185,8 +179,8 @@ def matching(files: list[FrameFile], where: Mapping[str, str]) -> list[FrameFile
         chosen = exact or {file for file, value in values.items() if _equals(value, wanted)}
         if values and not chosen:
             found = Counter(str(value).strip() for value in values.values() if value is not None)
-            held = ", ".join(f"{value} ({count})" for value, count in found.most_common(10))
-            remedy = f"Choose from {held}" if found else "None has that card. Check its spelling"
+            content = ", ".join(f"{value} ({count})" for value, count in found.most_common(10))
+            remedy = f"Choose from {content}" if found else "None has that card. Check its spelling"
             raise InputError(f"No frame has {keyword} = {wanted}. {remedy}.")
         files = [file for file in files if file in chosen or file.header is None]
     return files
@@ -200,9 +194,9 @@ def _equals(value: Any, wanted: str) -> bool:
     return value is not None and as_number(value) == as_number(wanted)
 
 
-def _strays(files: list[FrameFile], folder: Any) -> list[FrameFile]:
+def _odd_frames(files: list[FrameFile], folder: Any) -> list[FrameFile]:
     """Return the lone frames of another filter or field, and refuse larger groups of them."""
-    filters = _filled([card and card[1] for card in (file.card(FILTER) for file in files)])
+    filters = _with_default([card and card[1] for card in (file.card(FILTER) for file in files)])
     groups: dict[Any, list[FrameFile]] = {}
     for file, key in zip(files, zip(filters, _fields(files), strict=True), strict=True):
         groups.setdefault(key, []).append(file)
@@ -210,13 +204,13 @@ def _strays(files: list[FrameFile], folder: Any) -> list[FrameFile]:
         return []
     largest, *others = ordered = sorted(groups.values(), key=len, reverse=True)
     labels = _labels(ordered)
-    if len(largest) >= GROUP_BESIDE_STRAY and len(others[0]) == 1:
-        for (stray,), label in zip(others, labels[1:], strict=True):
-            differs = f"{_spelt(label)}, and most have {_spelt(labels[0])}" if label else ""
-            warn(f"Left out {Path(stray.path).name}: it has {differs or 'another pointing'}.")
-        return [stray for (stray,) in others]
+    if len(largest) >= LEAST_MAIN_GROUP and len(others[0]) == 1:
+        for (odd,), label in zip(others, labels[1:], strict=True):
+            differs = f"{_as_text(label)}, and most have {_as_text(labels[0])}" if label else ""
+            warn(f"Left out {Path(odd.path).name}: it has {differs or 'another pointing'}.")
+        return [odd for (odd,) in others]
     listed = "; ".join(
-        f"{len(group)} with {_spelt(label) or 'the pointing of ' + Path(group[0].path).name}"
+        f"{len(group)} with {_as_text(label) or 'the pointing of ' + Path(group[0].path).name}"
         for group, label in zip(ordered, labels, strict=True)
     )
     remedy = "Name the files of one of them"
@@ -239,15 +233,15 @@ def _labels(groups: list[list[FrameFile]]) -> list[dict[str, str]]:
     return labels
 
 
-def _spelt(label: dict[str, str]) -> str:
+def _as_text(label: dict[str, str]) -> str:
     return " and ".join(f"{keyword} = {value}" for keyword, value in label.items())
 
 
-def _filled(labels: list[Any]) -> list[Any]:
-    """Give the commonest label to the frames that have none."""
+def _with_default(labels: list[Any]) -> list[Any]:
+    """Give the most frequent label to the frames that have none."""
     known = Counter(label for label in labels if label is not None)
-    commonest = max(known, key=known.__getitem__, default=None)
-    return [commonest if label is None else label for label in labels]
+    mode = max(known, key=known.__getitem__, default=None)
+    return [mode if label is None else label for label in labels]
 
 
 def _fields(files: list[FrameFile]) -> list[Any]:
@@ -264,7 +258,7 @@ def _fields(files: list[FrameFile]) -> list[Any]:
     sizes = Counter(pointings)
     labels = [None if each is None or sizes[each] == 1 else each for each in pointings]
     by_name = {n: label for n, label in zip(names, labels, strict=True) if n and label is not None}
-    return _filled(
+    return _with_default(
         [
             by_name.get(name, name) if label is None and name else label
             for name, label in zip(names, labels, strict=True)
@@ -276,16 +270,25 @@ def _pointings(files: list[FrameFile]) -> list[int | None]:
     """Return a number shared by frames that overlap, in a chain, or None without a WCS."""
     from scipy.sparse.csgraph import connected_components
 
-    discs = {n: disc for n, file in enumerate(files) if (disc := _disc(file.header)) is not None}
-    if not discs:
+    circles = {
+        n: circle
+        for n, file in enumerate(files)
+        if (circle := _bounding_circle(file.header)) is not None
+    }
+    if not circles:
         return [None] * len(files)
-    centres, radii = (np.array(each) for each in zip(*discs.values(), strict=True))
+    # The frames of a long series nearly coincide, and comparing all pairs would take much memory.
+    rows = np.array([[*centre, radius] for centre, radius in circles.values()])
+    coarse = np.round(rows * _POINTING_STEPS / rows[:, 3].min())
+    _, distinct, inverse = np.unique(coarse, axis=0, return_index=True, return_inverse=True)
+    centres, radii = rows[distinct, :3], rows[distinct, 3]
     touching = centres @ centres.T > np.cos(radii[:, None] + radii)
-    numbers = dict(zip(discs, connected_components(touching)[1].tolist(), strict=True))
+    labels = connected_components(touching)[1][inverse.ravel()]
+    numbers = dict(zip(circles, labels.tolist(), strict=True))
     return [numbers.get(n) for n in range(len(files))]
 
 
-def _disc(header: fits.Header) -> tuple[Array, float] | None:
+def _bounding_circle(header: fits.Header) -> tuple[Array, float] | None:
     """Return the unit vector to a frame's centre, and the angle to its corner in radians."""
     rows, columns = (int(as_number(value_of(header, f"NAXIS{axis}")) or 0) for axis in (2, 1))
     with quietly():
@@ -293,4 +296,5 @@ def _disc(header: fits.Header) -> tuple[Array, float] | None:
             return None
         places = wcs.wcs_pix2world([[columns / 2, rows / 2], [0, 0]], 0)
     centre, corner = erfa.s2c(*np.radians(places[:, [wcs.wcs.lng, wcs.wcs.lat]].T))
-    return centre, float(np.linalg.norm(centre - corner))
+    radius = float(np.linalg.norm(centre - corner))
+    return (centre, radius) if radius > 0 else None

@@ -55,6 +55,8 @@ class Image:
     exposure_time: float | None = None
     #: The middle of the exposure, as a modified Julian date in UTC.
     mjd: float | None = None
+    #: The days of light travel time that the header's dates include, and `mjd` does not.
+    light_time: float = 0.0
     #: The scale on which the header gives its own dates.
     time_scale: str = "UTC"
     #: Its place among the images of its file, counted from 0, and their number.

@@ -104,6 +104,14 @@ INSTRUMENTS = (
         bad_bits=1 | 512,
     ),
     Instrument(
+        name="Kepler",
+        known_by=({"TELESCOP": "Kepler"},),
+        source="The comments in its headers",
+        # TIMESYS and TIMEREF describe TSTART and TSTOP, and not the dates.
+        wrong_cards={"TIMESYS": "UTC", "TIMEREF": None},
+        missing_cards={"TIMEUNIT": "d"},
+    ),
+    Instrument(
         name="NOIRLab Mosaic and 90Prime",
         known_by=({"INSTRUME": r"mosaic[\d._ -]*|90prime"},),
         source="The zero points that legacypipe measures on these images",
@@ -146,9 +154,9 @@ INSTRUMENTS = (
         magnitude_system="AB",
     ),
     Instrument(
-        name="TESS and Kepler",
-        known_by=({"TELESCOP": "TESS|Kepler"},),
-        source="The comments in their headers",
+        name="TESS",
+        known_by=({"TELESCOP": "TESS"},),
+        source="The comments in its headers",
         # TIMESYS describes TSTART and TSTOP, and not the dates.
         wrong_cards={"TIMESYS": "UTC"},
         missing_cards={"TIMEUNIT": "d"},

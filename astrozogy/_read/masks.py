@@ -1,39 +1,26 @@
 """Bad pixels from masks whose bits may also mark harmless things."""
 
-from typing import Any
-
 import numpy as np
 from astropy.io.fits import Header
 
 from astrozogy._common.arrays import Array
-from astrozogy._common.errors import InputError, warn
+from astrozogy._common.errors import warn
+from astrozogy._common.statistics import robust_rms
 from astrozogy._read.instruments import instrument_of
-from astrozogy._read.pixels import by_bands, squeezed
+from astrozogy._read.pixels import by_bands
 
 #: The side of the central square on which planes of unknown meaning are judged.
 _SAMPLE_SIDE = 1024
 #: Defects never cover this share of a working detector.
 _WIDE_SHARE = 1 / 3
-#: Pixels whose noise is within this factor of the others' are alive.
-_ALIVE_FACTOR = 2.0
+#: Pixels whose noise is within this factor of the others' are working.
+_NOISE_FACTOR = 2.0
 #: A star is a peak with all four neighbours this many sigmas up, which a cosmic ray seldom is.
 _STAR_SIGMAS = 4.0
 #: A plane that covers so many stars, and misses at most this share as many, marks detections.
 _FEWEST_STARS, _MISSED_SHARE = 3, 0.25
 #: A mask of ones and zeros that hides this share is more likely to be inverted than meant.
 _INVERTED_SHARE = 0.9
-
-
-def matching(values: Any, shape: tuple[int, ...], what: str) -> Array:
-    """Return a view with the image's shape, of an array that has it or of a single value."""
-    array = np.asarray(values)
-    if array.size == 1:
-        return np.broadcast_to(array.reshape(()), shape)
-    if squeezed(array.shape) != shape:
-        raise InputError(
-            f"{what} has shape {array.shape}, but the pixels have {shape}. Make them equal."
-        )
-    return array.reshape(shape)
 
 
 def union(*masks: Array | None) -> Array | None:
@@ -72,7 +59,7 @@ def _as_integers(mask: Array) -> Array:
 
 
 def _harmless_bits(mask: Array, data: Array, name: str) -> int:
-    """Return the planes that lie on every star, or on much of an image that looks sound there."""
+    """Return the planes that lie on every star, or on much of an image whose noise is normal."""
     centre = tuple(
         slice(max(0, (n - _SAMPLE_SIDE) // 2), (n + _SAMPLE_SIDE) // 2) for n in data.shape
     )
@@ -84,14 +71,14 @@ def _harmless_bits(mask: Array, data: Array, name: str) -> int:
         return 0
     with np.errstate(all="ignore"):
         pixels = data[centre].astype(float)
-        steps = np.abs(np.diff(pixels, axis=1, append=np.nan))
-        stars = _star_peaks(pixels, _noise(steps))
+        differences = np.abs(np.diff(pixels, axis=1, append=np.nan))
+        stars = _star_peaks(pixels, _noise(differences))
     harmless = 0
     for bit in (1 << place for place in range(present.bit_length()) if present >> place & 1):
         plane = planes & bit != 0
         if _marks_stars(plane, stars):
             harmless |= bit
-        elif plane.mean() > _WIDE_SHARE and _is_alive(steps, plane):
+        elif plane.mean() > _WIDE_SHARE and _has_normal_noise(differences, plane):
             harmless |= bit
             if not plane.all():
                 warn(
@@ -102,24 +89,30 @@ def _harmless_bits(mask: Array, data: Array, name: str) -> int:
 
 
 def _marks_stars(plane: Array, stars: Array) -> bool:
+    """Tell whether a bit plane covers nearly all of the peaks that `stars` marks."""
     covered, missed = np.sum(stars & plane), np.sum(stars & ~plane)
     # A noisy dead amplifier is full of peaks too, but it leaves the stars elsewhere uncovered.
     allowed = _FEWEST_STARS - 1 if plane.mean() > _WIDE_SHARE else _MISSED_SHARE * covered
     return bool(covered >= _FEWEST_STARS and missed <= allowed)
 
 
-def _noise(steps: Array) -> float:
-    """Return the sigma of pixels from |differences| of neighbours: median / (0.6745 sqrt 2)."""
-    steps = steps[np.isfinite(steps)]
-    return 1.048 * float(np.median(steps[:: 1 + steps.size // 2**16])) if steps.size else 0.0
+def _noise(differences: Array) -> float:
+    """Return the sigma of pixels from differences of neighbours, which have twice the variance."""
+    differences = differences[np.isfinite(differences)]
+    return (
+        robust_rms(differences[:: 1 + differences.size // 2**16]) / 2**0.5
+        if differences.size
+        else 0.0
+    )
 
 
-def _is_alive(steps: Array, plane: Array) -> bool:
-    inside, outside = _noise(steps[plane]), _noise(steps[~plane])
-    return inside > 0 and (not outside or 1 / _ALIVE_FACTOR < inside / outside < _ALIVE_FACTOR)
+def _has_normal_noise(differences: Array, plane: Array) -> bool:
+    inside, outside = _noise(differences[plane]), _noise(differences[~plane])
+    return inside > 0 and (not outside or 1 / _NOISE_FACTOR < inside / outside < _NOISE_FACTOR)
 
 
 def _star_peaks(pixels: Array, noise: float) -> Array:
+    """Return a mask of the local maxima whose four neighbours are all well above the sky."""
     peaks = np.zeros(pixels.shape, bool)
     sample = pixels[::2, ::2][np.isfinite(pixels[::2, ::2])]
     if sample.size:

@@ -50,6 +50,18 @@ def as_plane(values: Any, name: str) -> Array:
     return array.reshape(plane_shape(array.shape, name))
 
 
+def broadcast_to_image(values: Any, shape: tuple[int, ...], what: str) -> Array:
+    """Return a view with the image's shape, of an array that has it or of a single value."""
+    array = np.asarray(values)
+    if array.size == 1:
+        return np.broadcast_to(array.reshape(()), shape)
+    if squeezed(array.shape) != shape:
+        raise InputError(
+            f"{what} has shape {array.shape}, but the pixels have {shape}. Make them equal."
+        )
+    return array.reshape(shape)
+
+
 def by_bands(
     shape: tuple[int, ...], compute: Callable[[slice], Array], pixels: int = 2**19
 ) -> Array:

@@ -74,7 +74,7 @@ def _neighbours(position: float, nodes: Array) -> list[tuple[int, float]]:
 
 
 class CentralStamp(np.ndarray):
-    """The PSF at a frame's centre, as `CCDData.psf` must be, which remembers the whole field."""
+    """The PSF at a frame's centre, for `CCDData.psf`, with a link to the whole field's."""
 
     #: The PSF that it was taken from, and the shape of that frame.
     origin: tuple[PSF, tuple[int, ...]] | None
@@ -82,7 +82,7 @@ class CentralStamp(np.ndarray):
     @classmethod
     def of(cls, psf: PSF, shape: tuple[int, ...]) -> "CentralStamp":
         """Return the stamp for a frame of this shape."""
-        return _remembering(_central(psf, shape).copy(), (psf, shape))
+        return _stamp_with_origin(_central(psf, shape).copy(), (psf, shape))
 
     def __array_finalize__(self, parent: Any) -> None:
         self.origin = getattr(parent, "origin", None)
@@ -91,14 +91,14 @@ class CentralStamp(np.ndarray):
         return array[()] if return_scalar else array
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _remembering, (np.asarray(self), self.origin)
+        return _stamp_with_origin, (np.asarray(self), self.origin)
 
     def __repr__(self) -> str:
         return repr(np.asarray(self))
 
 
 def whole_field(stamp: Any, shape: tuple[int, ...]) -> PSF | None:
-    """Return the PSF that a stamp remembers, if neither it nor its frame's shape has changed."""
+    """Return the PSF that a stamp was taken from, unless it or its frame's shape has changed."""
     if not isinstance(stamp, CentralStamp) or stamp.origin is None:
         return None
     psf, original_shape = stamp.origin
@@ -111,7 +111,7 @@ def _central(psf: PSF, shape: tuple[int, ...]) -> Array:
     return psf.at((shape[1] - 1) / 2, (shape[0] - 1) / 2)
 
 
-def _remembering(values: Array, origin: tuple[PSF, tuple[int, ...]] | None) -> CentralStamp:
+def _stamp_with_origin(values: Array, origin: tuple[PSF, tuple[int, ...]] | None) -> CentralStamp:
     stamp = values.view(CentralStamp)
     stamp.origin = origin
     return stamp

@@ -1,7 +1,6 @@
 """Turn every form that ``psf=`` takes into a `PSF`."""
 
 import math
-import os
 import pickle
 import sys
 from collections.abc import Callable
@@ -17,7 +16,7 @@ from astrozogy._common.arrays import Array
 from astrozogy._common.errors import AstrozogyError, InputError, InputTypeError
 from astrozogy._common.psf import PSF, ConstantPSF
 from astrozogy._core.fourier import resized
-from astrozogy._read.files import HDUKey, open_fits, split_extension
+from astrozogy._read.files import HDUKey, is_path, open_fits, split_extension
 from astrozogy._read.headers import text
 from astrozogy._read.psf_grid import GridPSF
 from astrozogy._read.psfex import psfex_model
@@ -36,7 +35,7 @@ def as_psf(value: Any, *, name: str, detector: tuple[int, int] = (0, 1)) -> PSF:
     """Return the PSF that the caller gave for the image of this name and `Image.detector`."""
     if isinstance(value, PSF):
         return value
-    if isinstance(value, str | bytes | os.PathLike):
+    if is_path(value):
         return _from_file(value, name, detector)
     if isinstance(value, NDData | fits.HDUList) or hasattr(value, "is_image"):
         return _from_image(value, name)

@@ -27,7 +27,7 @@ from astrozogy._read.sources import read_image
 
 STEPS = ("bias", "dark", "flat")
 #: The cards with which ccdproc and IRAF note each step. MaxIm DL puts its letter in CALSTAT.
-_DONE = {
+_STEP_CARDS = {
     "bias": keywords("SUBBIAS, ZEROCOR, BIASCOR"),
     "dark": keywords("SUBDARK, DARKCOR"),
     "flat": keywords("FLATCOR"),
@@ -68,16 +68,20 @@ def reduced(image: Image, bias: Any, dark: Any, flat: Any, saturation: Any = Non
 
     biases, darks, flats = _masters(bias, dark, flat)
     given = [step for step, each in zip(STEPS, (biases, darks, flats), strict=True) if each]
-    if repeated := [step for step in given if _has_had(image.header, step)]:
+    if repeated := [step for step in given if _is_corrected_for(image.header, step)]:
         warn(
             f"The header of {image.name} says that it is already corrected for "
             f"{' and '.join(repeated)}, so that is not done again."
         )
-    frame, uncertainty, unlit = _without_offsets(image, biases, darks), image.uncertainty, None
+    frame, uncertainty, no_response = (
+        _minus_bias_and_dark(image, biases, darks),
+        image.uncertainty,
+        None,
+    )
     if flats and "flat" not in repeated:
         response = _flat_for(image, flats).data
-        unlit = np.isnan(response)
-        response = np.where(unlit, np.float32(1), response)
+        no_response = np.isnan(response)
+        response = np.where(no_response, np.float32(1), response)
         frame = ccdproc.flat_correct(frame, _ccd(response), norm_value=1, add_keyword=False)
         if uncertainty is not None:
             uncertainty = uncertainty / response ** (2 / image.uncertainty_power)
@@ -87,9 +91,9 @@ def reduced(image: Image, bias: Any, dark: Any, flat: Any, saturation: Any = Non
         floor = np.nextafter(np.float32(level), np.float32(np.inf))
         np.maximum(data, floor, out=data, where=image.data >= level)
     header = image.header.copy()
-    header.update({_DONE[step][0]: True for step in given if step not in repeated})
+    header.update({_STEP_CARDS[step][0]: True for step in given if step not in repeated})
     header.remove("BLANK", ignore_missing=True)
-    mask = union(image.mask, unlit)
+    mask = union(image.mask, no_response)
     return replace(
         image, data=data, header=header, mask=mask, uncertainty=uncertainty, saturation=level
     )
@@ -110,13 +114,13 @@ def _raw_saturation(image: Image, stated: Any) -> float | None:
 
 def _masters(bias: Any, dark: Any, flat: Any) -> list[tuple[Master, ...]]:
     """Return the master bias, a dark for each exposure time, and a flat for each filter."""
-    biases = bias if _is_made(bias) else _master_bias(bias)
-    darks = dark if _is_made(dark) else _master_darks(dark, biases or ())
-    flats = flat if _is_made(flat) else _master_flats(flat, biases or (), darks or ())
+    biases = bias if _needs_no_combining(bias) else _master_bias(bias)
+    darks = dark if _needs_no_combining(dark) else _master_darks(dark, biases or ())
+    flats = flat if _needs_no_combining(flat) else _master_flats(flat, biases or (), darks or ())
     return [biases or (), darks or (), flats or ()]
 
 
-def _is_made(given: Any) -> bool:
+def _needs_no_combining(given: Any) -> bool:
     is_tuple = isinstance(given, tuple) and len(given) > 0
     return given is None or (is_tuple and isinstance(given[0], Master))
 
@@ -129,16 +133,18 @@ def _master_bias(given: Any) -> tuple[Master, ...]:
 def _master_darks(given: Any, biases: tuple[Master, ...]) -> tuple[Master, ...]:
     groups: dict[float | None, list[Image]] = {}
     for image in _frames(given, "dark"):
-        seconds = next((t for t in groups if _same(t, image.exposure_time)), image.exposure_time)
+        seconds = next(
+            (t for t in groups if _is_same_exposure(t, image.exposure_time)), image.exposure_time
+        )
         groups.setdefault(seconds, []).append(image)
     masters = []
     for seconds, images in groups.items():
         first, data = images[0], _combined([_ccd(each.data) for each in images])
-        is_debiased = _has_had(first.header, "bias")
+        is_debiased = _is_corrected_for(first.header, "bias")
         if biases and not is_debiased:
             # Not every program notes the step, but a dark that holds the bias lies above it.
             if np.nanmedian(data) > np.nanmedian(biases[0].data) / 2:
-                data = _without_offsets(replace(first, data=data), biases, ()).data
+                data = _minus_bias_and_dark(replace(first, data=data), biases, ()).data
             is_debiased = True
         masters.append(Master(first.name, data, seconds, is_debiased))
     return tuple(masters)
@@ -149,7 +155,7 @@ def _master_flats(
 ) -> tuple[Master, ...]:
     groups: dict[str | None, list[Image]] = {}
     for image in _frames(given, "flat"):
-        groups.setdefault(_band(image.header), []).append(image)
+        groups.setdefault(_filter_of(image.header), []).append(image)
     masters = []
     for band, images in groups.items():
         # A master has been through arithmetic, which leaves no integers.
@@ -157,7 +163,11 @@ def _master_flats(
         frames = []
         for image in images:
             is_done = is_master or _is_master(image.header)
-            data = image.data if is_done else _without_offsets(image, biases, darks, False).data
+            data = (
+                image.data
+                if is_done
+                else _minus_bias_and_dark(image, biases, darks, is_science=False).data
+            )
             if not (level := np.nanmedian(data)) > 0:
                 raise InputError(f"The flat {image.name} holds no light. Leave it out.")
             frames.append(_ccd(data / level))
@@ -217,17 +227,17 @@ def _combined(frames: list[CCDData]) -> Array:
     return np.asarray(master.data, np.float32)
 
 
-def _without_offsets(
+def _minus_bias_and_dark(
     image: Image, biases: tuple[Master, ...], darks: tuple[Master, ...], is_science: bool = True
 ) -> CCDData:
-    """Return the pixels less the bias, and less the dark of the nearest exposure time, scaled."""
+    """Return the pixels minus the bias, and minus the dark of the nearest exposure time, scaled."""
     import ccdproc
 
     frame, seconds = _ccd(image.data), image.exposure_time
-    if biases and not _has_had(image.header, "bias"):
+    if biases and not _is_corrected_for(image.header, "bias"):
         _check_shape(image, biases[0].name, biases[0].data)
         frame = ccdproc.subtract_bias(frame, _ccd(biases[0].data), add_keyword=False)
-    if not darks or _has_had(image.header, "dark"):
+    if not darks or _is_corrected_for(image.header, "dark"):
         return frame
     dark = min(darks, key=lambda each: abs((each.seconds or 0) - (seconds or 0)))
     _check_shape(image, dark.name, dark.data)
@@ -235,7 +245,7 @@ def _without_offsets(
     if (seconds is None) != (dark.seconds is None):
         lacking = image.name if seconds is None else dark.name
         warn(f"{lacking} has no exposure time, so the dark is not scaled. Add EXPTIME to it.")
-    elif not dark.is_debiased and not _same(*times):
+    elif not dark.is_debiased and not _is_same_exposure(*times):
         if is_science:
             warn(
                 f"The dark {dark.name} is scaled from {times[1]:g} to {times[0]:g} s, with any "
@@ -256,7 +266,7 @@ def _without_offsets(
 
 def _flat_for(image: Image, flats: tuple[Master, ...]) -> Master:
     """Return the flat of an image's filter. A missing name of a filter matches any."""
-    band = _band(image.header)
+    band = _filter_of(image.header)
     fitting = [flat for flat in flats if flat.band == band]
     fitting = fitting or [flat for flat in flats if None in (band, flat.band)]
     if len(fitting) != 1:
@@ -277,8 +287,8 @@ def _check_shape(image: Image, name: str, data: Array) -> None:
         )
 
 
-def _has_had(header: fits.Header, step: str) -> bool:
-    values = [value_of(header, keyword) for keyword in _DONE[step]]
+def _is_corrected_for(header: fits.Header, step: str) -> bool:
+    values = [value_of(header, keyword) for keyword in _STEP_CARDS[step]]
     noted = any(each and not re.match(r"omit|perform|no\b|f\b", str(each), re.I) for each in values)
     return noted or step[0].upper() in text(header, "CALSTAT")
 
@@ -288,11 +298,11 @@ def _is_master(header: fits.Header | None) -> bool:
     return "master" in text(header, *FRAME_TYPE).lower() or value_of(header, "COMBINED") is True
 
 
-def _band(header: fits.Header) -> str | None:
+def _filter_of(header: fits.Header) -> str | None:
     return card[1] if (card := first_card(header, FILTER)) else None
 
 
-def _same(first: float | None, second: float | None) -> bool:
+def _is_same_exposure(first: float | None, second: float | None) -> bool:
     if first is None or second is None:
         return first is second
     return abs(first - second) <= SAME_EXPOSURE * second

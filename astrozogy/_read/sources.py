@@ -1,6 +1,5 @@
 """Turn an array, an astropy object, an HDU or a path into an `Image`."""
 
-import os
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -17,15 +16,22 @@ from astrozogy._common.coadds import coadd_of
 from astrozogy._common.errors import InputError, warn
 from astrozogy._common.psf import ConstantPSF
 from astrozogy._common.version import FORMAT_VERSION
-from astrozogy._read import calibration, dates
+from astrozogy._read import dates, detector
+from astrozogy._read.barycenter import included_light_time
 from astrozogy._read.extensions import Extension, choose, companions, detectors, extensions_of
-from astrozogy._read.files import HDUKey, check_size, open_fits, reading, split_extension
+from astrozogy._read.files import HDUKey, check_size, is_path, open_fits, reading, split_extension
 from astrozogy._read.headers import as_header, is_product, merged, positive, quietly, text, value_of
 from astrozogy._read.image import HoldsImage, Image
 from astrozogy._read.instruments import instrument_of
-from astrozogy._read.masks import bad_pixels, matching, union
-from astrozogy._read.overscan import overscan
-from astrozogy._read.pixels import as_plane, blank_pixels, linear, loaded_pixels, stored_pixels
+from astrozogy._read.masks import bad_pixels, union
+from astrozogy._read.pixels import (
+    as_plane,
+    blank_pixels,
+    broadcast_to_image,
+    linear,
+    loaded_pixels,
+    stored_pixels,
+)
 from astrozogy._read.psf_grid import GridPSF, whole_field
 from astrozogy._read.stamps import as_stamp, binned
 from astrozogy._read.uncertainties import (
@@ -44,7 +50,7 @@ NAMELESS = "the image"
 
 def read_image(source: Any, *, hdu: HDUKey | None = None, role: str = NAMELESS) -> Image:
     """Return an input in the one form that later steps see. Arrays in memory are not copied."""
-    if isinstance(source, str | bytes | os.PathLike):
+    if is_path(source):
         path, suffix = split_extension(source)
         with open_fits(path) as hdus:
             return _from_hdus(hdus, suffix if hdu is None else hdu, path.name, stored_pixels)
@@ -78,10 +84,12 @@ def _from_object(source: Any, name: str) -> Image:
     if mask is None or mask is np.ma.nomask or callable(mask):
         mask = None
     else:
-        mask = bad_pixels(matching(mask, data.shape, f"The mask of {name}"), data, header, name)
+        mask = bad_pixels(
+            broadcast_to_image(mask, data.shape, f"The mask of {name}"), data, header, name
+        )
     image = Image(name, data, unit, header, mask=mask)
     if not is_nddata:
-        return _completed(image, StatedNoise())
+        return _with_header_values(image, StatedNoise())
     flags = getattr(source, "flags", None)
     image = replace(
         image,
@@ -89,7 +97,7 @@ def _from_object(source: Any, name: str) -> Image:
         flags=_own_flags(flags, image) if isinstance(flags, np.ndarray) else None,
         psf=whole_field(source.psf, data.shape) or _with_error(source.psf, image),
     )
-    return _completed(image, object_noise(source.uncertainty, data.shape, unit, name))
+    return _with_header_values(image, object_noise(source.uncertainty, data.shape, unit, name))
 
 
 def _wcs_in(meta: fits.Header, shape: tuple[int, ...]) -> WCS | None:
@@ -128,7 +136,7 @@ def _from_hdus(
     noise = StatedNoise()
     if role := next((role for role in EXTENSION_POWERS if role in others), None):
         noise = extension_noise(pixels(others[role].hdu, name), others[role].hdu.header, role, unit)
-    return _completed(replace(image, psf=_stored_psf(others, image, pixels)), noise, hdus)
+    return _with_header_values(replace(image, psf=_stored_psf(others, image, pixels)), noise, hdus)
 
 
 def _header_of(chosen: Extension, primary: fits.Header, extensions: list[Extension]) -> fits.Header:
@@ -154,7 +162,7 @@ def _stored_psf(
 
 
 def _with_error(psf: Any, image: Image) -> Any:
-    """Give back to the stamp of one of our products the error with which it was measured."""
+    """Return the PSF stamp of one of our products with its error, which PSFERR holds."""
     if psf is None or not is_product(image.header):
         return psf
     error = positive(image.header, ["PSFERR"])
@@ -188,25 +196,27 @@ def _unit_of(given: Any, name: str) -> u.UnitBase:
     return unit
 
 
-def _completed(image: Image, noise: StatedNoise, hdus: Any = ()) -> Image:
+def _with_header_values(image: Image, noise: StatedNoise, hdus: Any = ()) -> Image:
     """Add the stated noise, and what the header says about the detector, the time and the flux."""
     data, unit = image.data, image.unit
     header = instrument_of(image.header).corrected(dates.with_times_of(image.wcs, image.header))
-    mjd, calibrated = (
-        dates.middle_utc(header, image.name),
-        zero_point(header, unit, image.wcs, hdus),
-    )
-    unlit = union(blank_pixels(data, header), overscan(data, header))
+    mjd, light_time = dates.middle_utc(header, image.name), 0.0
+    if mjd is not None:
+        light_time = included_light_time(header, mjd, image)
+        mjd -= light_time
+    calibrated = zero_point(header, unit, image.wcs, hdus)
+    no_data = union(blank_pixels(data, header), detector.overscan(data, header))
     return replace(
-        noise.applied_to(replace(image, mask=union(image.mask, unlit))),
+        noise.applied_to(replace(image, mask=union(image.mask, no_data))),
         wcs=dated(image.wcs, mjd),
-        gain=calibration.gain(header, unit),
-        read_noise=positive(header, calibration.READ_NOISE),
-        saturation=calibration.saturation(header, unit),
+        gain=detector.gain(header, unit),
+        read_noise=positive(header, detector.READ_NOISE),
+        saturation=detector.saturation(header, unit),
         zero_point=calibrated.value,
         zero_point_source=calibrated.source,
         magnitude_system=calibrated.system,
         exposure_time=dates.exposure_time(header),
         mjd=mjd,
+        light_time=light_time,
         time_scale=dates.time_scale(header),
     )

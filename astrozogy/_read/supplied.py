@@ -1,7 +1,6 @@
 """Masks, uncertainties, weights and zero points that the caller gives beside an image."""
 
 import math
-import os
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -14,12 +13,12 @@ from astropy.nddata import NDData, NDUncertainty
 from astrozogy._common.arrays import Array, real_numbers
 from astrozogy._common.errors import InputError, InputTypeError
 from astrozogy._read.extensions import choose_companion, extensions_of
-from astrozogy._read.files import HDUKey, open_fits, reading, split_extension
+from astrozogy._read.files import HDUKey, is_path, open_fits, reading, split_extension
 from astrozogy._read.headers import as_header, merged
 from astrozogy._read.image import Image
 from astrozogy._read.instruments import instrument_of
-from astrozogy._read.masks import bad_pixels, matching, union
-from astrozogy._read.pixels import by_bands, loaded_pixels, stored_pixels
+from astrozogy._read.masks import bad_pixels, union
+from astrozogy._read.pixels import broadcast_to_image, by_bands, loaded_pixels, stored_pixels
 from astrozogy._read.uncertainties import (
     EXTENSION_POWERS,
     TYPE_POWERS,
@@ -58,7 +57,7 @@ def with_supplied(
     """Return an image with these arguments of `Exposure` applied.
 
     A mask, and the pixels of no weight, add to the image's own mask. The others replace what the
-    image states, and an uncertainty leads over a weight.
+    image states, and an uncertainty replaces a weight.
     """
     if mask is not None:
         plane = _plane(mask, image, "mask")
@@ -119,7 +118,7 @@ def _uncertainty(given: Any, image: Image) -> StatedNoise:
 def _plane(given: Any, image: Image, argument: str) -> _Plane:
     """Read an argument that is an array, an astropy object, an HDU, an HDUList or a path."""
     what = f"The {argument} of {image.name}"
-    if isinstance(given, str | bytes | os.PathLike):
+    if is_path(given):
         path, key = split_extension(given)
         with open_fits(path) as hdus:
             return _stored_plane(hdus, key, path.name, stored_pixels, image, argument)
@@ -134,7 +133,9 @@ def _plane(given: Any, image: Image, argument: str) -> _Plane:
         values = values.filled(1) if argument == "mask" else values.astype(float).filled(np.nan)
     header = as_header(given.meta if isinstance(given, NDData) else None)
     return _Plane(
-        matching(values, image.data.shape, what), header, unit=getattr(given, "unit", None)
+        broadcast_to_image(values, image.data.shape, what),
+        header,
+        unit=getattr(given, "unit", None),
     )
 
 
@@ -161,7 +162,7 @@ def _stored_plane(
 ) -> _Plane:
     extensions = extensions_of(hdus)
     chosen = choose_companion(hdus, extensions, key, name, _ROLES[argument], image)
-    values = matching(
+    values = broadcast_to_image(
         pixels(chosen.hdu, name), image.data.shape, f"The {argument} of {image.name} ({name})"
     )
     header = merged(chosen.hdu.header, hdus[0].header)

@@ -10,8 +10,8 @@ from astrozogy._common.arrays import Array
 from astrozogy._common.errors import warn
 from astrozogy._read.headers import text
 from astrozogy._read.image import Image
-from astrozogy._read.masks import matching, union
-from astrozogy._read.pixels import by_bands
+from astrozogy._read.masks import union
+from astrozogy._read.pixels import broadcast_to_image, by_bands
 from astrozogy._read.units import parse_unit
 
 #: The power that turns each kind of extension into a variance, the most trusted kind first.
@@ -57,7 +57,7 @@ def object_noise(
     values = uncertainty.array
     if np.ma.is_masked(values):
         values = values.astype(float).filled(np.nan)
-    values = matching(values, shape, f"The uncertainty of {name}")
+    values = broadcast_to_image(values, shape, f"The uncertainty of {name}")
     if uncertainty.unit is None:
         return StatedNoise(values, power)
     if noise := converted(values, power, uncertainty.unit, unit):

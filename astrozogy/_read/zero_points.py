@@ -76,7 +76,7 @@ def _of_unit(header: Header, unit: u.UnitBase, wcs: WCS | None) -> float | None:
 
 
 def _pixel_area(header: Header, wcs: WCS | None) -> float | None:
-    """Return steradians. The WCS leads, because resampling leaves PIXAR_SR as it was."""
+    """Return steradians. The WCS comes first, because resampling leaves PIXAR_SR as it was."""
     return wcs.proj_plane_pixel_area().to_value(u.sr) if wcs else positive(header, ["PIXAR_SR"])
 
 

@@ -12,7 +12,8 @@ from astropy.table import Table
 from astropy.wcs import WCS
 
 from astrozogy._calibrate.coordinates import bare
-from astrozogy._calibrate.table_files import Listing, read_listing
+from astrozogy._calibrate.position_table import PositionTable
+from astrozogy._calibrate.table_files import read_positions
 from astrozogy._common.arrays import Array
 from astrozogy._common.errors import InputError, InputTypeError
 from astrozogy._register import celestial
@@ -42,7 +43,7 @@ def as_targets(targets: Any) -> list[Target]:
 def parse_target(where: str, cells: Mapping[str, str]) -> Target:
     """Return the target that the values of a command-line option describe, by heading."""
     columns = [[text] for text in cells.values()]
-    return _from_listing(Listing(where, list(cells), [""] * len(cells), columns))[0]
+    return _from_cells(PositionTable(where, list(cells), [""] * len(cells), columns))[0]
 
 
 def on_pixels(targets: list[Target], wcs: WCS | None, reference: str) -> Array:
@@ -64,7 +65,7 @@ def _listed(targets: Any) -> list[Target]:
     if isinstance(targets, Target):
         return [targets]
     if isinstance(targets, str | os.PathLike | Table):
-        return _from_listing(read_listing(targets, "target list"))
+        return _from_cells(read_positions(targets, "target list"))
     if isinstance(targets, Mapping):
         return [replace(t, name=str(name)) for name in targets for t in _listed(targets[name])]
     if isinstance(targets, SkyCoord):
@@ -93,15 +94,15 @@ def _pixel_pairs(targets: Any) -> Array:
     return pixels.astype(float)
 
 
-def _from_listing(listing: Listing) -> list[Target]:
-    roles, targets = listing.roles, []
-    names = listing.cells(roles["name"]) if "name" in roles else [""] * len(listing)
-    positions = np.stack([listing.sky(), listing.pixels()], axis=1)
+def _from_cells(table: PositionTable) -> list[Target]:
+    roles, targets = table.roles, []
+    names = table.cells(roles["name"]) if "name" in roles else [""] * len(table)
+    positions = np.stack([table.sky(), table.pixels()], axis=1)
     for row, (name, pairs) in enumerate(zip(names, positions, strict=True)):
         known = np.isfinite(pairs)
         if not known.any() or (known[:, 0] != known[:, 1]).any():
             raise InputError(
-                f"There is {'half a' if known.any() else 'no'} position in {listing.where(row)}. "
+                f"There is {'half a' if known.any() else 'no'} position in {table.where(row)}. "
                 "Fill it in, or start the line with #."
             )
         sky, pixel = (None if np.isnan(a) else (a, b) for a, b in pairs.tolist())

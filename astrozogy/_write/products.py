@@ -44,7 +44,7 @@ def product(
         data,
         unit=unit,
         meta=header,
-        wcs=None if wcs is None else _timeless(wcs, data.shape),
+        wcs=None if wcs is None else _without_times(wcs, data.shape),
         uncertainty=None if error is None else StdDevUncertainty(error, copy=False),
         mask=mask,
         flags=flags,
@@ -52,12 +52,12 @@ def product(
     )
 
 
-def _timeless(wcs: WCS, shape: tuple[int, ...]) -> WCS:
+def _without_times(wcs: WCS, shape: tuple[int, ...]) -> WCS:
     """Return a copy without its exposure's times, which on writing would replace the header's."""
     wcs = wcs.deepcopy()
     wcs.array_shape = shape
     for name in ("mjdobs", "mjdbeg", "mjdavg", "mjdend", "xposure", "telapse"):
         setattr(wcs.wcs, name, np.nan)
-    for name in ("dateobs", "datebeg", "dateavg", "dateend", "timesys"):
+    for name in ("dateobs", "datebeg", "dateavg", "dateend", "timesys", "trefpos"):
         setattr(wcs.wcs, name, "")
     return wcs

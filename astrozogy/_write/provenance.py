@@ -10,11 +10,12 @@ from astropy.wcs import Wcsprm
 
 from astrozogy._common.flags import Flag
 from astrozogy._common.version import FORMAT_VERSION, VERSION
-from astrozogy._read import calibration, dates, zero_points
+from astrozogy._read import dates, detector, zero_points
 from astrozogy._read.headers import (
     COMMENTARY,
     STRUCTURAL,
     as_number,
+    keywords,
     legal_card,
     quietly,
     text,
@@ -22,41 +23,30 @@ from astrozogy._read.headers import (
     writable,
 )
 from astrozogy._read.image import Image
-from astrozogy._read.overscan import SECTIONS
 from astrozogy._read.pixels import ASINH_CARDS
 from astrozogy._read.world import WCS_CARD
 
 #: Cards that described the input's pixels, and do not hold for a product's.
 _OUTDATED = frozenset(
-    calibration.GAIN
-    + calibration.EFFECTIVE_GAIN
-    + calibration.READ_NOISE
-    + calibration.SATURATION
+    detector.GAIN
+    + detector.EFFECTIVE_GAIN
+    + detector.READ_NOISE
+    + detector.SATURATION
     + zero_points.OF_PIXELS
     + zero_points.OF_A_RATE
     + zero_points.AS_A_FLUX
     + zero_points.SYSTEM
     + ASINH_CARDS
-    + SECTIONS
-    + (
-        "BUNIT",
-        "DATAMIN",
-        "DATAMAX",
-        "COMBINET",
-        "UTYPE",
-        "PSFERR",
-        "DES_EXT",
-        "PIXAR_SR",
-        "PIXAR_A2",
-    )
+    + detector.SECTIONS
+    + keywords("BUNIT, DATAMIN, DATAMAX, COMBINET, UTYPE, PSFERR, DES_EXT, PIXAR_SR, PIXAR_A2")
 )
 _OUTDATED_FAMILY = re.compile(
     rf"(GAIN|RDNOISE|READNSE|SATURAT)[A-D\d]+|ZOGY.*|FLAG\d+|MP_.*|{STRUCTURAL.pattern}"
     f"|{WCS_CARD.pattern}"
 )
 _DATES = frozenset(
-    (*dates.START, *dates.MIDDLE, *dates.END, *dates.START_CLOCK, *dates.END_CLOCK, "TIMESYS")
-)
+    (*dates.START, *dates.MIDDLE, *dates.END, *dates.START_CLOCK, *dates.END_CLOCK)
+) | {"TIMESYS", "TREFPOS"}
 _FULL_DATE = re.compile(r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d(\.\d+)?")
 
 
@@ -67,16 +57,17 @@ def provenance(
 
     Each of `cards` is a keyword with a value or a (value, comment). The input's zero point and
     time become MAGZP and MJD-AVG, and a date among the cards, which is in UTC, replaces all of the
-    input's dates.
+    input's dates. Barycentric dates are left out too, as they would contradict MJD-AVG.
     """
     with quietly():
         given = [legal_card(*card) for card in _triples(cards)]
         redated = any(card.keyword in _DATES for card in given)
+        outdated = _OUTDATED | _DATES if redated or image.light_time else _OUTDATED
         header = Header(
             [
                 writable(card)
                 for card in image.header.cards
-                if _still_holds(card.keyword) and not (redated and card.keyword in _DATES)
+                if card.keyword not in outdated and not _OUTDATED_FAMILY.fullmatch(card.keyword)
             ]
         )
         for card in _own_cards(image, kind, redated) + given:
@@ -94,10 +85,6 @@ def _triples(cards: Any) -> list[tuple[Any, ...]]:
         (keyword, *(value if isinstance(value, tuple) else (value, *rest)))
         for keyword, value, *rest in items
     ]
-
-
-def _still_holds(keyword: str) -> bool:
-    return keyword not in _OUTDATED and not _OUTDATED_FAMILY.fullmatch(keyword)
 
 
 def _own_cards(image: Image, kind: str, redated: bool) -> list[Card]:
@@ -144,11 +131,11 @@ def _complete_dates(header: Header) -> None:
 
 def _complete_site(header: Header) -> None:
     """Give the observatory's position in both of its forms, for the same reason."""
-    keywords = [f"OBSGEO-{axis}" for axis in "XYZLBH"]
-    position = np.array([as_number(header.get(keyword)) for keyword in keywords], float)
+    names = [f"OBSGEO-{axis}" for axis in "XYZLBH"]
+    position = np.array([as_number(header.get(name)) for name in names], float)
     if np.isfinite(position).sum() == 3:
         parameters = Wcsprm()
         parameters.obsgeo = position
         parameters.fix()
         if np.isfinite(parameters.obsgeo).all():
-            header.update(zip(keywords, parameters.obsgeo.tolist(), strict=True))
+            header.update(zip(names, parameters.obsgeo.tolist(), strict=True))

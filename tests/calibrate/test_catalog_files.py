@@ -24,6 +24,7 @@ EXPORTS = {
         "{}\t{}\t 9.0\t{}\t0.03",
         *("     ", "g_mag", 0.03),
     ),
+    "pasted": ("```csv\nRA,Dec,rmag,E Rmag", "{},{},{},0.02", "", "rmag", 0.02),
     "Gaia": (
         "source_id,ra,ra_error,dec,dec_error,pmra,pmdec,phot_g_mean_mag,phot_bp_mean_flux_error",
         "4611686018427387904,{},0.1,{},0.1,,null,{},0.5",

@@ -1,17 +1,18 @@
 """Each archive's files are read as its own documentation says."""
 
 import re
+import warnings
 from pathlib import Path
 
 import numpy as np
 import pytest
 from astropy import units as u
-from astropy.coordinates import FK4, FK5, SkyCoord
+from astropy.coordinates import FK4, FK5, EarthLocation, SkyCoord
 from astropy.io import fits
 from astropy.nddata import CCDData
 from astropy.table import Table
 from astropy.time import Time
-from astropy.wcs import WCS
+from astropy.wcs import WCS, FITSFixedWarning
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -262,6 +263,49 @@ TIMES = [
 @pytest.mark.parametrize("cards", TIMES)
 def test_the_time_is_the_middle_in_utc(cards):
     assert described(cards).mjd == pytest.approx(MIDDLE.mjd, abs=1e-7)
+
+
+def light_time(kind="barycentric"):
+    centre = EarthLocation(0 * u.m, 0 * u.m, 0 * u.m)
+    return MIDDLE.light_travel_time(SkyCoord(150, 20, unit="deg"), kind, centre)
+
+
+def spacecraft(telescope, is_barycentric, **cards):
+    """Return cards as TESS and Kepler write them, with TSTART at the barycentre."""
+    start = MIDDLE - 10 * u.min
+    date = (start + is_barycentric * light_time()).isot
+    cards |= {"TELESCOP": telescope, "TIMESYS": "TDB", "TIMEREF": "SOLARSYSTEM", "DATE-OBS": date}
+    tstart = (start.tdb + light_time()).jd - 2456000
+    return cards | {"BJDREFI": 2456000, "BJDREFF": 0.0, "TSTART": tstart, "EXPTIME": 1200.0}
+
+
+@pytest.mark.parametrize(
+    "cards",
+    [
+        spacecraft("TESS", True, BARYCORR=light_time().jd),
+        spacecraft("TESS", True, **TANGENT),
+        spacecraft("TESS", False, BARYCORR=light_time().jd),
+        spacecraft("Kepler", False, **TANGENT),
+        TANGENT | {"MJD-AVG": (MIDDLE + light_time()).mjd, "TREFPOS": "BARYCENTER"},
+        TANGENT | {"MJD-AVG": (MIDDLE + light_time("heliocentric")).mjd, "TREFPOS": "HELIOCEN"},
+    ],
+)
+def test_light_travel_time_is_counted_once(cards, tmp_path):
+    new, path = tmp_path / "new.fits", tmp_path / "difference.fits"
+    fits.writeto(new, pixels(1), header(cards | {"BUNIT": "adu"}))
+    reference = Exposure(fits.PrimaryHDU(pixels(2), header(TANGENT)), psf=FWHM)
+    table = lightcurve([new], reference, PLACE, exposure={"psf": FWHM}, **OPTIONS)
+    assert abs(table["bjd"][0] - (MIDDLE.tdb + light_time()).jd) * 86400 < 0.1
+    subtraction(cards).write(path)
+    with warnings.catch_warnings(action="ignore", category=FITSFixedWarning):
+        sources = CCDData.read(new), path, CCDData.read(path)
+    for source in sources:
+        assert abs(read_image(source).mjd - MIDDLE.mjd) * 86400 < 0.1
+
+
+def test_a_light_travel_time_that_cannot_be_removed_is_reported():
+    with pytest.warns(AstrozogyWarning, match="include a light travel time"):
+        described({"MJD-AVG": MIDDLE.mjd, "TREFPOS": "BARYCENTER"})
 
 
 def test_products_keep_the_time_on_any_scale(tmp_path):
