@@ -120,7 +120,7 @@ def _random_positions(
     cells = np.maximum(sides // (SPACING * maps.fwhm), 1).astype(int)
     corners = np.argwhere(np.ones(cells))
     while total:
-        # The whole grid moves at random, so that every place is as share as any other.
+        # The whole grid moves at random, so that every place is as likely as any other.
         shares = (corners + rng.uniform(0, 0.5, corners.shape) + rng.uniform(size=2)) / cells
         positions = rng.permutation(shares % 1 * sides - 0.5)
         x, y = positions.T

@@ -20,8 +20,8 @@ LEAST_DETECTIONS = 3
 CHANCE_TRACKS = 0.003
 #: The ends of a seed are at most so many frames apart, which allows for missed frames.
 SEED_FRAMES = 5
-#: A detection is paired with so many of its nearest in another frame; then again among the
-#: strongest quarter, and so on. The rarer a source, the farther it is followed.
+#: A detection is paired with so many of its nearest neighbours in another frame; then again among
+#: the strongest quarter, and so on. So a strong source is found at higher rates than a faint one.
 NEIGHBOURS = 48
 #: Seeds are tried best first, until so many have failed.
 MOST_FAILURES = 300
@@ -169,14 +169,15 @@ def _seeds(detections: Detections, counts: Array, area: float) -> Array:
     order = np.lexsort([-detections.significance, detections.frame])
     by_frame = np.split(order, np.flatnonzero(np.diff(detections.frame[order])) + 1)
     trees = [KDTree(detections.positions[rows]) for rows in by_frame]
+    radii = [np.median(detections.tolerance[rows]) if len(rows) else 0 for rows in by_frame]
 
     def found_in(frame: int, first: Array, velocity: Array) -> Array:
         """Return the detection of a frame that lies on each line, or -1."""
         rows = by_frame[frame]
         elapsed = detections.hours[rows[0]] - detections.hours[first]
         places = detections.positions[first] + velocity * elapsed[:, None]
-        reach = np.median(detections.tolerance[rows])
-        return np.append(rows, -1)[trees[frame].query(places, distance_upper_bound=reach)[1]]
+        _, nearest = trees[frame].query(places, distance_upper_bound=radii[frame])
+        return np.append(rows, -1)[nearest]
 
     seeds, scores = [np.empty((0, 3), int)], [np.empty(0)]
     for start, end, between, beyond in _windows(len(by_frame)):
@@ -226,7 +227,9 @@ def _pairs(detections: Detections, earlier: Array, later: Array) -> tuple[Array,
         if count == len(later):
             break
         earlier, later = (rows[: max(len(rows) // 4, NEIGHBOURS)] for rows in (earlier, later))
-    first, last = np.divmod(np.unique(np.concatenate(codes)), total)
+    # Each pair has one code. Sorting finds the distinct ones much faster than `np.unique` does.
+    ordered = np.sort(np.concatenate(codes))
+    first, last = np.divmod(ordered[np.diff(ordered, prepend=-1) > 0], total)
     velocity = (detections.positions[last] - detections.positions[first]) / (elapsed or 1)
     limit = np.minimum(detections.highest_rate[first], detections.highest_rate[last])
     ratios = detections.flux[first] / detections.flux[last]
