@@ -81,7 +81,7 @@ def solve_normal_equations(
     """Solve ``normal(change) = gradient`` by conjugate gradients, for a vector in sigmas.
 
     `normal` is the symmetric operator of a least-squares problem. Where all the images are masked
-    it is singular, and the change is then the smallest one that fits. `rtol` is as in scipy's ``cg``.
+    it is singular, and the change is the smallest one that fits. `rtol` is that of ``cg``.
     """
     from scipy.sparse.linalg import LinearOperator, cg
 
