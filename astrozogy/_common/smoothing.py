@@ -1,39 +1,70 @@
-"""Smooth maps from noisy cells, with detail only where the data demand it."""
+"""Smooth maps from noisy cells: what all estimates of a background or a noise level share.
+
+Three steps estimate a background, each from other data. ``_measure/background`` takes that of one
+image, ``_filter/blank_sky`` what remains in a difference, and ``_coadd/matching/backgrounds`` the
+offsets between frames. Each reduces its pixels to a map of cells, of shape (rows, columns), and
+then uses this module to reject outliers, to smooth, and to compare two models.
+"""
+
+from itertools import product
 
 import numpy as np
 from scipy import ndimage
 
 from astrozogy._common.arrays import Array, bands
+from astrozogy._common.medians import row_medians
 from astrozogy._common.threads import compiled, thread_map
 
 #: Structure is kept where its local rms exceeds this many times its noise.
 DETAIL_SIGMAS = 2.5
 
 
+def neighbourhoods(cells: Array) -> Array:
+    """Return the 3 x 3 cells about each along a new last axis, with the edge repeated."""
+    rows, columns = (np.arange(-1, side + 1) for side in cells.shape)
+    padded = cells.take(rows, 0, mode="clip").take(columns, 1, mode="clip")
+    return np.lib.stride_tricks.sliding_window_view(padded, (3, 3)).reshape(*cells.shape, 9)
+
+
+def median_of_neighbours(cells: Array, known: Array) -> Array:
+    """Return the median of the known cells among each 3 x 3, or else the nearest such median."""
+    medians = row_medians(neighbourhoods(np.where(known, cells, np.nan)))
+    gaps = np.isnan(medians)
+    if not gaps.any():
+        return medians
+    if gaps.all():
+        return np.zeros_like(medians)
+    nearest = ndimage.distance_transform_edt(gaps, return_distances=False, return_indices=True)
+    return medians[tuple(nearest)]
+
+
 def significant_part(
     values: Array, weights: Array, finest: float, sigmas: float = DETAIL_SIGMAS
 ) -> Array:
-    """Return what is significant in a map of cells with the given inverse variances.
+    """Return what is significant in a map of cells whose `weights` are inverse variances.
 
     The model starts as a plane. Then at each scale, from the whole field down to `finest` cells,
-    what it leaves is smoothed by a Gaussian, and added with the Wiener-like factor
+    its residual is smoothed by a Gaussian, and added with the Wiener-like factor
     max(0, 1 - sigmas^2 / P). P is the local mean square of that detail over its variance.
     """
-    model = _plane(values, weights)
+    model = _significant_plane(values, weights)
     scales = finest * 2.0 ** np.arange(int(np.log2(max(max(values.shape) / (4 * finest), 1))) + 1)
     for scale in scales[::-1]:
-        down, across = (_gaussian_matrix(side, scale) for side in values.shape)
+        down, across = (gaussian_matrix(side, scale) for side in values.shape)
         total = down @ weights @ across.T + np.finfo(float).tiny ** 0.25
-        variance = down**2 @ weights @ (across**2).T / total**2
+        variance = down**2 @ weights @ (across**2).T / total**2 + np.finfo(float).tiny ** 0.5
         # A second pass takes up the curvature that the first one smoothed away.
         for _ in range(2):
             detail = down @ (weights * (values - model)) @ across.T / total
-            power = down @ (detail**2 / (variance + np.finfo(float).tiny ** 0.5)) @ across.T
+            power = down @ (detail**2 / variance) @ across.T
+            if power.max() <= sigmas**2:
+                break
             model += detail * (1 - sigmas**2 / np.maximum(power, sigmas**2))
     return model
 
 
-def _plane(values: Array, weights: Array) -> Array:
+def _significant_plane(values: Array, weights: Array) -> Array:
+    """Fit a constant and two slopes in turn, and keep each that reaches `DETAIL_SIGMAS`."""
     model = np.zeros(values.shape)
     for term in (np.ones(values.shape), *np.indices(values.shape, float)):
         if term.std():
@@ -44,14 +75,29 @@ def _plane(values: Array, weights: Array) -> Array:
     return model
 
 
-def _gaussian_matrix(side: int, scale: float) -> Array:
-    offsets = np.subtract.outer(np.arange(side), np.arange(side)) / scale
-    matrix = np.exp(-0.5 * np.minimum(offsets**2, 100))
+def gaussian_matrix(side: int, sigma: float) -> Array:
+    """Return the (side, side) matrix that smooths along one axis. Each row sums to one."""
+    steps = np.arange(side)
+    matrix = np.exp(-0.5 * np.minimum((steps / sigma) ** 2, 100))[abs(steps[:, None] - steps)]
     return matrix / matrix.sum(axis=1, keepdims=True)
 
 
+def roughness(cells: Array, variance: Array) -> float:
+    """Return the sum of the cells' absolute second differences, in sigmas, ignoring NaN.
+
+    They are taken along both axes, over one cell and over two. Of two models of a background, the
+    better one leaves the less rough residual.
+    """
+    total = 0.0
+    for (values, noise), lag in product(((cells, variance), (cells.T, variance.T)), (1, 2)):
+        before, middle, after = np.s_[: -2 * lag], np.s_[lag:-lag], np.s_[2 * lag :]
+        sigma = np.sqrt(noise[before] + 4 * noise[middle] + noise[after])
+        total += np.nansum(abs(values[before] - 2 * values[middle] + values[after]) / sigma)
+    return float(total)
+
+
 def enlarged(cells: Array, rows: Array, columns: Array) -> Array:
-    """Interpolate cells linearly at fractional rows and columns."""
+    """Interpolate cells linearly where fractional rows and columns cross."""
     rows = np.clip(rows, 0, len(cells) - 1)
     first = int(rows.min())
     cells = cells[first : int(rows.max()) + 2]
@@ -86,9 +132,3 @@ def _apply_rows(image: Array, wide: Array, places: Array, multiply: bool) -> Non
         for x in range(len(row)):
             value = below[x] + share * (above[x] - below[x])
             row[x] = row[x] * value if multiply else row[x] + value
-
-
-def median_of_neighbours(cells: Array, known: Array) -> Array:
-    """Return the median of each cell's 3 x 3 block, unknown cells taking the nearest value."""
-    nearest = ndimage.distance_transform_edt(~known, return_distances=False, return_indices=True)
-    return ndimage.median_filter(cells[tuple(nearest)], 3, mode="nearest")

@@ -50,15 +50,9 @@ class Calibration:
             )
 
     @property
-    def typical_sky(self) -> float:
-        """The median of the sky."""
-        values = self.sky.values
-        return float(np.median(values[:: len(values) // 64 + 1]))
-
-    @property
     def typical_noise(self) -> float:
         """The median standard deviation of the sky."""
-        return float(np.sqrt(np.median(self.variance.sky.values)))
+        return self.variance.sky.typical**0.5
 
     @property
     def scale(self) -> float:
@@ -79,14 +73,16 @@ def calibrate(image: Image, options: Options, *, repair: bool) -> Calibration:
     blank = find_blank(image, patches) if image.flags is None else None
     if blank is not None:
         image = replace(image, mask=blank if image.mask is None else blank | image.mask)
-        patches, blank = PatchSample.of(image), np.packbits(blank, axis=1)
+        patches, blank = patches.without(blank), np.packbits(blank, axis=1)
     raw = repair and image.flags is None and not options.background
     if pattern := find_bayer_pattern(patches, declared="BAYERPAT" in image.header) if raw else None:
-        patches = pattern.removed_from(patches)
+        patches = patches.minus(pattern.sky)
     sky = measure_sky(patches)
     if repair and options.saturation is None and image.flags is None:
         saturation = find_saturation(image, patches)
-    variance = variance or model_variance(image, options, patches, sky, saturation, repair=repair)
+    variance = variance or model_variance(
+        image, options, patches, sky, saturation, repair=repair, patterned=pattern is not None
+    )
     return Calibration(sky, variance, saturation, blank, repair, raw, pattern)
 
 

@@ -14,9 +14,8 @@ from astrozogy._common.psf import PSF, ConstantPSF, flux_response, fwhm_of
 from astrozogy._measure.background.mesh import Surface
 from astrozogy._measure.calibration import Calibration, calibrate
 from astrozogy._measure.options import Options
-from astrozogy._measure.planes import make_planes
+from astrozogy._measure.planes import exchange_sky, make_planes, repair_planes
 from astrozogy._measure.psf.fit import measure_psf
-from astrozogy._measure.repair import exchange_sky, repair_planes
 from astrozogy._measure.stars.catalogue import Catalogue, find_sources
 from astrozogy._read.image import Image
 from astrozogy._read.psfs import as_psf
@@ -75,7 +74,7 @@ class Measurements:
         """Describe what is known so far, without measuring anything."""
         facts = []
         if calibration := self._kept.get(("calibration", True)):
-            facts.append(f"sky {calibration.typical_sky:.5g} +- {calibration.typical_noise:.3g}")
+            facts.append(f"sky {calibration.sky.typical:.5g} +- {calibration.typical_noise:.3g}")
         if catalogue := self._kept.get("catalogue"):
             facts.append(f"{catalogue.sources.is_star.sum()} stars")
         if psf := self._kept.get("checked psf") or self.options.psf or self._kept.get("fitted psf"):

@@ -1,16 +1,21 @@
-"""The whole-frame arrays of an image: light, variance and flags."""
+"""The whole-frame arrays of an image (light, variance and flags), and their repair in place."""
 
 import numpy as np
 
 from astrozogy._common.arrays import Array, bands, frame_array
 from astrozogy._common.flags import Flag, bits
 from astrozogy._common.frame import Planes
+from astrozogy._common.psf import PSF
 from astrozogy._common.threads import thread_map
+from astrozogy._measure.background.mesh import Surface
 from astrozogy._measure.calibration import Calibration
 from astrozogy._measure.defects.banding import remove_banding
-from astrozogy._measure.defects.columns import flag_lines
-from astrozogy._measure.defects.inpainting import inpaint
+from astrozogy._measure.defects.borders import flag_saturated_borders
+from astrozogy._measure.defects.columns import flag_bad_lines
+from astrozogy._measure.defects.cosmic_rays import flag_cosmic_rays, unmask_lone_defects
+from astrozogy._measure.defects.kriging import inpaint
 from astrozogy._measure.defects.saturation import flag_bleeding
+from astrozogy._measure.stars.catalogue import Catalogue
 from astrozogy._read.image import Image
 
 #: A value this many times the noise is a marker of missing data, and its square would overflow.
@@ -20,7 +25,7 @@ BAND = 2**17
 
 
 def make_planes(image: Image, calibration: Calibration) -> Planes:
-    """Remove the sky, and flag and fill what can be known to be bad without the PSF."""
+    """Remove the sky, and flag and inpaint what can be known to be bad without the PSF."""
     shape = image.data.shape
     planes = Planes(
         frame_array(shape), frame_array(shape), frame_array(shape, np.uint8), calibration.scale
@@ -43,9 +48,33 @@ def make_planes(image: Image, calibration: Calibration) -> Planes:
     if calibration.repair and image.flags is None:
         if calibration.saturation is not None:
             flag_bleeding(planes.pixels, planes.flags)
-        flag_lines(planes.pixels, planes.variance, planes.flags)
+        flag_bad_lines(planes.pixels, planes.variance, planes.flags)
     inpaint(planes.pixels, planes.variance, planes.flags, Flag.BAD_PIXEL)
     return planes
+
+
+def repair_planes(planes: Planes, psf: PSF, catalogue: Catalogue | None) -> None:
+    """Inpaint again with the PSF. Given a catalogue, first seek cosmic rays and hot pixels."""
+    (height, width), masked = planes.pixels.shape, Flag.BAD_PIXEL
+    if catalogue:
+        flag_saturated_borders(planes.pixels, planes.flags)
+        # A PSF that was stated too broad must not turn the stars into cosmic rays.
+        flag_cosmic_rays(planes, psf, narrowing=min(1.0, catalogue.width_over(psf)[0]))
+        masked |= Flag.COSMIC_RAY
+    inpaint(planes.pixels, planes.variance, planes.flags, masked, psf.at(width / 2, height / 2))
+    if catalogue:
+        unmask_lone_defects(planes.flags)
+
+
+def exchange_sky(planes: Planes, removed: Surface, wanted: Surface) -> None:
+    """Put back the sky against which sources and faults were found, and take out another."""
+
+    def exchange(rows: slice) -> None:
+        box, light = (rows, slice(None)), planes.pixels[rows]
+        change = (removed.on(box) - wanted.on(box)) / planes.scale
+        np.add(light, change, out=light, where=planes.flags[rows] & bits(Flag.NO_DATA) == 0)
+
+    thread_map(exchange, bands(planes.pixels.shape, BAND))
 
 
 def _indices(rows: slice, planes: Planes) -> tuple[Array, Array]:
@@ -55,6 +84,7 @@ def _indices(rows: slice, planes: Planes) -> tuple[Array, Array]:
 def _fill_light(
     planes: Planes, image: Image, calibration: Calibration, rows: slice, limit: float
 ) -> None:
+    """Write some rows of the light and the flags. Values beyond `limit` are bad pixels."""
     data, light, flags = image.data[rows], planes.pixels[rows], planes.flags[rows]
     precision = np.result_type(data.dtype, np.float32).type if planes.scale == 1 else np.float64
     sky = calibration.sky.on((rows, slice(None)), precision)
@@ -88,6 +118,7 @@ def _fill_light(
 def _fill_variance(
     planes: Planes, image: Image, calibration: Calibration, rows: slice, noise: float
 ) -> None:
+    """Write some rows of the variance. The typical `noise` replaces what is out of range."""
     light, variance = planes.pixels[rows], planes.variance[rows]
     variance[:] = calibration.variance.on(image, rows, light, planes.scale)
     if not variance.max() < OVERFLOW_RATIO * noise**2:

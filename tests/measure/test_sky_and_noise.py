@@ -239,3 +239,15 @@ def test_an_amplifier_setting_is_not_taken_for_the_gain_when_stars_are_few():
     images = (starry(count=6, faintest=2e4, brightest=6e4, seed=seed) for seed in range(5))
     gains = [Exposure(CCDData(image, unit="adu", meta={"GAIN": 139})).gain for image in images]
     assert np.median(gains) == pytest.approx(1, rel=0.3)
+
+
+@pytest.mark.parametrize(("blur", "white"), [(0.6, 3.0), (0.7, 1.5), (0.8, 1.0)])
+def test_smoothed_noise_with_white_noise_on_top(scene, blur, white):
+    rng = np.random.default_rng(0)
+
+    def processed(image):
+        return ndimage.gaussian_filter(image, blur) + rng.normal(0, white, SHAPE)
+
+    psf = ndimage.gaussian_filter(draw(Moffat(3.5), radius=10), blur)
+    fitted = signal.fftconvolve(processed(rng.normal(0, SKY**0.5, SHAPE)), psf / norm(psf), "valid")
+    assert sky_noise(processed(scene[1])) == pytest.approx(mad_std(fitted), rel=0.1)

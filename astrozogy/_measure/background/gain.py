@@ -1,21 +1,23 @@
 """The noise that sources add, by photon transfer on the image's own bright pixels."""
 
+from typing import NamedTuple
+
 import numpy as np
-from scipy import ndimage, special
+from scipy import special
 
 from astrozogy._common.arrays import Array
+from astrozogy._common.medians import median
+from astrozogy._common.neighbours import dilated
 from astrozogy._common.statistics import MAD_TO_SIGMA
 from astrozogy._measure.background.mesh import SmoothMap
 from astrozogy._measure.background.noise import SkyNoise
-from astrozogy._measure.background.patches import PatchSample, image_stamps
+from astrozogy._measure.background.patches import MOST_SPOTS, SPOT_RADIUS, PatchSample, spot_stamps
 from astrozogy._read.image import Image
 
 #: Differences of this order along both axes leave a star's noise, and hardly any of its light.
 ORDER = 6
 #: Neighbouring differences share their pixels: about this many make one independent sample.
 SAMPLES_PER_FREEDOM = 12
-#: How many bright spots are used, and the radius of each.
-MOST_SPOTS, RADIUS = 150, 10
 #: Samples fainter than so many sigmas of the sky cannot be told from hot pixels.
 LEAST_SIGMAS = 4
 #: A pixel that exceeds that and this many times the median around it is hot.
@@ -37,19 +39,24 @@ NOISIEST = 200
 HEADER_WEIGHT, SKY_WEIGHT, OTHER_WEIGHT, NONE_WEIGHT = 100, 2, 1, 1.5
 
 
-def find_gain(
-    image: Image, patches: PatchSample, sky: SmoothMap, noise: SkyNoise, saturation: float | None
+class Slope(NamedTuple):
+    """The variance that a unit of light adds, which is the inverse of the gain."""
+
+    value: float
+    error: float
+
+
+def most_likely_gain(
+    image: Image, patches: PatchSample, sky: SmoothMap, noise: SkyNoise, transfer: Slope | None
 ) -> float | None:
     """Return the posterior median of the gain, or None if sources add no noise.
 
-    The likelihood is that of the slope of variance against light, which is the inverse of the
-    gain. It is often weak, and then the prior decides: the header, or the sky's own noise.
+    The likelihood is that of photon `transfer`. It is often weak, and then the prior decides: the
+    header, or the sky's own noise.
     """
-    level, sigma = np.median(sky.values), np.sqrt(np.median(noise.variance.values))
-    # A Bayer pattern passes the filter as if it were noise.
-    measured = None if patches.evened else _photon_transfer(image, patches, sky, noise, saturation)
+    level, sigma = sky.typical, np.sqrt(noise.variance.typical)
     # A faint sky without negative pixels is photon counts. Otherwise it may have been removed.
-    counts = patches.origin + patches.unit * patches.lit.min(initial=np.inf) > -0.01 * sigma
+    counts = patches.origin + patches.unit * patches.varied.min(initial=np.inf) > -0.01 * sigma
     has_sky = level > (0 if counts else LEAST_SIGMAS * sigma)
 
     steps = np.linspace(-4, 4, 161)
@@ -60,9 +67,9 @@ def find_gain(
             slopes.append(1 / gain)
             weights.append(weight / (1 + has_sky * (gain * sigma / NOISIEST) ** 4))
     odds = np.log(weights)
-    if measured:
-        variance = measured[1] ** 2 + (TRANSFER_ERROR * np.array(slopes)) ** 2
-        odds -= ((measured[0] - np.array(slopes)) ** 2 / variance + np.log(variance)) / 2
+    if transfer:
+        variance = transfer.error**2 + (TRANSFER_ERROR * np.array(slopes)) ** 2
+        odds -= ((transfer.value - np.array(slopes)) ** 2 / variance + np.log(variance)) / 2
     order = np.argsort(slopes)
     best = order[np.searchsorted(np.cumsum(special.softmax(odds[order])), 0.5)]
     if image.gain and best == len(slopes) - 1:
@@ -70,37 +77,43 @@ def find_gain(
     return float(1 / slopes[best]) if slopes[best] else None
 
 
-def _photon_transfer(
+def photon_transfer(
     image: Image, patches: PatchSample, sky: SmoothMap, noise: SkyNoise, saturation: float | None
-) -> tuple[float, float] | None:
-    """Return the slope of a checkerboard filter's power against the light, and its error."""
+) -> Slope | None:
+    """Fit the power that passes a checkerboard filter against the light, on the brightest spots."""
     rows, columns = patches.grid.middles
     level, variance = sky.at(rows, columns), noise.variance.at(rows, columns)
-    light = np.nan_to_num(patches.means - level)
-    i, j = np.nonzero((light == ndimage.maximum_filter(light, 3)) & (light > 0))
+    light = np.fmax(patches.means - level, 0)
+    i, j = np.nonzero((light == dilated(light)) & (light > 0))
     brightest = np.argsort(-light[i, j], kind="stable")[:MOST_SPOTS]
     i, j = i[brightest], j[brightest]
-    x, y = columns[j], rows[i]
 
-    spots, bad = image_stamps(image, x, y, RADIUS)
-    if saturation is not None:
-        bad |= spots > level[i, j, None, None] / 4 + 0.75 * saturation
+    # The spots are in sigmas of the sky, above the sky.
+    spots, level = spot_stamps(image, columns[j], rows[i]), level[i, j, None, None]
+    good = spots <= (np.inf if saturation is None else level / 4 + 0.75 * saturation)
     sigma = np.sqrt(np.maximum(variance[i, j, None, None], noise.variance.values.min()))
-    spots = np.where(bad, 0, spots - level[i, j, None, None]) / sigma
+    spots = np.where(good, spots - level, 0) / sigma
     around = _median_around(spots)
-    bad |= spots > LEAST_SIGMAS + HOT_PIXEL_RATIO * np.maximum(around, 0)
+    good &= spots <= LEAST_SIGMAS + HOT_PIXEL_RATIO * np.maximum(around, 0)
 
-    taps = np.diff(np.eye(2 * RADIUS + 1), ORDER, axis=0) / np.sqrt(special.comb(2 * ORDER, ORDER))
-    power, beneath = (taps @ spots @ taps.T) ** 2, taps**2 @ spots @ taps.T**2
-    used = (abs(taps) @ bad @ abs(taps.T) == 0) & (beneath > LEAST_SIGMAS)
-    if used.sum() < 2 * SAMPLES_PER_FREEDOM:
+    # Where there are many bright spots, every second difference along each axis is enough.
+    step = 1 + int(np.sum(around.max(axis=(1, 2)) > 2 * LEAST_SIGMAS) > MOST_SPOTS / 3)
+    taps = np.diff(np.eye(2 * SPOT_RADIUS + 1), ORDER, axis=0)[step - 1 :: step]
+    taps /= np.linalg.norm(taps[0])
+
+    def filtered(stack: Array, matrix: Array) -> Array:
+        return matrix @ stack @ matrix.T.copy()
+
+    beneath = filtered(spots, taps**2)
+    used = (filtered(~good, abs(taps)) == 0) & (beneath > LEAST_SIGMAS)
+    if used.sum() * step**2 < 2 * SAMPLES_PER_FREEDOM:
         return None
-    typical = float(np.median(sigma))
-    light, leak = beneath * typical / sigma, (abs(taps) @ spots @ abs(taps.T)) ** 2
+    power, leak = filtered(spots, taps)[used] ** 2, filtered(spots, abs(taps))[used] ** 2
+    typical = median(sigma)
     sampled = around[:10].max(axis=(1, 2)).sum() > SAMPLED_SHARE * spots[:10].max(axis=(1, 2)).sum()
-    leak_sigmas = LEAK_SIGMAS if sampled else 0
-    value, error = _fit(power[used] * noise.correlation, light[used], leak[used], leak_sigmas)
-    return value * typical, error * typical
+    light = (beneath * (typical / sigma))[used]
+    slope = _fit_slope(power * noise.correlation, light, leak, LEAK_SIGMAS * sampled)
+    return Slope(slope.value * typical, slope.error * typical / step)
 
 
 def _median_around(spots: Array) -> Array:
@@ -111,8 +124,8 @@ def _median_around(spots: Array) -> Array:
     return spots
 
 
-def _fit(power: Array, light: Array, leak: Array, leak_sigmas: float) -> tuple[float, float]:
-    """Fit power = 1 + a light + b leak, and return a with its error.
+def _fit_slope(power: Array, light: Array, leak: Array, leak_sigmas: float) -> Slope:
+    """Fit power = 1 + a light + b leak by iteratively reweighted least squares, and return a.
 
     The last term takes up what passes the filter of undersampled stars and of an uneven flat field.
     It is only roughly right, so samples count for less where it is large. With few stars it is hard
@@ -120,11 +133,11 @@ def _fit(power: Array, light: Array, leak: Array, leak_sigmas: float) -> tuple[f
     """
     scales = np.array([light.mean(), leak.mean()])
     design = np.column_stack([light, leak]) / scales
-    noise, leaked = 1 + light * max(np.median((power * MAD_TO_SIGMA**2 - 1) / light), 0), 0 * leak
+    noise, leaked = 1 + light * max(median((power * MAD_TO_SIGMA**2 - 1) / light), 0), 0 * leak
     for _ in range(8):
         expected = noise + leaked
         weighted = design.T * (power < OUTLIER_SQUARE * expected) / (noise + 3 * leaked) ** 2
-        covariance = np.linalg.pinv(weighted @ design)
+        covariance = np.linalg.pinv(weighted @ design, hermitian=True)
         linear, square = covariance @ weighted @ (power - 1)
         errors = np.sqrt(2 * SAMPLES_PER_FREEDOM * abs(np.diag(covariance)))
         if square < leak_sigmas * errors[1]:
@@ -135,4 +148,4 @@ def _fit(power: Array, light: Array, leak: Array, leak_sigmas: float) -> tuple[f
         leaked = square * design[:, 1]
     mistaken = LEAK_ERROR * (weighted[0] @ leaked) / (weighted[0] @ design[:, 0])
     error = np.hypot(errors[0], mistaken)
-    return float(linear / scales[0]), float(error / scales[0])
+    return Slope(float(linear / scales[0]), float(error / scales[0]))

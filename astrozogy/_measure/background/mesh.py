@@ -4,11 +4,12 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from astrozogy._common.arrays import Array, Box, Shape
+from astrozogy._common.medians import median
 from astrozogy._common.polynomials import field_terms, term_count
-from astrozogy._common.statistics import robust_rms
+from astrozogy._common.smoothing import median_of_neighbours, neighbourhoods
+from astrozogy._common.statistics import MAD_TO_SIGMA
 
 #: A trend of this degree follows vignetting.
 TREND_DEGREE = 4
@@ -35,13 +36,18 @@ class SmoothMap:
         return cls(np.full((1, 1), float(value)), shape)
 
     @cached_property
+    def typical(self) -> float:
+        """The median over the cells."""
+        return median(self.values)
+
+    @cached_property
     def _row_weights(self) -> Array:
-        return _weights(self.shape[0], self.values.shape[0])
+        return _cubic_weights(self.shape[0], self.values.shape[0])
 
     @cached_property
     def _rows(self) -> Array:
         """Each row of cells at every column of pixels."""
-        return self.values @ _weights(self.shape[1], self.values.shape[1]).T
+        return self.values @ _cubic_weights(self.shape[1], self.values.shape[1]).T
 
     def on(self, box: Box, dtype: type = np.float64) -> Array:
         """Return the map on a box inside the frame."""
@@ -62,6 +68,11 @@ class PixelMap:
 
     values: Array
 
+    @cached_property
+    def typical(self) -> float:
+        """The median over some of the rows."""
+        return median(self.values[:: len(self.values) // 64 + 1])
+
     def on(self, box: Box, dtype: type = np.float64) -> Array:
         """Return the map on a box inside the frame."""
         return np.asarray(self.values[box], dtype)
@@ -71,8 +82,8 @@ Surface = SmoothMap | PixelMap
 
 
 @lru_cache(maxsize=4)
-def _weights(pixels: int, cells: int) -> Array:
-    """Return the Catmull-Rom weight of each cell at each pixel along one axis."""
+def _cubic_weights(pixels: int, cells: int) -> Array:
+    """Return the Catmull-Rom weight of each cell at each pixel along one axis: (pixels, cells)."""
     if cells == 1:
         return np.ones((pixels, 1))
     place = (np.arange(pixels) + 0.5) * (cells - 2 * MARGIN) / pixels - 0.5 + MARGIN
@@ -86,74 +97,62 @@ def _weights(pixels: int, cells: int) -> Array:
 
 
 def smoothed(cells: Array, error: float) -> Array:
-    """Return the values of a `SmoothMap`: without gaps, outliers or noise of this sigma.
+    """Return the values of a `SmoothMap`, from cells with gaps (NaN), outliers and this noise.
 
-    A polynomial carries the trend, since a median filter alone flattens slopes at the edges.
+    A polynomial carries the trend, since a median filter alone flattens slopes at the edges. The
+    median-filtered residual r is then added with the Wiener factor 1 - noise / <r^2>.
     """
     if cells.size == 1:
         return cells
     trend = _trend(cells)
-    rest = finite_median(_neighbourhoods(cells - trend[MARGIN:-MARGIN, MARGIN:-MARGIN]))
-    while np.isnan(rest).any():
-        rest = np.where(np.isnan(rest), finite_median(_neighbourhoods(rest)), rest)
+    rest = median_of_neighbours(cells - trend[MARGIN:-MARGIN, MARGIN:-MARGIN], np.isfinite(cells))
     # The median of nine cells keeps about a fifth of their variance; allow twice that.
     noise = 0.4 * float(error) ** 2 + np.finfo(float).tiny
-    rest *= 1 - noise / np.maximum(_neighbourhoods(rest**2).mean(axis=-1), noise)
+    rest *= 1 - noise / np.maximum(neighbourhoods(rest**2) @ np.full(9, 1 / 9), noise)
     return trend + np.pad(rest, MARGIN, "edge")
 
 
 def _trend(cells: Array) -> Array:
     """Return the polynomial that the cells call for, on them and on the margin.
 
-    It is a reweighted least-squares fit, with Geman-McClure weights so that cells on a galaxy do
-    not count, and its degree is chosen by the Bayesian information criterion.
+    It is a reweighted least-squares fit, whose degree the Bayesian information criterion chooses.
+    Its weights are those of Geman and McClure, 1 / (1 + (r / 2 sigma)^2)^2. They fall much faster
+    than those of ``robust_fit``, with which the trend would follow a galaxy or a star's halo.
     """
-    known = np.isfinite(cells)
-    middle = np.median(cells[known])
-    values = cells[known] - middle
-    x, y = np.meshgrid(*(np.arange(-MARGIN, count + MARGIN) for count in cells.shape[::-1]))
-    terms = field_terms(x, y, cells.shape, TREND_DEGREE)
-    y_power, x_power = np.array(
-        [(k, n - k) for n in range(TREND_DEGREE + 1) for k in range(n + 1)]
-    ).T
+    known, middle = np.isfinite(cells), median(cells)
+    values, terms = cells[known] - middle, _trend_terms(cells.shape)
+    powers = np.array([(k, n - k) for n in range(TREND_DEGREE + 1) for k in range(n + 1)])
     # A term needs more cells along each axis than its power there.
-    usable = (y_power < known.any(axis=1).sum()) & (x_power < known.any(axis=0).sum())
-    counts = [usable[: term_count(degree)].sum() for degree in range(TREND_DEGREE + 1)]
-    sizes = np.array([size for size in counts if size == 1 or CELLS_PER_TERM * size <= values.size])
-    design = terms[MARGIN:-MARGIN, MARGIN:-MARGIN][known][:, usable][:, : sizes[-1]]
+    usable = np.all(powers < [known.any(axis=1).sum(), known.any(axis=0).sum()], axis=1)
+    sizes = np.cumsum(usable)[[term_count(degree) - 1 for degree in range(TREND_DEGREE + 1)]]
+    sizes = sizes[(sizes == 1) | (CELLS_PER_TERM * sizes <= values.size)]
+    terms = terms[..., np.flatnonzero(usable)[: sizes[-1]]]
+    design, penalties = terms[MARGIN:-MARGIN, MARGIN:-MARGIN][known], sizes * np.log(values.size)
 
-    misfit, fit = values, np.zeros(1)
+    residuals, fit, ridge = values, np.zeros(1), 1e-9 * np.eye(sizes[-1])
     for _ in range(5):
-        spread = robust_rms(misfit)
-        if spread == 0:
+        if not (sigma := MAD_TO_SIGMA * median(abs(residuals))):
             break
-        weights = 1 / (1 + (misfit / (2 * spread)) ** 2) ** 2
-        normal, right = design.T * weights @ design, design.T @ (weights * values)
+        weights = 1 / (1 + (residuals / (2 * sigma)) ** 2) ** 2
+        weighted = design.T * weights
+        normal = weighted @ design
         # One Cholesky factor solves the fits of all degrees, whose terms are nested.
-        inverse = np.linalg.inv(
-            np.linalg.cholesky(normal + 1e-9 * normal[0, 0] * np.eye(len(right)))
-        )
-        amplitudes = inverse @ right
+        inverse = np.linalg.inv(np.linalg.cholesky(normal + normal[0, 0] * ridge))
+        amplitudes = inverse @ (weighted @ values)
         explained = np.cumsum(amplitudes**2)[sizes - 1]
         unexplained = (weights @ values**2 - explained[-1]) / max(values.size - sizes[-1], 1)
-        variance = np.clip(MISFIT_ALLOWANCE * unexplained, 1e-9 * spread**2, spread**2)
-        size = sizes[np.argmax(explained / variance - sizes * np.log(values.size))]
+        variance = min(max(MISFIT_ALLOWANCE * unexplained, 1e-9 * sigma**2), sigma**2)
+        size = sizes[np.argmax(explained / variance - penalties)]
         fit = amplitudes[:size] @ inverse[:size, :size]
-        misfit = values - design[:, :size] @ fit
-    trend = terms[..., usable][..., : len(fit)] @ fit
-    # Across a wide gap a polynomial runs wild.
+        residuals = values - design[:, :size] @ fit
+    # Across a wide gap a polynomial diverges.
     reach = np.inf if known.mean() > FULL_SHARE else np.ptp(values)
+    trend = terms[..., : len(fit)] @ fit
     return middle + np.clip(trend, values.min() - reach, values.max() + reach)
 
 
-def _neighbourhoods(cells: Array) -> Array:
-    windows = sliding_window_view(np.pad(cells, 1, "edge"), (3, 3))
-    return windows.reshape(*cells.shape, 9)
-
-
-def finite_median(values: Array) -> Array:
-    """Return medians along the last axis, ignoring NaN, far faster than `numpy.nanmedian`."""
-    ordered = np.sort(values, axis=-1)
-    count = np.sum(ordered == ordered, axis=-1, keepdims=True)
-    low, high = (np.take_along_axis(ordered, k // 2, -1) for k in (np.maximum(count - 1, 0), count))
-    return (low / 2 + high / 2)[..., 0]
+@lru_cache(maxsize=4)
+def _trend_terms(cells: Shape) -> Array:
+    """Return the polynomials on a mesh and its margin, along the last axis."""
+    x, y = np.meshgrid(*(np.arange(-MARGIN, count + MARGIN) for count in cells[::-1]))
+    return field_terms(x, y, cells, TREND_DEGREE)

@@ -10,13 +10,16 @@ import numpy as np
 from scipy import special
 
 from astrozogy._common.arrays import Array
-from astrozogy._measure.background.mesh import SmoothMap, finite_median, smoothed
+from astrozogy._common.medians import median, quantile, row_medians
+from astrozogy._measure.background.mesh import SmoothMap, smoothed
 from astrozogy._measure.background.patches import PATCH, PatchSample, modes
 
 #: Noise is correlated if its power falls by more than this factor across the fine band.
 CORRELATED_FALL = 1.08
 #: Its coarse power is then at most the fine times that fall to this power. The rest is crowding.
 CEILING_EXPONENT = 2.5
+#: Unless it is symmetric: crowding has a skewness above this, even with a star in every pixel.
+CROWDED_SKEWNESS = 0.25
 #: A PSF is coarser than the coarse band by this share of the step from the middle one.
 EXTRAPOLATION = 0.75
 #: Hot pixels spoil the patches if their fine power is this many times that of pairs of pixels.
@@ -56,52 +59,84 @@ def measure_noise(
     """Return the sky's noise, or None if the pixels show none.
 
     Noise is correlated if known to be `resampled`, or if its power falls across the fine band.
-    Then the level is ``coarse (coarse / middle)**EXTRAPOLATION``.
+    Then the level is ``coarse (coarse / middle)**EXTRAPOLATION``, less any crowding.
     """
-    powers = patches.powers
+    powers, few_photons = patches.powers, patches.has_few_photons
     whole = np.isfinite(powers["fine"])
     # A patch of few photons says so little that many are needed.
-    least = 0.3 if patches.photon_starved else 0.02
+    least = 0.3 if few_photons else 0.02
     if whole.sum() < max(1, least * np.isfinite(patches.values[..., 0]).sum()):
-        return _from_neighbours(patches)
+        return _noise_of_pairs(patches)
     if not is_noisy(patches, whole):
         return None
-    light = np.where(whole, patches.means - sky.at(*patches.grid.middles), np.inf)
-    light -= np.quantile(light[whole], 0.3)
-    spread = np.sqrt(np.median(powers["coarse"][whole]))
-    blank = abs(light) <= max(BLANK_SIGMAS * spread, np.quantile(abs(light[whole]), 0.3))
+    blank = _blank_patches(patches, sky)
+    if not few_photons and _has_hot_pixels(patches, blank):
+        return _noise_of_pairs(patches)
+    if crowded := not few_photons and not _is_stationary(powers["coarse"][blank]):
+        # Stars then reach the fine band too, but least in the patches that they disturb least.
+        blank &= powers["middle"] <= quantile(powers["middle"][blank], CLEAREST_SHARE)
 
-    counts = {band: basis.shape[1] for band, basis in modes(patches.grid.patch).items()}
-    crowded = False
-    if patches.photon_starved:
-        # The number of photons in a patch scatters too, which lengthens the tail of its power.
-        counts = dict.fromkeys(counts, 0)
-    else:
-        fine = _clipped_mean(powers["fine"][blank], counts["fine"])
-        of_pairs = _clipped_mean(_steps(patches, every=PATCH**2 // 2)[blank].ravel(), 1)
-        if fine > (HOT_PIXEL_EXCESS + 8 / np.sqrt(blank.sum())) * of_pairs > 0:
-            return _from_neighbours(patches)
-        if crowded := not _is_stationary(powers["coarse"][blank]):
-            # Stars then reach the fine band too, but least in the patches that they disturb least.
-            blank &= powers["middle"] <= np.quantile(powers["middle"][blank], CLEAREST_SHARE)
-
-    levels = {band: float(_clipped_mean(powers[band][blank], counts[band])) for band in powers}
+    levels = {band: _band_level(patches, band, blank) for band in powers}
     if not min(levels.values()) > 0:
         return None
-    margin = 1 + 3 * np.sqrt(1 / blank.sum())
-    fall = levels["fine start"] / levels["finest"]
-    correlated = resampled or fall > CORRELATED_FALL * margin
-    ceiling = levels["fine"] * (
-        max(fall, 3 * resampled) ** CEILING_EXPONENT if correlated else 1 / margin
-    )
-    band = "coarse" if levels["coarse"] < ceiling else "fine"
-    extended = levels["coarse"] * max(levels["coarse"] / levels["middle"], 1) ** EXTRAPOLATION
-    level = min(extended, ceiling) if correlated else levels[band]
-    cells = _cells(patches, np.where(blank, powers[band], np.nan) / levels[band], counts[band])
-    correlation = max(level / levels["finest"], 1.0) if correlated else 1.0
-    smooth = levels["coarse"] > OVERSAMPLED_RATIO * levels["fine start"]
-    oversampled = correlated and smooth and not crowded
-    return SkyNoise(SmoothMap(level * cells, patches.grid.shape), correlation, blank, oversampled)
+    margin, fall = 1 + 3 / np.sqrt(blank.sum()), levels["fine start"] / levels["finest"]
+    if not resampled and fall <= CORRELATED_FALL * margin:
+        band = "coarse" if levels["coarse"] * margin < levels["fine"] else "fine"
+        return SkyNoise(_variance_map(patches, band, blank, levels[band], levels[band]), 1.0, blank)
+
+    level = levels["coarse"] * max(levels["coarse"] / levels["middle"], 1) ** EXTRAPOLATION
+    ceiling = levels["fine"] * max(fall, 3 * resampled) ** CEILING_EXPONENT
+    if level > ceiling and not crowded and _is_symmetric(patches, blank):
+        ceiling = np.inf
+    band, level = "coarse" if levels["coarse"] < ceiling else "fine", min(level, ceiling)
+    oversampled = not crowded and levels["coarse"] > OVERSAMPLED_RATIO * levels["fine start"]
+    variance = _variance_map(patches, band, blank, levels[band], level)
+    return SkyNoise(variance, max(level / levels["finest"], 1.0), blank, oversampled)
+
+
+def _blank_patches(patches: PatchSample, sky: SmoothMap) -> Array:
+    """Return which patches are as dark as the darker part of the frame's, and wholly good."""
+    light = patches.means - sky.at(*patches.grid.middles)
+    light = abs(light - quantile(light, 0.3))
+    sigma = np.sqrt(median(patches.powers["coarse"]))
+    return light <= max(BLANK_SIGMAS * sigma, quantile(light, 0.3))
+
+
+def _degrees_of_freedom(patches: PatchSample, band: str) -> int:
+    """Return those of a band's power in one patch, or zero if it does not follow chi-squared."""
+    # The number of photons in a patch scatters too, which lengthens the tail of its power.
+    return 0 if patches.has_few_photons else int(modes(patches.grid.patch)[1][band].sum())
+
+
+def _band_level(patches: PatchSample, band: str, blank: Array) -> float:
+    return float(_clipped_mean(patches.powers[band][blank], _degrees_of_freedom(patches, band)))
+
+
+def _variance_map(
+    patches: PatchSample, band: str, blank: Array, band_level: float, level: float
+) -> SmoothMap:
+    """Return a map of a typical level, which changes over the frame as the power of a band does."""
+    power = np.where(blank, patches.powers[band], np.nan) / band_level
+    cells = _relative_level(patches, power, _degrees_of_freedom(patches, band))
+    return SmoothMap(level * cells, patches.grid.shape)
+
+
+def _has_hot_pixels(patches: PatchSample, blank: Array) -> bool:
+    """Return whether most patches hold a hot pixel, which spoils them but few pairs of pixels."""
+    of_pairs = _clipped_mean(_pair_powers(patches, every=PATCH**2 // 2)[blank].ravel(), 1)
+    excess = HOT_PIXEL_EXCESS + 8 / np.sqrt(blank.sum())
+    return bool(_band_level(patches, "fine", blank) > excess * of_pairs > 0)
+
+
+def _is_symmetric(patches: PatchSample, blank: Array) -> bool:
+    """Return whether the coarse and middle bands lack the skewness of stars, by two sigmas."""
+    basis, bands = modes(patches.grid.patch)
+    basis = basis[:, bands["coarse"] | bands["middle"]]
+    smooth = (patches.values[blank] @ basis @ basis.T).astype(float)
+    power = np.mean(smooth**2, axis=1)
+    kept = power <= 3 * median(power)
+    skewness = np.mean(smooth[kept] ** 2 * smooth[kept], axis=1) / power[kept].mean() ** 1.5
+    return bool(skewness.mean() + 2 * skewness.std() / np.sqrt(kept.sum()) < CROWDED_SKEWNESS)
 
 
 def is_noisy(patches: PatchSample, chosen: Array) -> bool:
@@ -110,12 +145,10 @@ def is_noisy(patches: PatchSample, chosen: Array) -> bool:
     Noise is either about as strong in the fine band as in the coarse, or the same everywhere.
     """
     fine, coarse = (patches.powers[band][chosen] for band in ("fine", "coarse"))
-    rounding = 1e-7 * np.median(abs(patches.means[chosen] - patches.origin))
-    if not np.median(fine) > rounding**2 or not len(patches.lit):
+    rounding = 1e-7 * median(abs(patches.means[chosen] - patches.origin))
+    if not median(fine) > rounding**2 or not len(patches.varied):
         return False
-    return bool(
-        np.quantile(coarse, 0.1) < CROWDED_RATIO * np.quantile(fine, 0.1)
-    ) or _is_stationary(coarse)
+    return quantile(coarse, 0.1) < CROWDED_RATIO * quantile(fine, 0.1) or _is_stationary(coarse)
 
 
 def _is_stationary(power: Array) -> bool:
@@ -123,10 +156,10 @@ def _is_stationary(power: Array) -> bool:
     # On a small frame patches overlap, so each is compared with the next but one.
     logarithms = np.log(np.maximum(power, np.finfo(float).tiny))
     steps = abs(logarithms[2:] - logarithms[:-2])
-    return bool(not steps.size or np.median(steps) < np.log(STATIONARY_RATIO))
+    return bool(not steps.size or median(steps) < np.log(STATIONARY_RATIO))
 
 
-def _cells(patches: PatchSample, power: Array, count: int) -> Array:
+def _relative_level(patches: PatchSample, power: Array, count: int) -> Array:
     """Return the smoothed level in each cell of a power that is typically one."""
     grouped = patches.grid.by_cell(power)
     used = np.isfinite(grouped).sum(axis=-1)
@@ -134,7 +167,7 @@ def _cells(patches: PatchSample, power: Array, count: int) -> Array:
     levels[(used < 0.2 * used.max()) | ~(levels > 0)] = np.nan
     if np.isnan(levels).all():
         return np.ones((1, 1))
-    error = np.sqrt(2 / ((count or 3) * np.median(used[used > 0])))
+    error = np.sqrt(2 / ((count or 3) * median(used[used > 0])))
     # The mean of a logarithm lies below the logarithm of the mean.
     return np.exp(smoothed(np.log(levels), error) + error**2 / 2)
 
@@ -142,34 +175,34 @@ def _cells(patches: PatchSample, power: Array, count: int) -> Array:
 def _clipped_mean(power: Array, count: int) -> Array:
     """Return the expectation of mean squares of so many normal values, along the last axis.
 
-    They follow chi-square over `count`, so the mean below a limit is corrected by the ratio of its
+    They follow chi-squared over `count`, so the mean below a limit is corrected by the ratio of its
     cumulative distributions for count + 2 and count. With a count of zero nothing is clipped.
     """
-    if not count:
+    if not count or not power.size:
         return np.nansum(power, axis=-1) / np.maximum(np.isfinite(power).sum(axis=-1), 1)
     limit = special.chdtri(count, CLIPPED_SHARE)
     kept = special.chdtr(count + 2, limit) / (1 - CLIPPED_SHARE)
-    level = finite_median(power) * count / special.chdtri(count, 0.5)
+    level = row_medians(power) * count / special.chdtri(count, 0.5)
     for _ in range(2):
         inside = power <= level[..., None] * limit / count
-        level = np.where(inside, power, 0).sum(axis=-1) / np.maximum(inside.sum(axis=-1), 1) / kept
+        level = np.sum(power, axis=-1, where=inside) / (kept * np.maximum(inside.sum(axis=-1), 1))
     return np.asarray(level)
 
 
-def _steps(patches: PatchSample, every: int) -> Array:
+def _pair_powers(patches: PatchSample, every: int) -> Array:
     """Return half the squared differences of some neighbours in each patch."""
     pairs = patches.values[..., 1::every], patches.values[..., :-1:every]
     return np.subtract(*pairs, dtype=float) ** 2 * (patches.unit**2 / 2)
 
 
-def _from_neighbours(patches: PatchSample) -> SkyNoise | None:
+def _noise_of_pairs(patches: PatchSample) -> SkyNoise | None:
     """Fall back on pairs of pixels, where masks or hot pixels leave hardly a patch clean."""
-    steps, count = _steps(patches, every=2), 1 + 2 * patches.photon_starved
-    if patches.photon_starved:
+    steps, count = _pair_powers(patches, every=2), 1 + 2 * patches.has_few_photons
+    if patches.has_few_photons:
         # Most pairs are empty, so they are taken a patch at a time.
         steps = np.where(np.isfinite(steps).any(axis=-1), _clipped_mean(steps, 0), np.nan)
     level = float(_clipped_mean(steps.ravel(), count)) if steps.size else 0.0
     if not level > 0:
         return None
-    variance = SmoothMap(level * _cells(patches, steps / level, count), patches.grid.shape)
+    variance = SmoothMap(level * _relative_level(patches, steps / level, count), patches.grid.shape)
     return SkyNoise(variance, 1.0, np.ones(patches.means.shape, bool))

@@ -9,7 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from astrozogy._common.arrays import Array, Shape, stamps
 from astrozogy._common.flags import Flag, bits
-from astrozogy._measure.background.mesh import finite_median
+from astrozogy._common.medians import median, row_medians
 from astrozogy._read.image import Image
 
 #: The side of a patch, and of a cell of the sky and noise meshes, in pixels.
@@ -19,7 +19,9 @@ MOST_CELLS = 64
 #: Patches tile the frame up to this many, and thin out beyond.
 MOST_PATCHES = 10_000
 #: Poisson noise is far from Gaussian where this share of the pixels is empty: below two photons.
-STARVED_SHARE = 0.14
+FEW_PHOTONS_SHARE = 0.14
+#: The gain and saturation are judged on stamps of this radius about so many bright spots.
+SPOT_RADIUS, MOST_SPOTS = 10, 150
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,12 +72,11 @@ class PatchSample:
     """The pixels of the patches, and their power at several scales."""
 
     grid: PatchGrid
-    #: Float32, NaN where bad. The image's values are ``origin + unit * values``.
+    #: Float32 of shape (rows, columns, pixels), NaN where bad.
+    #: The image's values are ``origin + unit * values``.
     values: Array
     origin: float
     unit: float
-    #: Whether a mosaic was taken out, which the image itself still has.
-    evened: bool = False
 
     @classmethod
     def of(cls, image: Image) -> "PatchSample":
@@ -83,7 +84,7 @@ class PatchSample:
         grid = PatchGrid.over(image.data.shape)
         sample = grid.sample(image.data)
         sample = sample.astype(np.result_type(sample.dtype, np.float32).type, copy=False)
-        sample[bad_pixels(image, grid.sample)] = np.nan
+        np.copyto(sample, np.nan, where=bad_pixels(image, grid.sample))
 
         # Values of any magnitude are brought into the range where float32 can square them.
         flat, step = sample.ravel(), sample.size // 4096 | 1
@@ -91,13 +92,22 @@ class PatchSample:
         # A value that fills most of the frame says nothing of the scale of the rest.
         few = few[np.isfinite(few) & (few != following)]
         few = (few if few.size > 1 else flat[np.isfinite(flat)]).astype(float)
-        origin = float(np.median(few)) if few.size else 0.0
+        origin = median(few) if few.size else 0.0
         distances = abs(few[few != origin] - origin)
-        unit = float(np.median(distances)) if distances.size else abs(origin) or 1.0
+        unit = median(distances) if distances.size else abs(origin) or 1.0
         with np.errstate(over="ignore", invalid="ignore"):
-            values = np.asarray((sample - origin) / unit, np.float32)
-        values[abs(values) > 1e15] = np.nan
+            sample -= origin
+            sample /= unit
+            values = sample.astype(np.float32, copy=False)
+        if not -1e15 < np.fmin.reduce(values, None) <= np.fmax.reduce(values, None) < 1e15:
+            values[abs(values) > 1e15] = np.nan
         return cls(grid, values, origin, unit)
+
+    def without(self, mask: Array) -> "PatchSample":
+        """Return the patches less the pixels of a mask on the whole frame."""
+        values = self.values.copy()
+        values[self.grid.sample(mask)] = np.nan
+        return replace(self, values=values)
 
     def minus(self, model: Callable[[Array, Array], Array]) -> "PatchSample":
         """Return the patches less a model, which gives values where rows and columns cross."""
@@ -116,21 +126,24 @@ class PatchSample:
     @cached_property
     def powers(self) -> dict[str, Array]:
         """For each band of `modes`, the mean square of its modes in each patch."""
-        flat = self.values.reshape(-1, self.values.shape[-1])
-        powers = {}
-        for band, basis in modes(self.grid.patch).items():
-            amplitudes = flat @ basis
-            power = np.einsum("ij,ij->i", amplitudes, amplitudes).astype(float)
-            powers[band] = power.reshape(self.values.shape[:2]) * self.unit**2 / basis.shape[1]
-        return powers
+        basis, bands = modes(self.grid.patch)
+        squares = self.values.reshape(-1, len(basis)) @ basis
+        squares *= squares
+        averages = np.array([chosen / chosen.sum() for chosen in bands.values()], np.float32)
+        powers = (averages @ squares.T).astype(float) * self.unit**2
+        return dict(zip(bands, powers.reshape(-1, *self.values.shape[:2]), strict=True))
 
     @cached_property
-    def lit(self) -> Array:
-        """Up to a thousand patches that are not constant, as rows with the median where bad."""
+    def varied(self) -> Array:
+        """A few hundred patches that are not constant, as rows without bad pixels.
+
+        The patch's median stands in for those.
+        """
         rows = self.values.reshape(-1, self.values.shape[-1])
-        rows = rows[:: len(rows) // 1024 | 1]
-        rows = np.where(np.isnan(rows), finite_median(rows)[:, None], rows)
-        return rows[np.ptp(rows, axis=1) > 0]
+        rows = rows[:: len(rows) // 512 | 1]
+        if np.isnan(rows).any():
+            rows = np.where(np.isnan(rows), row_medians(rows)[:, None], rows)
+        return rows[(rows != rows[:, :1]).any(axis=1) & np.isfinite(rows[:, 0])]
 
     @cached_property
     def empty_share(self) -> float:
@@ -138,18 +151,13 @@ class PatchSample:
 
         In an image of photon counts it is exp(-sky): the chance that a pixel caught none.
         """
-        lowest = self.lit == self.lit.min(axis=1, keepdims=True)
-        return float(np.median(lowest.mean(axis=1))) if len(lowest) else 0.0
+        lowest = self.varied == self.varied.min(axis=1, keepdims=True)
+        return median(lowest.mean(axis=1)) if len(lowest) else 0.0
 
     @property
-    def photon_starved(self) -> bool:
+    def has_few_photons(self) -> bool:
         """Whether the sky is single photons among empty pixels, whose noise has a long tail."""
-        return self.empty_share > STARVED_SHARE and self.grid.patch == (PATCH, PATCH)
-
-    @cached_property
-    def medians(self) -> Array:
-        """The median of each cell, in the units of `values`."""
-        return finite_median(self.grid.by_cell(self.values[..., ::3]))
+        return self.empty_share > FEW_PHOTONS_SHARE and self.grid.patch == (PATCH, PATCH)
 
 
 def bad_pixels(image: Image, part: Callable[[Array], Array]) -> Array:
@@ -164,25 +172,25 @@ def bad_pixels(image: Image, part: Callable[[Array], Array]) -> Array:
     return bad
 
 
-def image_stamps(image: Image, x: Array, y: Array, radius: int) -> tuple[Array, Array]:
-    """Return stamps of an image as it was given, and which of their pixels are bad or beyond it."""
-    values = stamps(image.data, x, y, radius).astype(float)
+def spot_stamps(image: Image, x: Array, y: Array) -> Array:
+    """Return stamps of an image as it was given, about whole pixels: NaN if bad or beyond it."""
+    values = stamps(image.data, x, y, SPOT_RADIUS).astype(float)
     mask = np.broadcast_to(False, image.data.shape) if image.mask is None else image.mask
-    return values, stamps(mask, x, y, radius, fill=True) | ~np.isfinite(values)
+    values[stamps(mask, x, y, SPOT_RADIUS, fill=True) | np.isinf(values)] = np.nan
+    return values
 
 
 @cache
-def modes(patch: Shape) -> dict[str, Array]:
-    """Return orthonormal patterns on a patch, in which white noise has its own variance.
+def modes(patch: Shape) -> tuple[Array, dict[str, Array]]:
+    """Return orthonormal patterns, of shape (pixels, modes), and which of them make each band.
 
-    They are products of discrete orthogonal polynomials, so each is blind to any sky that is
-    smoother than itself. The "coarse" band is on the scale of a PSF. Stars leave almost nothing
-    in the "fine" band, whose two ends are "fine start" and "finest".
+    White noise has its own variance in each. They are products of discrete orthogonal polynomials,
+    so each is blind to any sky that is smoother than itself. The "coarse" band is on the scale of a
+    PSF. Stars leave almost nothing in the "fine" band, whose ends are "fine start" and "finest".
     """
     down, across = (
         np.linalg.qr(np.vander(np.linspace(-1, 1, n), increasing=True))[0] for n in patch
     )
-    basis = np.kron(down, across).astype(np.float32)
     i, j = (order.ravel() for order in np.indices(patch))
     from_top = sum(patch) - 2 - i - j
     bands = {
@@ -192,7 +200,6 @@ def modes(patch: Shape) -> dict[str, Array]:
         "fine start": (from_top >= 3) & (from_top <= 4) & (i + j >= 2),
         "finest": (from_top <= 1) & (i + j >= 2),
     }
-    return {
-        band: np.ascontiguousarray(basis[:, chosen if chosen.any() else bands["fine"]])
-        for band, chosen in bands.items()
-    }
+    used = np.any(list(bands.values()), axis=0)
+    basis = np.ascontiguousarray(np.kron(down, across)[:, used], np.float32)
+    return basis, {name: (b if b.any() else bands["fine"])[used] for name, b in bands.items()}

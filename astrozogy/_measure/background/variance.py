@@ -9,7 +9,8 @@ from scipy import ndimage
 
 from astrozogy._common.arrays import Array
 from astrozogy._common.errors import InputError
-from astrozogy._measure.background.gain import find_gain
+from astrozogy._common.medians import median, quantile
+from astrozogy._measure.background.gain import most_likely_gain, photon_transfer
 from astrozogy._measure.background.mesh import SmoothMap
 from astrozogy._measure.background.noise import SkyNoise, measure_noise
 from astrozogy._measure.background.patches import PATCH, PatchSample, bad_pixels
@@ -63,13 +64,14 @@ class Variance:
         box, values = (rows, slice(None)), self.sky.values
         sky = self.sky.on(box, np.float32) if scale == 1 else self.sky.on(box) / scale**2
         # Beside a steep rise the cubics of a mesh dip, even below zero.
-        return np.maximum(sky, float(values.min()) / scale**2)
+        least = float(values.min()) / scale**2
+        return sky if values.size == 1 or sky.min() >= least else np.maximum(sky, least)
 
     def _with_sources(self, sky: Array, light: Array, scale: float) -> Array:
         if self.gain is None:
             return sky
         photon = np.float32(1 / (self.gain * scale))
-        sigma = np.float32(np.sqrt(np.median(self.sky.values)) / scale)
+        sigma = np.float32(np.sqrt(self.sky.typical) / scale)
         if sigma**2 < FEW_PHOTONS * photon**2:
             # A count of a few photons is a poor estimate of its own mean, so the faint part of
             # the light is averaged with its neighbours. The sum is kept.
@@ -99,7 +101,7 @@ def as_stated(image: Image, options: Options) -> Variance | None:
         values = stated_variance(image, image.uncertainty[::step, ::step].astype(float))
         values = values[(values > 0) & (values < np.inf)]
         if values.size:
-            sky = SmoothMap.constant(float(np.median(values)), image.data.shape)
+            sky = SmoothMap.constant(median(values), image.data.shape)
             return Variance(sky, _finite(options.gain or image.gain), stated=1.0)
     return None
 
@@ -112,8 +114,12 @@ def model_variance(
     saturation: float | None,
     *,
     repair: bool,
+    patterned: bool,
 ) -> Variance:
-    """Weigh what is stated about the noise against what the pixels show."""
+    """Compare what is stated about the noise with what the pixels show, and choose.
+
+    A `patterned` image has a Bayer pattern, which `patches` no longer have.
+    """
     noise = measure_noise(patches, sky)
     stated = as_stated(replace(image, uncertainty_is_weight=False), options)
     few = np.isfinite(patches.values[..., 0]).mean() * image.data.size < FEWEST_PIXELS
@@ -123,17 +129,21 @@ def model_variance(
         return stated or _of_detector(image, options, sky) or _refuse(image)
 
     known = options.gain or (None if repair else image.gain)
-    noise, gain = _noise_and_gain(image, patches, sky, noise, saturation, known)
+    if patterned:
+        # The pattern would pass the filter of photon transfer as if it were noise.
+        gain = _finite(known or most_likely_gain(image, patches, sky, noise, None))
+    else:
+        noise, gain = _noise_and_gain(image, patches, sky, noise, saturation, known)
     measured = Variance(noise.variance, gain)
     if stated:
         return _checked(
             image, stated, measured, _StatedSample.of(image, patches, sky, noise), noise
         )
     if options.read_noise is not None and (detector := _of_detector(image, options, sky)):
-        ratio = np.median(noise.variance.values) / np.median(detector.sky.values)
+        ratio = noise.variance.typical / detector.sky.typical
         if not repair or 1 / LEVEL_TOLERANCE < ratio < LEVEL_TOLERANCE:
             return detector
-        return _instead(measured, f"that the gain and read noise give for {image.name}", ratio)
+        return _with_warning(measured, f"that the gain and read noise give for {image.name}", ratio)
     return measured
 
 
@@ -157,9 +167,12 @@ def _noise_and_gain(
             if found := measure_noise(coarser, level, resampled=True):
                 found, gain = _noise_and_gain(binned, coarser, level, found, None, gain)
                 variance = SmoothMap(found.variance.values / 4, sky.shape)
-                rise = np.median(variance.values) / np.median(noise.variance.values)
+                rise = variance.typical / noise.variance.typical
                 return replace(noise, variance=variance, correlation=noise.correlation * rise), gain
-    return noise, _finite(gain or find_gain(image, patches, sky, noise, saturation))
+    if gain is None:
+        transfer = photon_transfer(image, patches, sky, noise, saturation)
+        gain = most_likely_gain(image, patches, sky, noise, transfer)
+    return noise, _finite(gain)
 
 
 def _binned(image: Image, saturation: float | None) -> Image:
@@ -196,7 +209,7 @@ class _StatedSample:
         middles = patches.grid.middles
         measured = noise.variance.at(*middles)
         light = np.nan_to_num(patches.means - sky.at(*middles))
-        bright = light > max(np.quantile(light, 0.995), np.sqrt(np.median(measured)))
+        bright = light > max(quantile(light, 0.995), np.sqrt(median(measured)))
         some = np.arange(light.size).reshape(light.shape) % (light.size // 2000 | 1) == 0
         blank = noise.blank & some
         sample = patches.grid.sample(image.uncertainty)
@@ -210,11 +223,11 @@ class _StatedSample:
         if not count.any():
             return cls(np.inf, 0.0, None)
         values, levels = values[count > 0], values.sum(axis=1)[count > 0] / count[count > 0]
-        roughness = np.median(abs(np.diff(values)) / levels[:, None])
-        ratio = np.median(measured[blank][count > 0] / levels)
+        roughness = median(abs(np.diff(values)) / levels[:, None])
+        ratio = median(measured[blank][count > 0] / levels)
         values, count = valid(bright)
-        excess = values.sum(axis=1) / np.maximum(count, 1) - np.median(levels)
-        slope = float(np.median(excess / light[bright])) if bright.any() else None
+        excess = values.sum(axis=1) / np.maximum(count, 1) - median(levels)
+        slope = median(excess / light[bright]) if bright.any() else None
         return cls(float(ratio), float(roughness), slope)
 
 
@@ -227,7 +240,7 @@ def _checked(
             return stated
         # It may describe single pixels, whose variance resampling has lowered.
         if not 1 / LEVEL_TOLERANCE < sample.ratio < LEVEL_TOLERANCE * noise.correlation:
-            return _instead(measured, f"stated for {image.name}", sample.ratio)
+            return _with_warning(measured, f"stated for {image.name}", sample.ratio)
         if sample.roughness > MOST_ROUGHNESS:
             return measured
     factor = sample.ratio if image.uncertainty_is_weight or noise.correlation > 1 else 1.0
@@ -256,7 +269,7 @@ def _refuse(image: Image) -> NoReturn:
     )
 
 
-def _instead(measured: Variance, origin: str, ratio: float) -> Variance:
+def _with_warning(measured: Variance, origin: str, ratio: float) -> Variance:
     warning = (
         f"The noise {origin} is {ratio**-0.5:.2g} times what its pixels show, so the measured "
         "noise is used. Check its unit and gain, and that the bias was removed; or leave it out."

@@ -1,13 +1,14 @@
 """A pattern that repeats every two pixels, as of a colour camera's filters or paired amplifiers."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
 
 from astrozogy._common.arrays import Array
-from astrozogy._common.statistics import robust_rms
-from astrozogy._measure.background.mesh import SmoothMap, finite_median, smoothed
+from astrozogy._common.medians import median, row_medians
+from astrozogy._common.statistics import MAD_TO_SIGMA
+from astrozogy._measure.background.mesh import SmoothMap, smoothed
 from astrozogy._measure.background.patches import PATCH, PatchGrid, PatchSample
 
 #: Whether a wave alternates from row to row, and whether from column to column.
@@ -18,11 +19,11 @@ AGREEMENT, FEWEST_PATCHES = 0.9, 128
 #: That is tested on about so many, and an amplitude below this share of their scatter is none.
 PROBES, ROUNDING = 512, 0.01
 #: The response to light is read from patches so many times brighter than a wave's noise.
-BRIGHT = 20
+BRIGHT_SIGMAS = 20
 #: No colour is taken to pass less than this share of the mean.
 LEAST_RESPONSE = 0.25
 #: Pixels whose responses differ from their mean by this share lie under different filters.
-COLOUR = 0.05
+COLOUR_SHARE = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,45 +47,41 @@ class BayerPattern:
         waves = [share * _signs(wave, rows, columns) for wave, share in self.in_light.items()]
         return np.maximum(1 + np.sum(waves, axis=0), LEAST_RESPONSE)
 
-    def removed_from(self, patches: PatchSample) -> PatchSample:
-        """Return patches with an even sky."""
-        return replace(patches.minus(self.sky), evened=True)
-
 
 def find_bayer_pattern(patches: PatchSample, *, declared: bool) -> BayerPattern | None:
     """Return the pattern, if the header declares one or nearly all of the patches show it."""
     grid = patches.grid
-    if grid.patch != (PATCH, PATCH) or not len(patches.lit):
+    if grid.patch != (PATCH, PATCH) or not len(patches.varied):
         return None
     large = grid.shape[0] * grid.shape[1] >= FEWEST_PATCHES * PATCH**2
-    shown = [wave for wave in WAVES if large and _is_shown(patches, wave)]
+    shown = [wave for wave in WAVES if large and _is_significant(patches, wave)]
     if not shown and not declared:
         return None
-    light = _split(patches, (0, 0))[1]
+    light = _amplitudes(patches, (0, 0))[1]
     in_sky, in_light = {}, {}
     for wave in WAVES:
-        in_sky[wave], rest = _split(patches, wave)
-        bright = light > BRIGHT * robust_rms(rest[np.isfinite(rest)])
-        in_light[wave] = float(np.median(rest[bright] / light[bright])) if bright.any() else 0.0
+        in_sky[wave], rest = _amplitudes(patches, wave)
+        bright = light > BRIGHT_SIGMAS * MAD_TO_SIGMA * median(abs(rest))
+        in_light[wave] = median(rest[bright] / light[bright]) if bright.any() else 0.0
     # Amplifiers alternate along one axis, and hardly differ in their response to light.
-    is_bayer = len(shown) > 1 or (1, 1) in shown or max(map(abs, in_light.values())) > COLOUR
+    is_bayer = len(shown) > 1 or (1, 1) in shown or max(map(abs, in_light.values())) > COLOUR_SHARE
     return BayerPattern(in_sky, in_light, is_bayer) if shown or is_bayer else None
 
 
-def _is_shown(patches: PatchSample, wave: Wave) -> bool:
+def _is_significant(patches: PatchSample, wave: Wave) -> bool:
     grid = patches.grid
     every = len(grid.rows) * len(grid.columns) // PROBES | 1
-    few = patches.values.reshape(-1, PATCH**2)[::every] @ _filter(wave)
+    few = patches.values.reshape(-1, PATCH**2)[::every] @ _matched_filter(wave)
     few = (few * _patch_signs(wave, grid).ravel()[::every])[np.isfinite(few)]
     agreeing = max(np.sum(few > ROUNDING), np.sum(few < -ROUNDING))
     return bool(agreeing > AGREEMENT * max(len(few), FEWEST_PATCHES))
 
 
-def _split(patches: PatchSample, wave: Wave) -> tuple[SmoothMap, Array]:
+def _amplitudes(patches: PatchSample, wave: Wave) -> tuple[SmoothMap, Array]:
     """Return a wave's smooth amplitude over the frame, and what each patch has beyond that."""
     grid = patches.grid
-    amplitudes = patches.unit * (patches.values @ _filter(wave) * _patch_signs(wave, grid))
-    mesh = SmoothMap(smoothed(finite_median(grid.by_cell(amplitudes)), 0.0), grid.shape)
+    amplitudes = patches.unit * (patches.values @ _matched_filter(wave) * _patch_signs(wave, grid))
+    mesh = SmoothMap(smoothed(row_medians(grid.by_cell(amplitudes)), 0.0), grid.shape)
     return mesh, amplitudes - mesh.at(*grid.middles)
 
 
@@ -97,7 +94,7 @@ def _patch_signs(wave: Wave, grid: PatchGrid) -> Array:
 
 
 @cache
-def _filter(wave: Wave) -> Array:
+def _matched_filter(wave: Wave) -> Array:
     """Return the weights that give a wave's amplitude in a patch, and are blind to a slope."""
     taper, steps = np.convolve(np.ones(PATCH - 2), [1, 2, 1]), np.arange(PATCH)
     weights = np.outer(taper, taper) * _signs(wave, steps, steps) / taper.sum() ** 2

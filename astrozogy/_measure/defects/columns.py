@@ -1,121 +1,123 @@
 """Bad columns and rows that no mask declares."""
 
+from itertools import pairwise
+
 import numpy as np
 from scipy import ndimage
 
 from astrozogy._common.arrays import Array
 from astrozogy._common.flags import Flag, bits
-from astrozogy._common.statistics import robust_rms
+from astrozogy._common.medians import median, row_medians
+from astrozogy._common.statistics import MAD_TO_SIGMA
 from astrozogy._common.threads import compiled, thread_map
-from astrozogy._measure.background.mesh import finite_median
 
-#: Lines are averaged in stretches of this many pixels. A fault must last for two.
-STRETCH = 32
+#: Lines are averaged in segments of this many pixels. A fault must last for two.
+SEGMENT = 32
 #: Each pixel counts for at most this many sigmas, so that stars do not pass for lines.
-CLIP = 2.0
+CLIP_SIGMAS = 2.0
 #: An offset of this many sigmas of one pixel adds about one sigma to a matched filter.
 LEAST_OFFSET = 0.7
 #: A line is compared with the median of so many neighbours on each side.
 NEIGHBOURS = 4
-#: A bright line is a satellite's or a diffraction spike if it is wider than this,
-WIDEST_BRIGHT = 2
-#: or if both its sides hold more than this share of its light.
-SPILL = 0.2
+#: A bright line is a satellite's or a diffraction spike if more than two pixels across it hold
+#: this share of its light.
+SPILL_SHARE = 0.2
 MOST_LINES = 300
-#: A saturated strip belongs to a border that it touches along so many pixels or more.
-LEAST_CONTACT = 8
 
 
-def flag_lines(pixels: Array, variance: Array, flags: Array) -> None:
-    """Flag, in place, the stretches of columns and rows that are offset from their neighbours."""
+def flag_bad_lines(pixels: Array, variance: Array, flags: Array) -> None:
+    """Flag, in place, the parts of columns and rows that are offset from their neighbours."""
     height, width = pixels.shape
-    if min(height, width) < 3 * STRETCH:
+    if min(height, width) < 3 * SEGMENT:
         return
-    down = np.zeros((-(-height // STRETCH), width), np.float32)
-    across = np.zeros((height, width // STRETCH), np.float32)
-    thread_map(lambda k: _sum_stretches(pixels, variance, k, down, across), range(0, len(down), 8))
+    down = np.zeros((-(-height // SEGMENT), width), np.float32)
+    across = np.zeros((height, width // SEGMENT), np.float32)
+    thread_map(
+        lambda rows: _sum_segments(pixels, variance, *rows, down, across, np.empty_like(down[0])),
+        pairwise([*range(0, height, 8 * SEGMENT), height]),
+    )
     for sums, planes in (
         (down, (pixels, variance, flags)),
         (across.T, (pixels.T, variance.T, flags.T)),
     ):
-        faults = [(x, _faulty_rows(*planes, x)) for x in _suspects(sums)]
+        faults = [(x, _faulty_rows(*planes, x)) for x in _offset_columns(sums).tolist()]
         for x, rows in faults:
             planes[2][rows, x] |= bits(Flag.BAD_PIXEL)
 
 
-def flag_saturated_edges(pixels: Array, flags: Array) -> None:
-    """Give to the border what is saturated all along it, as rows at the edge of a chip can be."""
-    saturated, both = bits(Flag.SATURATED), bits(Flag.SATURATED | Flag.NO_DATA)
-    if np.bitwise_or.reduce(flags, None) & both != both:
-        return
-    # Each pixel is paired with the next in its column, and then with the next in its row.
-    pairs = (flags[1:], flags[:-1]), (flags[:, 1:], flags[:, :-1])
-    contacts = tuple(
-        np.hstack([np.nonzero((first | second) & both == both) for first, second in pairs])
-    )
-    if len(contacts[0]) < LEAST_CONTACT:
-        return
-    labels, count = ndimage.label(ndimage.binary_dilation(flags & saturated))
-    touching = np.bincount(labels[contacts], minlength=count + 1)
-    areas = np.bincount(labels[flags & saturated > 0], minlength=count + 1)
-    # A star touches the border along its diameter at most, about the root of its area.
-    edge = (touching >= np.maximum(2 * np.sqrt(areas), LEAST_CONTACT))[labels] & (labels > 0)
-    pixels[edge], flags[edge] = 0, Flag.NO_DATA | Flag.UNUSABLE
-
-
 @compiled
-def _sum_stretches(pixels: Array, variance: Array, first: int, down: Array, across: Array) -> None:
-    """Add up the clipped significance of the pixels in eight stretches' worth of rows."""
-    clipped, limit = np.empty(pixels.shape[1], np.float32), np.float32(CLIP)
-    for y in range(first * STRETCH, min((first + 8) * STRETCH, len(pixels))):
-        row, noise, sums = pixels[y], variance[y], down[y // STRETCH]
+def _sum_segments(
+    pixels: Array, variance: Array, start: int, stop: int, down: Array, across: Array, row: Array
+) -> None:
+    """Add the clipped significance of the pixels in some rows to the sums of their segments.
+
+    `row` is scratch space for one row.
+    """
+    limit = np.float32(CLIP_SIGMAS)
+    for y in range(start, stop):
+        light, noise, sums = pixels[y], variance[y], down[y // SEGMENT]
         for x in range(len(row)):
-            value = row[x] / np.sqrt(noise[x])
-            clipped[x] = limit if value > limit else -limit if value < -limit else value
-            sums[x] += clipped[x]
-        for stretch in range(across.shape[1]):
+            value = light[x] / np.sqrt(noise[x])
+            row[x] = limit if value > limit else -limit if value < -limit else value
+            sums[x] += row[x]
+        for segment in range(across.shape[1]):
             total = np.float32(0)
-            for x in range(STRETCH):
-                total += clipped[np.uint64(stretch * STRETCH + x)]
-            across[y, stretch] = total
+            for x in range(SEGMENT):
+                total += row[np.uint64(segment * SEGMENT + x)]
+            across[y, segment] = total
 
 
-def _suspects(sums: Array) -> Array:
-    """Return the columns that stand out in two successive stretches."""
-    padded = np.pad(sums / STRETCH, ((0, 0), (2, 2)), "reflect")
+def _offset_columns(sums: Array) -> Array:
+    """Return the columns that stand out in two successive segments, the strongest first."""
+    padded = np.pad(sums / SEGMENT, ((0, 0), (2, 2)), "reflect")
     offsets = padded[:, 2:-2] - (padded[:, :-4] + padded[:, 4:]) / 2
-    scatter = robust_rms(offsets[:, :: offsets.size // 4096 | 1])
+    scatter = MAD_TO_SIGMA * median(abs(offsets[:, :: offsets.size // 4096 | 1]))
     strength = abs(offsets[1:] + offsets[:-1]).max(axis=0) / 2
-    suspects = np.flatnonzero(strength > max(0.8 * LEAST_OFFSET, 3.5 * scatter))
-    return suspects[np.argsort(-strength[suspects], kind="stable")[:MOST_LINES]]
+    columns = np.flatnonzero(strength > max(0.8 * LEAST_OFFSET, 3.5 * scatter))
+    columns = columns[np.argsort(-strength[columns], kind="stable")[:MOST_LINES]]
+    # A bad column makes the good ones beside it stand out too, but those are at the sky's level.
+    own = sums[:, columns] / SEGMENT
+    at_sky_level = abs(own[1:] + own[:-1]) / 2 < LEAST_OFFSET / 2
+    standing_out = abs(offsets[1:, columns] + offsets[:-1, columns]) / 2 > 0.8 * LEAST_OFFSET
+    return columns[np.any(standing_out & ~at_sky_level, axis=0)]
+
+
+def _strip(x: Array | int, width: int) -> Array:
+    """Return a column and its neighbours, mirrored at the edges of the frame."""
+    return width - 1 - abs(width - 1 - abs(x + np.arange(-NEIGHBOURS, NEIGHBOURS + 1)))
 
 
 def _faulty_rows(pixels: Array, variance: Array, flags: Array, x: int) -> Array:
-    """Return where a column is offset, from running medians along it."""
-    last = pixels.shape[1] - 1
-    columns = last - abs(last - abs(np.arange(x - NEIGHBOURS, x + NEIGHBOURS + 1)))
-    strip = np.where(flags[:, columns] == 0, pixels[:, columns], np.nan)
-    noise = np.sqrt(np.median(variance[:, columns], axis=1, keepdims=True))
-    others = finite_median(strip[:, columns != x])[:, None]
-    offsets = np.nan_to_num((strip - others) / noise)
-    running = ndimage.median_filter(offsets[:, NEIGHBOURS], 2 * STRETCH + 1, mode="mirror")
-    faulty = np.zeros(len(running), bool)
-    labels = ndimage.label(abs(running) > LEAST_OFFSET / 2)[0]
-    for (rows,) in ndimage.find_objects(labels):
-        if rows.stop - rows.start >= 1.5 * STRETCH:
-            profile = np.median(offsets[rows], axis=0)
-            scatter = robust_rms(offsets[rows, NEIGHBOURS] - profile[NEIGHBOURS])
-            doubt = 6 * max(scatter, 1) / np.sqrt(rows.stop - rows.start)
-            strong = abs(profile[NEIGHBOURS]) > max(LEAST_OFFSET, doubt)
-            faulty[rows] = strong and _is_detector_fault(profile)
+    """Return where a column is offset from its neighbours."""
+    columns = _strip(x, pixels.shape[1])
+    strip = np.where(flags.T[columns] == 0, pixels.T[columns], np.nan)
+    # That of the outermost neighbours, since a hot column has more.
+    noise = np.sqrt(np.minimum(variance[:, columns[0]], variance[:, columns[-1]]))
+    offsets = (strip - row_medians(strip[columns != x].T)) / noise
+    offsets[np.isnan(offsets)] = 0
+    # The running median passes a limit where more than half of the values do.
+    beyond = np.array([[1], [-1]]) * offsets[NEIGHBOURS] > LEAST_OFFSET / 2
+    shares = ndimage.uniform_filter1d(beyond, 2 * SEGMENT + 1, output=float, mode="mirror")
+    edges = np.flatnonzero(np.diff(shares.max(axis=0) > 0.5, prepend=False, append=False))
+    faulty = np.zeros(len(noise), bool)
+    for start, stop in edges.reshape(-1, 2).tolist():
+        if stop - start >= 1.5 * SEGMENT:
+            faulty[start:stop] = _is_detector_fault(offsets[:, start:stop])
     return faulty & (flags[:, x] == 0)
 
 
-def _is_detector_fault(profile: Array) -> bool:
-    """Tell a line with sharp sides from the edge of something wide and from a line of light."""
-    share = profile / profile[NEIGHBOURS]
+def _is_detector_fault(offsets: Array) -> bool:
+    """Tell a line with sharp sides from noise, the edge of something wide, and a line of light.
+
+    `offsets` are in sigmas, with one row for the line and for each of its neighbours.
+    """
+    profile = row_medians(offsets)
+    offset = profile[NEIGHBOURS]
+    scatter = MAD_TO_SIGMA * median(abs(offsets[NEIGHBOURS] - offset))
+    if abs(offset) <= max(LEAST_OFFSET, 6 * max(scatter, 1) / np.sqrt(offsets.shape[1])):
+        return False
     left, right = (
-        int(np.argmin(np.append(side > SPILL, False)))
-        for side in (share[NEIGHBOURS::-1], share[NEIGHBOURS:])
+        int(np.argmin(np.append(side / offset > SPILL_SHARE, False)))
+        for side in (profile[NEIGHBOURS::-1], profile[NEIGHBOURS:])
     )
-    return left + right - 1 <= (WIDEST_BRIGHT if profile[NEIGHBOURS] > 0 else NEIGHBOURS - 1)
+    return left + right - 1 <= (2 if offset > 0 else NEIGHBOURS - 1)

@@ -1,28 +1,30 @@
 """The stars and galaxies of an image."""
 
 from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
 from scipy import ndimage
 from scipy.spatial import KDTree
 
-from astrozogy._common.arrays import Array, stamps
+from astrozogy._common.arrays import Array
 from astrozogy._common.errors import NoStarsError, warn
 from astrozogy._common.flags import Flag
 from astrozogy._common.frame import Planes, Sources
+from astrozogy._common.medians import median, row_medians
 from astrozogy._common.neighbours import binned
 from astrozogy._common.psf import PSF, SIGMA_TO_FWHM, fwhm_of
 from astrozogy._common.statistics import MAD_TO_SIGMA
 from astrozogy._core.fourier import resized
-from astrozogy._measure.stars.locus import LONG, find_locus
+from astrozogy._measure.stars.locus import ELONGATED, find_locus
 from astrozogy._measure.stars.moments import SHAPE_NOISE, Moments, measure_moments
-from astrozogy._measure.stars.peaks import find_peaks, without_spikes
+from astrozogy._measure.stars.peaks import PEAK_SIGMAS, Peaks, find_peaks, without_hot_pixels
 
 #: Registration and matching gain nothing from more sources than this.
 MOST_SOURCES = 3000
 #: Sources that are faint and wide, or hollow, peak only in binned pixels. So many are taken from
-#: each binning.
-BINNINGS, MOST_BINNED = (2, 4, 8), 40
+#: each of these binnings.
+MOST_BINNED, BINNINGS = 40, (2, 4, 8)
 #: Below this signal-to-noise ratio a source may be noise.
 LEAST_SNR = 6
 #: No sky is sharper than this minor axis, in pixels.
@@ -32,7 +34,7 @@ BACKGROUND_RING = 6
 #: At lower odds for its locus against none, the stars of an image may be galaxies.
 SAFE_ODDS = 1.5
 #: The neighbours of so many stars, up to so many pixels away, show whether they are doubled.
-PATTERN_STARS, LONGEST_OFFSET = 30, 50
+JUMP_STARS, LONGEST_JUMP = 30, 50
 #: They are if they have so many each at one offset, either way. With more they lie on a lattice.
 DOUBLED_SHARE, LATTICE_SHARE = 0.6, 1.15
 
@@ -73,37 +75,22 @@ class Catalogue:
         stars = self.stars[np.argsort(self.stars.shape_error, kind="stable")[:5]]
         if not len(stars):
             return np.ones(2)
-        return np.median(stars.axes / _moments_of_models(psf, stars).axes, axis=1)
+        return row_medians(stars.axes / _moments_of_models(psf, stars).axes)
 
     def aperture_correction(self, psf: PSF) -> Array:
         """Return each star's total flux over that of its Gaussian, by measuring the PSF alike."""
         fluxes = _moments_of_models(psf, self.stars).flux
-        return 1 / np.where(fluxes > 0, fluxes, np.median(fluxes) or 1)
+        return 1 / np.where(fluxes > 0, fluxes, median(fluxes) or 1)
 
 
 def find_sources(planes: Planes) -> Catalogue:
     """Measure the brightest sources of every part of the field, and tell which are stars."""
-    shape, planes = planes.pixels.shape, without_spikes(planes)
-    peaks = find_peaks(planes.pixels, planes.variance)
-    peaks = peaks[spread_out(peaks[:, 0], peaks[:, 1], peaks[:, 3], shape)[:MOST_SOURCES]]
-    pixels, variance = planes.pixels, planes.variance
-    moments = _measured(planes, peaks, pixels, variance, 1)
-    for binning in BINNINGS if len(peaks) < MOST_SOURCES else ():
-        if min(pixels.shape) < 6:
-            break
-        pixels, variance = binned(pixels, 2), binned(variance, 2)
-        # Wide sources are easily lost in the light of a nebula or a cluster.
-        detail = pixels - ndimage.uniform_filter(pixels, 2 * BACKGROUND_RING + 1)
-        peaks = _unexplained(find_peaks(detail, variance), detail, binning, moments)
-        wide = _measured(planes, peaks, pixels, variance, binning)
-        # The lumps of a nebula or of a poor flat field do not stand out from their surroundings.
-        moments = moments.joined(wide[wide.shape_error < SHAPE_NOISE / LEAST_SNR])
+    moments = _detect(without_hot_pixels(planes))
     moments = moments[np.argsort(-moments.flux, kind="stable")]
-    moments = moments[_distinct(moments)]
-
-    locus = find_locus(moments, shape)
+    moments = moments[~_is_duplicate(moments)]
+    locus = find_locus(moments, planes.pixels.shape)
     moments, is_star = moments[~locus.too_sharp], locus.members[~locus.too_sharp]
-    if jump := _jump(moments[is_star][:PATTERN_STARS], moments):
+    if jump := _tracking_jump(moments[np.flatnonzero(is_star)[:JUMP_STARS]], moments):
         behind = np.column_stack([moments.x - jump.real, moments.y - jump.imag])
         first = _tree(moments).query(behind)[0] > moments.fwhm / 2
         moments, is_star = moments[first], is_star[first]
@@ -112,74 +99,104 @@ def find_sources(planes: Planes) -> Catalogue:
     return Catalogue(sources, moments, locus.odds, locus.degree, abs(jump))
 
 
-def spread_out(x: Array, y: Array, merit: Array, shape: tuple[int, ...], parts: int = 6) -> Array:
+def spread_out(x: Array, y: Array, score: Array, shape: tuple[int, ...], parts: int = 6) -> Array:
     """Return an order in which the best of each part of the field come before any second best."""
     part = (y * parts // shape[0] * (parts + 1) + x * parts // shape[1]).astype(int)
-    order = np.lexsort((-merit, part))
+    order = np.lexsort((-score, part))
     rank = np.arange(len(order)) - np.searchsorted(part[order], part[order])
-    return order[np.lexsort((-merit[order], rank))]
+    return order[np.lexsort((-score[order], rank))]
 
 
-def _unexplained(peaks: Array, pixels: Array, binning: int, known: Moments) -> Array:
+def _detect(planes: Planes) -> Moments:
+    """Measure the peaks of the image, and then the further ones of binned copies of it."""
+    pixels, variance = planes.pixels, planes.variance
+    peaks = find_peaks(pixels, variance)
+    peaks = peaks[spread_out(peaks.x, peaks.y, peaks.snr, pixels.shape)[:MOST_SOURCES]]
+    moments = _measure_peaks(planes, peaks, pixels, variance, 1)
+    for binning in BINNINGS if len(peaks.x) < MOST_SOURCES else ():
+        if min(pixels.shape) < 6:
+            break
+        pixels, variance = binned(pixels, 2), binned(variance, 2)
+        # Wide sources are easily lost in the light of a nebula or a cluster.
+        detail = pixels - ndimage.uniform_filter(pixels, 2 * BACKGROUND_RING + 1)
+        peaks = _new_peaks(find_peaks(detail, variance), binning, moments)
+        if len(peaks.x):
+            wide = _measure_peaks(planes, peaks, pixels, variance, binning)
+            # The lumps of a nebula or of a poor flat field are no clearer than their surroundings.
+            moments = moments.joined(wide[wide.shape_error < SHAPE_NOISE / LEAST_SNR])
+    return moments
+
+
+def _unbinned(coordinate: Array, binning: int) -> Array:
+    return (coordinate + 0.5) * binning - 0.5
+
+
+def _new_peaks(peaks: Peaks, binning: int, known: Moments) -> Peaks:
     """Return the best peaks of a binned image that no known source explains."""
-    peaks = peaks[np.argsort(-peaks[:, 3], kind="stable")[: 4 * MOST_BINNED]]
-    flux = stamps(pixels, peaks[:, 0], peaks[:, 1], 1).sum(axis=(1, 2))
-    place = (peaks[:, 0] + 1j * peaks[:, 1] + (0.5 + 0.5j)) * binning - (0.5 + 0.5j)
-    near = abs(place[:, None] - known.place) < 1.5 * binning * peaks[:, 2:3]
-    return peaks[~np.any(near & (known.flux > flux[:, None] / 2), axis=1)][:MOST_BINNED]
+    peaks = peaks[np.argsort(-peaks.snr, kind="stable")[: 4 * MOST_BINNED]]
+    x, y = _unbinned(peaks.x, binning), _unbinned(peaks.y, binning)
+    reach = 1.5 * binning * peaks.sigma
+    # Only sources that are at least half as bright can explain a peak, and those are few.
+    known = known[known.flux > peaks.flux.min(initial=np.inf) / 2]
+    squares = (x[:, None] - known.x) ** 2 + (y[:, None] - known.y) ** 2
+    explained = (squares < reach[:, None] ** 2) & (known.flux > peaks.flux[:, None] / 2)
+    return peaks[np.flatnonzero(~explained.any(axis=1))[:MOST_BINNED]]
 
 
-def _measured(
-    planes: Planes, peaks: Array, pixels: Array, variance: Array, binning: int
+def _measure_peaks(
+    planes: Planes, peaks: Peaks, pixels: Array, variance: Array, binning: int
 ) -> Moments:
     """Return the moments of those peaks that prove to be sources, above their local background.
 
     The peaks and that background are those of `pixels`, which are sums of binning**2 pixels.
     """
-    x, y, sigma = peaks.T[:3]
-    ring = (BACKGROUND_RING * sigma[:, None] + 1) * np.exp(2j * np.pi * np.arange(32) / 32)
-    rows = np.rint(y[:, None] + ring.imag).astype(int).clip(0, pixels.shape[0] - 1)
-    columns = np.rint(x[:, None] + ring.real).astype(int).clip(0, pixels.shape[1] - 1)
-    values = pixels[rows, columns] / binning**2
-    level, noise = np.median(values, 1), np.median(variance[rows, columns], 1) / binning**4
+    radii, angles = BACKGROUND_RING * peaks.sigma[:, None] + 1, np.arange(32) * np.pi / 16
+    rows = np.rint(peaks.y[:, None] + radii * np.sin(angles)).clip(0, pixels.shape[0] - 1)
+    columns = np.rint(peaks.x[:, None] + radii * np.cos(angles)).clip(0, pixels.shape[1] - 1)
+    ring = (rows * pixels.shape[1] + columns).astype(int)
+    values, noise = pixels.take(ring), row_medians(variance.take(ring[:, ::4])) / binning**4
+    level = row_medians(values) / binning**2
+    scatter = MAD_TO_SIGMA * row_medians(abs(values / binning**2 - level[:, None]))
+    confusion = np.sqrt(np.maximum(scatter**2 - 2 * noise, 0))
     # A galaxy, a nebula or a crowd beneath the source counts where it stands out from the noise.
-    x, y = (np.array([x, y]) + 0.5) * binning - 0.5
-    starts = [x, y, sigma * binning, np.where(level**2 > 0.4 * noise, level, 0)]
-    moments = measure_moments(planes, np.column_stack(starts))
+    sky = np.where(level**2 > 0.4 * noise, level, 0)
+    # Most peaks on such light are only its noise. Those of binned images are already above it.
+    clear = (binning > 1) | (peaks.snr * (1 - 9 * sky / peaks.flux) > PEAK_SIGMAS)
+    x, y, sigma = _unbinned(peaks.x, binning), _unbinned(peaks.y, binning), peaks.sigma * binning
+    moments = measure_moments(planes, x[clear], y[clear], sigma[clear], sky[clear])
 
-    # Structure in that background changes a shape by about its size over the source's peak.
-    scatter = MAD_TO_SIGMA * np.median(abs(values - level[:, None]), axis=1)
-    clutter = np.sqrt(np.maximum(scatter**2 - 2 * noise, 0))
     real = (moments.snr > LEAST_SNR) & (moments.axes[0] > SHARPEST_FWHM)
     real &= ~moments.has(Flag.NO_DATA)
-    moments = moments[real]
-    peak = moments.flux / (2 * np.pi * (moments.fwhm / SIGMA_TO_FWHM) ** 2)
-    return replace(moments, shape_error=np.hypot(moments.shape_error, clutter[real] / peak))
+    moments, confusion = moments[real], confusion[clear][real]
+    # Structure in the background changes a shape by about its size over the source's height.
+    height = moments.flux / (2 * np.pi * (moments.fwhm / SIGMA_TO_FWHM) ** 2)
+    return replace(moments, shape_error=np.hypot(moments.shape_error, confusion / height))
 
 
-def _distinct(moments: Moments) -> Array:
-    """Return which sources are not a brighter one reached from another peak, or an arc of it."""
-    minor, major = moments.axes
-    inside = _tree(moments).query_ball_point(np.column_stack([moments.x, moments.y]), minor / 2)
-    outer = np.repeat(np.arange(len(moments)), [len(each) for each in inside])
-    inner = np.array([index for each in inside for index in each], int)
-    central = abs(moments.place[inner] - moments.place[outer]) < minor[inner] / 2
+def _is_duplicate(moments: Moments) -> Array:
+    """Return which sources are an earlier one reached from another peak, or an arc of it."""
+    (minor, major), tree = moments.axes, _tree(moments)
+    inside = tree.query_ball_point(tree.data, minor / 2)
+    outer = np.repeat(np.arange(len(moments)), list(map(len, inside)))
+    inner = np.fromiter(chain.from_iterable(inside), int)
+    central = abs(moments.position[inner] - moments.position[outer]) < minor[inner] / 2
     # A much narrower source in the middle is a nucleus, unless noise can have made it.
     same = central & ((minor[outer] < 2 * minor[inner]) | (moments.snr[inner] < 2 * LEAST_SNR))
-    parts = inner[(inner > outer) & (same | (major > LONG * minor)[inner])]
-    return ~np.isin(np.arange(len(moments)), parts)
+    duplicates = inner[(inner > outer) & (same | (major > ELONGATED * minor)[inner])]
+    return np.bincount(duplicates, minlength=len(moments)) > 0
 
 
 def _tree(sources: Moments) -> KDTree:
     return KDTree(np.column_stack([sources.x, sources.y]))
 
 
-def _jump(stars: Moments, sources: Moments) -> complex:
+def _tracking_jump(stars: Moments, sources: Moments) -> complex:
     """Return the offset x + iy at which most stars have a fainter image, or else zero."""
-    offsets, ratios = sources.place - stars.place[:, None], sources.flux / stars.flux[:, None]
+    offsets = sources.position - stars.position[:, None]
+    ratios = sources.flux / stars.flux[:, None]
     # A much fainter neighbour is likelier to be there by chance.
-    near = (offsets != 0) & (abs(offsets) < LONGEST_OFFSET) & (abs(np.log(ratios)) < np.log(20))
-    order = np.argsort(abs(offsets[near]), kind="stable")[: 10 * PATTERN_STARS]
+    near = (offsets != 0) & (abs(offsets) < LONGEST_JUMP) & (ratios > 1 / 20) & (ratios < 20)
+    order = np.argsort(abs(offsets[near]), kind="stable")[: 10 * JUMP_STARS]
     offsets, ratios = offsets[near][order], ratios[near][order]
     if len(offsets) < 5:
         return 0j
@@ -190,17 +207,16 @@ def _jump(stars: Moments, sources: Moments) -> complex:
     if not max(DOUBLED_SHARE * len(stars), 4) < np.sum(ahead | behind) < LATTICE_SHARE * len(stars):
         return 0j
     jump = np.append(offsets[ahead], -offsets[behind]).mean()
-    return complex(jump if np.median(np.append(ratios[ahead], 1 / ratios[behind])) < 1 else -jump)
+    return complex(jump if median(np.append(ratios[ahead], 1 / ratios[behind])) < 1 else -jump)
 
 
 def _moments_of_models(psf: PSF, stars: Moments) -> Moments:
     """Measure a PSF of unit flux as each star was measured, at its place and pixel phase."""
     fwhm = np.maximum(stars.fwhm, fwhm_of(psf.at(stars.x[0], stars.y[0])))
-    side = 2 * int(2.5 * np.median(np.maximum(fwhm, stars.axes[1]))) + 7
+    side = 2 * int(2.5 * median(np.maximum(fwhm, stars.axes[1]))) + 7
     places = zip(stars.x, stars.y, strict=True)
     models = np.array([resized(psf.star(x, y), side // 2) for x, y in places], np.float32)
     pixels = models.reshape(-1, side)
     planes = Planes(pixels, np.zeros_like(pixels), np.zeros(pixels.shape, np.uint8), 1.0)
-    middle = np.full(len(models), side // 2)
-    starts = [middle, middle + side * np.arange(len(models)), fwhm / SIGMA_TO_FWHM, 0 * middle]
-    return measure_moments(planes, np.column_stack(starts))
+    x, y = np.full(len(models), side // 2), side // 2 + side * np.arange(len(models))
+    return measure_moments(planes, x, y, fwhm / SIGMA_TO_FWHM, np.zeros(len(models)))
