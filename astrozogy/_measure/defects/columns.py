@@ -91,8 +91,7 @@ def _faulty_rows(pixels: Array, variance: Array, flags: Array, x: int) -> Array:
     """Return where a column is offset from its neighbours."""
     columns = _strip(x, pixels.shape[1])
     strip = np.where(flags.T[columns] == 0, pixels.T[columns], np.nan)
-    # That of the outermost neighbours, since a hot column has more.
-    noise = np.sqrt(np.minimum(variance[:, columns[0]], variance[:, columns[-1]]))
+    noise = np.sqrt(row_medians(variance[:, columns]))
     offsets = (strip - row_medians(strip[columns != x].T)) / noise
     offsets[np.isnan(offsets)] = 0
     # The running median passes a limit where more than half of the values do.

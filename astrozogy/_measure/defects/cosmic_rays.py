@@ -13,7 +13,6 @@ Pixels are given by their indices in the flattened frame.
 """
 
 from dataclasses import dataclass
-from itertools import product
 
 import numpy as np
 
@@ -42,8 +41,8 @@ GROWTH_ROUNDS = 6
 def flag_cosmic_rays(planes: Planes, psf: PSF, narrowing: float) -> None:
     """Flag sharp features in place, given how much narrower than the PSF the stars are."""
     (height, width), flags = planes.pixels.shape, planes.flags.reshape(-1)
-    eighths = [(4, 4), *product((1, 7) if psf.varies else (), repeat=2)]
-    stars = [psf.star(x * width // 8, y * height // 8) for x, y in eighths]
+    eighths = (1, 4, 7) if psf.varies else (4,)
+    stars = [psf.star(x * width // 8, y * height // 8) for x in eighths for y in eighths]
     shares = _least_shares(stars, narrowing * max(NARROWEST_SOURCE - 2 * psf.error, 0.5))
     test = _SharpnessTest(planes, shares, round(2 * fwhm_of(stars[0])) + 1)
 
