@@ -18,20 +18,9 @@ from astropy.nddata import NDData
 from astropy.wcs import WCS
 
 from astrozogy._measure.exposure import Exposure, measurements_of
-from astrozogy._measure.options import Options
 from astrozogy._read.files import split_extension
 from astrozogy._read.headers import quietly, readable
-from astrozogy._read.image import Image
 from astrozogy._read.sources import read_image
-
-#: The digests in a search's folder were first taken of these fields, under these names. Whatever
-#: has been added since counts only where it is set, so that such folders still resume.
-_IMAGE_FIELDS = (
-    *("name", "data", "unit", "header", "wcs", "mask", "flags", "uncertainty", "uncertainty_power"),
-    *("uncertainty_is_weight", "psf", "gain", "read_noise", "saturation", "zero_point"),
-    "exposure_time",
-)
-_EXPOSURE_FIELDS = ("psf", "background", "gain", "read_noise", "saturation", "flux_scale")
 
 
 def fingerprint(value: Any) -> str:
@@ -61,7 +50,7 @@ def source_code(plugin: object) -> str:
 
 
 def _parts(value: Any) -> Iterator[Any]:
-    yield b"Options" if isinstance(value, Options) else type(value).__name__.encode()
+    yield type(value).__name__.encode()
     if (members := _members(value)) is not None:
         for member in members:
             yield from _parts(member)
@@ -79,12 +68,6 @@ def _members(value: Any) -> list[Any] | None:
     """Return what decides a container's effect, without what it has merely cached."""
     if isinstance(value, Exposure):
         return [measurements_of(value).image, measurements_of(value).options]
-    if isinstance(value, Image):
-        return [getattr(value, name) for name in _IMAGE_FIELDS]
-    if isinstance(value, Options):
-        later = {name: each for name, each in vars(value).items() if name not in _EXPOSURE_FIELDS}
-        stated = [item for item in later.items() if item[1] is not None and item[1] is not False]
-        return [*(getattr(value, name) for name in _EXPOSURE_FIELDS), *stated]
     if isinstance(value, NDData):
         return [read_image(value)]
     if isinstance(value, Header | WCS):

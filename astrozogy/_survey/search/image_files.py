@@ -127,7 +127,7 @@ def _with_positions(subtraction: ProperSubtraction, table: QTable) -> QTable:
 
 
 def _metadata(subtraction: ProperSubtraction) -> dict[str, Any]:
-    """Return the metadata of an image's table. Folders of version 0.1.0 end at ``diagnostics``."""
+    """Return the metadata of an image's table."""
     diagnostics, outcome = subtraction.diagnostics, job_of(subtraction).outcome
     pair = outcome.pair
     rows, columns = pair.frames[0].shape

@@ -11,7 +11,6 @@ from astrozogy._common.flags import Flag, bits
 from astrozogy._detect.sampling import BLIND, band_limited, linear
 from astrozogy._show.pictures import DEFECTS, cutout_radius, thumbnail
 from astrozogy._show.search_report import FrameNotes, Samples, write_search_report
-from astrozogy._subtract.proper_subtraction import job_of
 from astrozogy._survey.objects.classification import ObjectType
 from astrozogy._survey.search.mapping import ProductMapping
 from astrozogy._survey.search.summary import (
@@ -48,7 +47,7 @@ def write_report(
         frames[epoch.name] = FrameNotes(
             dict(meta["diagnostics"]), result.messages, samples, residuals
         )
-        band = band or meta.get("band", "")
+        band = band or meta["band"]
     by_name = {epoch.name: result for epoch, result in results.items()}
 
     def triplet(row: int) -> Array | None:
@@ -99,10 +98,7 @@ def _samples(
 ) -> Samples:
     """Return the objects' forced photometry and cutouts in one image."""
     assert result.table is not None
-    if stored := result.table.meta.get("placement"):
-        mapping = ProductMapping.from_lists(stored)
-    else:  # Version 0.1.0 did not store it.
-        mapping = ProductMapping.of(job_of(subtractor(epoch)).outcome)
+    mapping = ProductMapping.from_lists(result.table.meta["placement"])
     positions = _positions(objects, result.measured("mjd"))
     pixels, scale = np.hsplit(mapping(positions), [2])
     flux, error = np.full((2, len(objects)), np.nan)

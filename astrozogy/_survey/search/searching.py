@@ -160,8 +160,6 @@ def _image_files(epochs: list[Epoch], folder: Path) -> dict[Epoch, ImageFiles]:
 def _settings_digest(subtractor: Subtractor, threshold: float, pool: list[Epoch]) -> str:
     """Return a digest of all that decides an image's results, other than the image."""
     options = {k: v for k, v in subtractor.options.items() if k != "tile_size"}
-    if options["catalog"] is None:
-        del options["catalog"]  # Folders of version 0.1.0 did not know it.
     options["code"] = [source_code(unwrap(plugin)[1]).encode() for plugin in options["plugins"]]
     # The last bits of a coadd may depend on the threads, so the frames that made it stand for it:
     # its members, and those before them, one of which may have set its grid.

@@ -140,10 +140,6 @@ def _stacked(tables: dict[str, QTable], subtractor: Subtractor) -> QTable:
     parts = []
     for frame, (name, table) in enumerate(tables.items()):
         plain = plain_columns(table)
-        if "scale" not in plain.colnames:  # It was written by version 0.1.0.
-            unknown = 0 if subtractor.options["grid"] == "new" else np.nan
-            plain["detector_x"], plain["detector_y"] = plain["x"] + unknown, plain["y"] + unknown
-            plain["scale"] = np.full(len(plain), table.meta["scale"])
         for column in plain.colnames:
             if "flux" in column and plain[column].unit is not None:
                 scaled = plain[column].value / plain["scale"].value
