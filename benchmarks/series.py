@@ -1,4 +1,4 @@
-"""Time a search with no reference, and its peak memory, for a short and a long series."""
+"""Time a search and a light curve with no reference, for a short and a long series."""
 
 import argparse
 import platform
@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 from scenes import ORDINARY, Camera, print_table, stars
 
-from astrozogy import search
+from astrozogy import lightcurve, search
 from astrozogy._common.threads import worker_count
 
 HOURS, COSMIC_RAYS, SEEINGS = 5.0, 20, (2.6, 3.0, 3.5, 4.0)
@@ -38,11 +38,14 @@ def write_night(folder, count, size):
         image.write(folder / f"{number:04}.fits")
 
 
-def measure(folder):
-    """Return the seconds, the process's peak gigabytes and the types of the lasting objects."""
+def measure(folder, size):
+    """Return the seconds of a search and a light curve, the peak GB, and the objects' types."""
     start = time.perf_counter()
     types = search(folder, None, folder / "results").objects["type"]
-    seconds, peak = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    searched = time.perf_counter()
+    lightcurve(folder, None, (size / 2, size / 2))
+    seconds = searched - start, time.perf_counter() - searched
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     gigabytes = peak * (1 if sys.platform == "darwin" else 1024) / 1e9
     return seconds, gigabytes, sorted(types[types != "single"].tolist())
 
@@ -51,9 +54,9 @@ def row(count, size):
     with tempfile.TemporaryDirectory() as folder:
         write_night(Path(folder), count, size)
         with ProcessPoolExecutor(1, get_context("spawn")) as child:
-            seconds, peak, types = child.submit(measure, Path(folder)).result()
+            seconds, peak, types = child.submit(measure, Path(folder), size).result()
     found = ", ".join(f"{types.count(name)} {name}" for name in dict.fromkeys(types))
-    return [str(count), f"{seconds:.1f}", f"{seconds / count:.2f}", f"{peak:.2f}", found]
+    return [str(count), *(f"{each / count:.2f}" for each in seconds), f"{peak:.2f}", found]
 
 
 def main(arguments=None):
@@ -66,7 +69,8 @@ def main(arguments=None):
         f"{options.size} x {options.size} pixels, {worker_count()} cores, {platform.machine()}.\n"
     )
     rows = [row(count, options.size) for count in options.frames]
-    print_table(["Frames", "Seconds", "Per frame", "GB", "Objects (one of each is true)"], rows)
+    seconds = ["Search, s a frame", "Light curve, s a frame"]
+    print_table(["Frames", *seconds, "GB", "Objects (one of each is true)"], rows)
 
 
 if __name__ == "__main__":

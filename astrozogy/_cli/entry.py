@@ -14,7 +14,9 @@ from astrozogy._cli.wording import Wording
 
 #: The last two are what a shell reports for a death by SIGINT and by SIGPIPE.
 FAILED, INTERRUPTED, BROKEN_PIPE = 1, 130, 141
-_OBJECTS_BETWEEN_COLLECTIONS = 50_000
+#: How many new objects start the garbage collector. The libraries make fewer than the first number
+#: as they load, but a series must free its frames' garbage as it goes.
+_OBJECTS_FOR_A_PAIR, _OBJECTS_FOR_A_SERIES = 1_000_000, 50_000
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -22,8 +24,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        with _own_process() if arguments is None else nullcontext():
-            status = _run(build_parser().parse_args(arguments))
+        parsed = build_parser().parse_args(arguments)
+        with _own_process(parsed.command) if arguments is None else nullcontext():
+            status = _run(parsed)
         sys.stdout.flush()
     except KeyboardInterrupt:
         return INTERRUPTED
@@ -35,7 +38,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 @contextmanager
-def _own_process() -> Iterator[None]:
+def _own_process(command: str) -> Iterator[None]:
     """Shorten the start and the exit of a process that runs nothing but this command.
 
     The garbage collector would search the libraries again and again as they load, and once more at
@@ -43,7 +46,7 @@ def _own_process() -> Iterator[None]:
     """
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     thresholds = gc.get_threshold()
-    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    gc.set_threshold(_OBJECTS_FOR_A_PAIR if command == "subtract" else _OBJECTS_FOR_A_SERIES)
     try:
         yield
     finally:

@@ -127,8 +127,11 @@ def _plane(given: Any, image: Image, argument: str) -> _Plane:
         with reading(what):
             return _stored_plane(hdus, None, "its HDU", loaded_pixels, image, argument)
     values = given.data if isinstance(given, NDData) else given
-    if real_numbers(values) is None and getattr(values, "dtype", None) != np.bool_:
-        values = _booleans(values, what)
+    if not _holds_numbers(values):
+        raise InputTypeError(
+            f"{what} is a {type(values).__name__} that holds no real numbers. Pass an array, a "
+            "FITS HDU or a path."
+        )
     if np.ma.is_masked(values):
         values = values.filled(1) if argument == "mask" else values.astype(float).filled(np.nan)
     header = as_header(given.meta if isinstance(given, NDData) else None)
@@ -139,17 +142,12 @@ def _plane(given: Any, image: Image, argument: str) -> _Plane:
     )
 
 
-def _booleans(values: Any, what: str) -> Array:
-    """Return a nested list of truth values as an array, and refuse anything else."""
+def _holds_numbers(values: Any) -> bool:
+    """Tell whether a value is a regular array of real numbers or of truth values."""
     try:
-        if (array := np.asarray(values)).dtype == np.bool_:
-            return array
+        return np.asarray(values).dtype.kind in "biuf"
     except ValueError:
-        pass
-    raise InputTypeError(
-        f"{what} is a {type(values).__name__} that holds no real numbers. Pass an array, a FITS "
-        "HDU or a path."
-    )
+        return False
 
 
 def _stored_plane(

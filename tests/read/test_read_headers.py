@@ -1,3 +1,6 @@
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 from astropy import units as u
@@ -9,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from observer_files import sky_header
 
-from astrozogy import AstrozogyWarning
+from astrozogy import AstrozogyWarning, Exposure
 from astrozogy._read.headers import as_number
 from astrozogy._read.sources import read_image
 
@@ -185,3 +188,11 @@ def test_no_other_card_costs_an_image_its_wcs(keyword, value):
     hdu = fits.PrimaryHDU(np.ones((4, 4)))
     hdu.header.extend(header)
     assert read_image(hdu).wcs.wcs.crval.tolist() == [header["CRVAL1"], header["CRVAL2"]]
+
+
+def test_threads_that_read_at_once_leave_the_warning_filters_as_they_were(tmp_path):
+    fits.writeto(path := tmp_path / "image.fits", np.ones((64, 64)))
+    before = list(warnings.filters)
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(Exposure, [path] * 40))
+    assert warnings.filters == before

@@ -174,6 +174,16 @@ def test_remedies_are_given_as_options(python, command):
     assert wording(python) == (command or python)
 
 
+def test_a_failure_to_write_the_products_ends_the_command(run, monkeypatch):
+    def fail(*arguments):
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr(astrozogy.ProperSubtraction, "write", fail)
+    status, output, error = run("subtract v0.fits reference.fits -o out.fits")
+    assert (status, output) == (1, "")
+    assert "No space left" in error
+
+
 def test_a_terminal_is_told_once_why_compiling_waits(monkeypatch, capsys):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     with compilation_notice():

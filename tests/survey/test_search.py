@@ -143,11 +143,11 @@ def test_a_bad_image_stops_nothing_and_equal_names_do_not_collide(night, tmp_pat
 
 def test_a_search_that_finds_nothing_writes_empty_tables(night, tmp_path):
     quiet = write_image(tmp_path / "quiet.fits", replace(VISITS[0], variation=0))
-    result = search(quiet, night[1], tmp_path, threshold=7, report=tmp_path / "r.html")
+    result = search(quiet, night[1], tmp_path, report=tmp_path / "r.html")
     assert len(result.candidates) == len(QTable.read(tmp_path / "candidates.ecsv")) == 0
     assert "Nothing changed" in (tmp_path / "r.html").read_text()
     # Its own products are not taken for new images.
-    again = search(tmp_path.glob("*.fits"), night[1], tmp_path, threshold=7)
+    again = search(tmp_path.glob("*.fits"), night[1], tmp_path)
     assert again.images["status"].tolist() == ["skipped"]
 
 

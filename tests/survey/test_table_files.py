@@ -5,9 +5,8 @@ import pytest
 from astropy.io import votable
 from astropy.table import QTable, Table
 
-from astrozogy import AstrozogyError
+from astrozogy import AstrozogyError, write_table
 from astrozogy._survey.targets import as_targets
-from astrozogy._write.tables import write_table
 
 
 @pytest.mark.parametrize("ending", ["ecsv", "FITS", "fits.gz", "csv", "vot", "xml"])

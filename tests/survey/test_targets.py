@@ -6,9 +6,8 @@ from astropy.table import QTable
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from astrozogy import AstrozogyError, AstrozogyWarning
+from astrozogy import AstrozogyError, AstrozogyWarning, write_table
 from astrozogy._survey.targets import as_targets, parse_target
-from astrozogy._write.tables import write_table
 
 PLAIN = "name,ra,dec\nSN é,187.5,-0.25\n"
 
