@@ -10,13 +10,21 @@ import numpy as np
 
 from astrozogy._common.arrays import Array
 from astrozogy._common.flags import MASKED
+from astrozogy._common.medians import median
 from astrozogy._common.neighbours import dilated
-from astrozogy._common.smoothing import median_of_neighbours, significant_part
-from astrozogy._common.statistics import robust_rms
+from astrozogy._common.smoothing import median_of_neighbours, roughness, significant_part
+from astrozogy._common.statistics import MAD_TO_SIGMA
 from astrozogy._common.threads import thread_map
 from astrozogy._filter.field import KernelField
 from astrozogy._filter.maps import Filtered
-from astrozogy._filter.samples import CELL, Sampling, at_samples, cell_means, cell_medians
+from astrozogy._filter.samples import (
+    CELL,
+    Sampling,
+    at_samples,
+    cell_means,
+    cell_medians,
+    cell_sums,
+)
 from astrozogy._match.noise_spectrum import NOISELESS
 
 #: Samples within `CHANGE_REACH` of one that is this many sigmas off are not blank.
@@ -45,67 +53,83 @@ def correct_on_blank_sky(
     `removed_sky` gives, at x and y, the difference of the skies that the images lost on their own.
     Returns the measured noise of the score over the predicted one.
     """
-    lattice = sampling.lattice
-    good = filtered.flags[lattice] & MASKED == 0
-    if good.sum() < CELL**2 or min(good.shape) < CELL:
+    good = sampling.take(filtered.flags, MASKED) & MASKED == 0
+    if good.sum() < CELL**2 or min(sampling.shape) < CELL * sampling.stride:
         return 1.0
-    flux, variance, reference = (
-        image[lattice].copy()
-        for image in (filtered.flux, filtered.flux_variance, filtered.reference_flux)
-    )
+    flux, variance = sampling.take(filtered.flux, 0), sampling.take(filtered.flux_variance, 1)
+    reference = sampling.take(filtered.reference_flux, 0)
     # The reference alone would bias the choice, through its noise, towards one sign of the flux.
     static = np.minimum(abs(reference), abs(reference + flux))
-    static_weight = good * variance / (variance + (STATIC_RESIDUAL * static) ** 2)
-    error = np.sqrt(variance)
+    weights = good * variance / (variance + (STATIC_RESIDUAL * static) ** 2)
 
-    medians, counts = cell_medians(flux, good)
-    known = counts > min(CELL, counts.max() - 1)
-    rows, columns = sampling.centres(medians)
+    rows, columns = sampling.centres(good[::CELL, ::CELL])
+    # A constant in the difference, over the flux that it gives.
     sharpness = field.blend(field.over_nodes("sharpness"), rows, columns)
-    spurious = _spurious(medians, known, -removed_sky(*np.meshgrid(columns, rows)) / sharpness)
-    sky = spurious + median_of_neighbours(medians - spurious, known)
-    for _ in range(2):
-        deviation = (flux - at_samples(sky, flux.shape)) / error
-        scatter = _scatter(deviation, good)
-        changed = good & (abs(deviation) > CHANGE_SIGMAS * max(scatter, LEAST_NOISE_SCALE))
-        weights = static_weight * ~dilated(changed, CHANGE_REACH)
-        means, totals = cell_means(deviation * error, weights / variance)
-        totals /= sampling.redundancy * max(scatter, NOISELESS) ** 2
-        sky = spurious + significant_part(means + sky - spurious, totals, FINEST_SKY, SKY_SIGMAS)
+    expected = -removed_sky(*np.meshgrid(columns, rows)) / sharpness
+    sky, weights, scatter = _fit_sky(flux, variance, weights, expected, sampling.redundancy)
     sampling.apply(filtered.flux, -sky)
     sampling.apply(filtered.difference, -sky * sharpness)
     if scatter < NOISELESS:
         return 1.0
 
+    # The noise is more easily raised by static sources than the sky is, so they count for less.
     weights *= weights * weights
+    of_pixels = sampling.take(filtered.difference, 0) / sampling.take(filtered.difference_error, 1)
     deviations = [
-        (filtered.flux[lattice] / error, sampling.redundancy / 2),
-        (filtered.difference[lattice] / filtered.difference_error[lattice], 1),
+        (sampling.take(filtered.flux, 0) / np.sqrt(variance), sampling.redundancy / 2),
+        (of_pixels, 1),
     ]
     of_flux, of_pixels = thread_map(lambda each: _variance_scale(*each, weights), deviations)
     sampling.apply(filtered.flux_variance, of_flux, multiply=True)
     sampling.apply(filtered.difference_error, np.sqrt(of_pixels), multiply=True)
-    return float(np.sqrt(np.median(of_flux)))
+    return median(of_flux) ** 0.5
 
 
-def _spurious(cells: Array, known: Array, pattern: Array) -> Array:
-    """Return the pattern that the images' own skies left, if the cells are smoother without it."""
+def _fit_sky(
+    flux: Array, variance: Array, weights: Array, expected: Array, redundancy: float
+) -> tuple[Array, Array, float]:
+    """Fit a smooth sky to samples of the flux, leaving out those near changes.
 
-    def roughness(values: Array) -> float:
-        values = np.where(known, values, np.nan)
-        bends = [v[4:] - 2 * v[2:-2] + v[:-4] for v in (values, values.T)]
-        return float(sum(np.nansum(abs(bend)) for bend in bends))
+    Parameters
+    ----------
+    flux, variance, weights : arrays of samples
+        The weights run from 0, where masked, to 1 on blank sky.
+    expected : array of cells
+        The flux that the removal of the images' own skies added. If the cells are smoother without
+        it, those estimates followed static light, and only the rest of the sky is smoothed.
+    redundancy : float
+        The samples that are worth one independent value.
 
-    return (
-        pattern - np.median(pattern)
-        if roughness(cells - pattern) < roughness(cells)
-        else 0 * pattern
-    )
+    Returns
+    -------
+    The sky in each cell, the weights without the changes, and the samples' scatter in sigmas.
+    """
+    good, error = weights > 0, np.sqrt(variance)
+    counts = cell_sums(good.astype(np.float32))
+    known = counts > min(CELL, counts.max() - 1)
+    medians, even = np.where(known, cell_medians(flux, good), np.nan), np.ones(known.shape)
+    if roughness(medians - expected, even) < roughness(medians, even):
+        fixed = expected - median(expected)
+    else:
+        fixed = np.zeros(known.shape)
+    sky = fixed + median_of_neighbours(medians - fixed, known)
+    for _ in range(2):
+        residuals = flux - at_samples(sky)
+        deviations = abs(residuals) / error
+        scatter = _scatter(deviations, good)
+        changed = good & (deviations > CHANGE_SIGMAS * max(scatter, LEAST_NOISE_SCALE))
+        blank = weights * ~dilated(changed, CHANGE_REACH)
+        means, totals = cell_means(residuals, blank / variance)
+        totals /= redundancy * max(scatter, NOISELESS) ** 2
+        sky = fixed + significant_part(means + sky - fixed, totals, FINEST_SKY, SKY_SIGMAS)
+    return sky, blank, scatter
 
 
 def _scatter(deviations: Array, good: Array) -> float:
-    thin = slice(None, None, 1 + np.count_nonzero(good) // SCATTER_SAMPLES)
-    return robust_rms(deviations[good][thin]) if good.any() else 1.0
+    """Return the robust rms of the good ones of some deviations, or 1 if there are none."""
+    step = 1 + np.count_nonzero(good) // SCATTER_SAMPLES | 1
+    chosen = deviations.ravel()[::step][good.ravel()[::step]]
+    return MAD_TO_SIGMA * median(abs(chosen)) if chosen.size else 1.0
 
 
 def _variance_scale(deviations: Array, redundancy: float, weights: Array) -> Array:
@@ -114,7 +138,7 @@ def _variance_scale(deviations: Array, redundancy: float, weights: Array) -> Arr
     It is the mean square of the `deviations`, in sigmas, where that differs significantly from one.
     """
     typical = max(_scatter(deviations, weights > weights.max() / 2), LEAST_NOISE_SCALE)
-    means, counts = cell_means(np.minimum(abs(deviations), CHANGE_SIGMAS * typical) ** 2, weights)
+    means, counts = cell_means(abs(deviations).clip(0, CHANGE_SIGMAS * typical) ** 2, weights)
     noise = 2 * max(redundancy, 1) * typical**4
     excess = significant_part(means - 1, counts / noise, FINEST_NOISE, NOISE_SIGMAS)
     return np.maximum(1 + excess, max(LEAST_NOISE_SCALE, typical / 2) ** 2)

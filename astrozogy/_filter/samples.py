@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from astrozogy._common.arrays import Array, Box, Shape
+from astrozogy._common.arrays import Array, Shape
+from astrozogy._common.medians import row_medians
 from astrozogy._common.smoothing import apply_cells, enlarged
 
 #: A cell has this many samples along a side. Changes much wider than that are taken for sky.
@@ -28,17 +29,19 @@ class Sampling:
         return max(round(self.fwhm), int(np.sqrt(np.prod(self.shape) / MOST_SAMPLES)) + 1)
 
     @property
-    def lattice(self) -> Box:
-        """The index that takes the samples from a frame."""
-        return (slice(self.stride // 2, None, self.stride),) * 2
-
-    @property
     def redundancy(self) -> float:
         """The number of samples of the score that are worth one independent value."""
         return max(1.0, SCORE_AREA * (self.fwhm / self.stride) ** 2)
 
+    def take(self, image: Array, fill: float) -> Array:
+        """Return a copy of a frame's samples, filled up to whole cells."""
+        samples = image[self.stride // 2 :: self.stride, self.stride // 2 :: self.stride]
+        result = np.full([side + -side % CELL for side in samples.shape], fill, image.dtype)
+        result[: samples.shape[0], : samples.shape[1]] = samples
+        return result
+
     def centres(self, cells: Array) -> list[Array]:
-        """Return the rows and the columns of the cells' centres."""
+        """Return the rows and the columns, in pixels, of the cells' centres."""
         return [(np.arange(side) + 0.5) * CELL * self.stride - 0.5 for side in cells.shape]
 
     def apply(self, image: Array, cells: Array, *, multiply: bool = False) -> None:
@@ -47,30 +50,24 @@ class Sampling:
         apply_cells(image, cells, rows, columns, multiply=multiply)
 
 
-def at_samples(cells: Array, shape: tuple[int, ...]) -> Array:
-    """Interpolate cells to samples of a given shape."""
-    rows, columns = ((np.arange(side) + 0.5) / CELL - 0.5 for side in shape)
+def at_samples(cells: Array) -> Array:
+    """Interpolate cells to their samples."""
+    rows, columns = ((np.arange(side * CELL) + 0.5) / CELL - 0.5 for side in cells.shape)
     return enlarged(cells.astype(np.float32), rows, columns)
 
 
-def cell_means(values: Array, weights: Array) -> tuple[Array, Array]:
+def cell_sums(samples: Array) -> Array:
+    """Return the sum of each cell's samples."""
+    return samples.reshape(len(samples) // CELL, CELL, -1, CELL).sum(axis=1) @ np.ones(CELL)
+
+
+def cell_means(samples: Array, weights: Array) -> tuple[Array, Array]:
     """Return each cell's weighted mean, and its total weight."""
-    totals, sums = _cell_sums(weights), _cell_sums(weights * values)
+    totals, sums = cell_sums(weights), cell_sums(weights * samples)
     return np.divide(sums, totals, np.zeros_like(sums), where=totals > 0), totals
 
 
-def cell_medians(values: Array, good: Array) -> tuple[Array, Array]:
-    """Return each cell's median over its good samples, and their number."""
-    cells = _by_cell(np.where(good, values, np.float32(np.inf)), np.inf).swapaxes(1, 2)
-    cells = np.sort(cells.reshape(*cells.shape[:2], -1), axis=-1)
-    count = _cell_sums(good.astype(np.float32)).astype(int)
-    return np.take_along_axis(cells, count[..., None] // 2, axis=-1)[..., 0], count
-
-
-def _by_cell(samples: Array, fill: float) -> Array:
-    padded = np.pad(samples, [(0, -side % CELL) for side in samples.shape], constant_values=fill)
-    return padded.reshape(len(padded) // CELL, CELL, -1, CELL)
-
-
-def _cell_sums(samples: Array) -> Array:
-    return _by_cell(samples, 0).sum(axis=1) @ np.ones(CELL)
+def cell_medians(samples: Array, good: Array) -> Array:
+    """Return each cell's median over its good samples, or NaN."""
+    cells = np.where(good, samples, np.nan).reshape(len(samples) // CELL, CELL, -1, CELL)
+    return row_medians(cells.swapaxes(1, 2).reshape(len(cells), -1, CELL**2))

@@ -11,35 +11,33 @@ Overlaps fix only the differences of the e_j. Their mean is set to zero, with we
 towards each frame's edge, so the coadd passes smoothly from one frame's background to the next.
 """
 
-from contextlib import suppress
 from dataclasses import dataclass
-from itertools import product
 
 import numpy as np
 from scipy import ndimage
 
 from astrozogy._coadd.geometry.layers import CELL, OFFSET_STEP, Layer
 from astrozogy._common.arrays import Array, Box, Shape, bands, within
-from astrozogy._common.errors import InputError, kept_warnings
 from astrozogy._common.flags import Flag, bits
 from astrozogy._common.neighbours import dilated
-from astrozogy._common.smoothing import enlarged, median_of_neighbours, significant_part
-from astrozogy._measure.exposure import Exposure, measurements_of
+from astrozogy._common.robust_fit import outlier_weights
+from astrozogy._common.smoothing import enlarged, median_of_neighbours, roughness, significant_part
+from astrozogy._measure.background.noise import measure_noise
+from astrozogy._measure.background.patches import PatchSample
+from astrozogy._measure.background.sky import measure_sky
 from astrozogy._read.image import Image
 from astrozogy._read.pixels import by_bands
 
 #: Seeing moves light between cells, and scales have errors: this share of it may differ.
 LIGHT_TOLERANCE = 0.05
-#: A cell this many sigmas from its neighbours holds something that passed by.
-OUTLIER_SIGMAS = 3.0
 #: The sigma, in cells, of the finest detail that is followed.
 FINEST = 0.6
-#: The first round only finds such cells. The offsets are fitted in the others.
+#: The first round only finds the cells that hold a transient. The offsets are fitted in the others.
 ROUNDS = 3
 
 
 @dataclass(eq=False)
-class _Fit:
+class _LayerFit:
     """One layer's cells, each array of their shape, while the offsets are fitted."""
 
     layer: Layer
@@ -95,7 +93,7 @@ def _variance(weight: Array, light: Array) -> Array:
 
 def _estimates_follow_light(layers: list[Layer]) -> bool:
     """Return whether overlapping frames differ more smoothly with their m_j put back."""
-    roughness, backgrounds = np.zeros(2), {layer: _cell_background(layer) for layer in layers}
+    totals, backgrounds = np.zeros(2), {layer: _cell_background(layer) for layer in layers}
     corners = np.array([[(s.start, s.stop) for s in layer.cell_box] for layer in layers])
     for j, layer in enumerate(layers):
         low, high = np.maximum(corners, corners[j])[..., 0], np.minimum(corners, corners[j])[..., 1]
@@ -108,29 +106,19 @@ def _estimates_follow_light(layers: list[Layer]) -> bool:
         variance = np.add(*(_variance(e.cells.weight[b], e.cells.light[b]) for e, b in parts))
         difference = lights[0] - lights[1]
         removed = np.subtract(*(backgrounds[each][box] for each, box in parts))
-        roughness += [_roughness(each, variance) for each in (difference, difference + removed)]
+        totals += [roughness(each, variance) for each in (difference, difference + removed)]
     # Where the two are alike, the first costs less.
-    return bool(roughness[1] < 0.99 * roughness[0])
+    return bool(totals[1] < 0.99 * totals[0])
 
 
-def _roughness(cells: Array, variance: Array) -> float:
-    """Return the sum of the cells' absolute second differences, in sigmas, along both axes."""
-    total = 0.0
-    for (values, errors), lag in product(((cells, variance), (cells.T, variance.T)), (1, 2)):
-        before, middle, after = np.s_[: -2 * lag], np.s_[lag:-lag], np.s_[2 * lag :]
-        sigma = np.sqrt(errors[before] + 4 * errors[middle] + errors[after])
-        total += np.nansum(abs(values[before] - 2 * values[middle] + values[after]) / sigma)
-    return float(total)
-
-
-def _fit_offsets(layers: list[Layer], shape: Shape, restore: bool) -> list[_Fit]:
+def _fit_offsets(layers: list[Layer], shape: Shape, restore: bool) -> list[_LayerFit]:
     """Fit each layer in turn to the weighted mean of the others (Gauss-Seidel iteration)."""
     sums, fits = np.zeros((2, *(-(-side // CELL) for side in shape))), []
     for layer in layers:
         light, weight = layer.cells.light.astype(float), layer.cells.weight
         background = _cell_background(layer) if restore else np.zeros(light.shape)
         level = np.full(light.shape, np.median(background))
-        fits.append(_Fit(layer, light + background, weight * np.isfinite(light), level))
+        fits.append(_LayerFit(layer, light + background, weight * np.isfinite(light), level))
         fits[-1].add_to(sums)
     for round_ in range(ROUNDS):
         for fit in fits:
@@ -140,7 +128,7 @@ def _fit_offsets(layers: list[Layer], shape: Shape, restore: bool) -> list[_Fit]
     return fits
 
 
-def _refit(fit: _Fit, light: Array, weight: Array, *, only_outliers: bool) -> None:
+def _refit(fit: _LayerFit, light: Array, weight: Array, *, only_outliers: bool) -> None:
     """Update a layer's weights and offset, from the others' sums of weighted light and weight."""
     cells = fit.layer.cells
     # What is left of the sum of weights where there is no other layer is rounding.
@@ -155,7 +143,7 @@ def _refit(fit: _Fit, light: Array, weight: Array, *, only_outliers: bool) -> No
     median = median_of_neighbours(residual, shared)
     spread = median_of_neighbours(abs(residual - median), shared) + _steepness(median)
     squares = (residual - median) ** 2 / (variance + spread**2)
-    inlier = 1 / (1 + (shared * squares / OUTLIER_SIGMAS**2) ** 2)
+    inlier = outlier_weights(shared * squares)
     fit.weight = cells.weight * np.isfinite(fit.light) * np.maximum(inlier, 1e-6)
     if not only_outliers and not fit.layer.placed.frame.has_given_background:
         fit.offset = significant_part(excess, shared * inlier / variance, FINEST)
@@ -199,10 +187,10 @@ def subtract_background(pixels: Array, flags: Array, lost: Array | None) -> None
     if lost is not None:
         nodes = [(np.arange(side) + 0.5) / OFFSET_STEP for side in shape]
         restored = by_bands(shape, lambda r: pixels[r] + enlarged(lost, nodes[0][r], nodes[1]))
-    exposure = Exposure(Image("the coadd", restored, flags=flags), gain=np.inf)
+    patches = PatchSample.of(Image("the coadd", restored, flags=flags))
     # A coadd with no usable pixel, or no noise, has no background to measure.
-    with suppress(InputError), kept_warnings():
-        for rows in bands(shape):
-            background = measurements_of(exposure).background.on((rows, slice(0, shape[1])))
-            has_data = flags[rows] & bits(Flag.NO_DATA) == 0
-            np.subtract(restored[rows], background, out=pixels[rows], where=has_data)
+    if np.isnan(patches.values).all() or not measure_noise(patches, sky := measure_sky(patches)):
+        return
+    for rows in bands(shape):
+        has_data = flags[rows] & bits(Flag.NO_DATA) == 0
+        np.subtract(restored[rows], sky.on((rows, slice(None))), out=pixels[rows], where=has_data)

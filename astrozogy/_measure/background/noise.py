@@ -18,8 +18,8 @@ from astrozogy._measure.background.patches import PATCH, PatchSample, modes
 CORRELATED_FALL = 1.08
 #: Its coarse power is then at most the fine times that fall to this power. The rest is crowding.
 CEILING_EXPONENT = 2.5
-#: Unless it is symmetric: crowding has a skewness above this, even with a star in every pixel.
-CROWDED_SKEWNESS = 0.25
+#: But crowding is skewed, by more than this times its share of the power, even if it is extreme.
+CROWDED_SKEWNESS = 0.5
 #: A PSF is coarser than the coarse band by this share of the step from the middle one.
 EXTRAPOLATION = 0.75
 #: Hot pixels spoil the patches if their fine power is this many times that of pairs of pixels.
@@ -86,7 +86,8 @@ def measure_noise(
 
     level = levels["coarse"] * max(levels["coarse"] / levels["middle"], 1) ** EXTRAPOLATION
     ceiling = levels["fine"] * max(fall, 3 * resampled) ** CEILING_EXPONENT
-    if level > ceiling and not crowded and _is_symmetric(patches, blank):
+    excess = 1 - ceiling / level
+    if excess > 0 and not crowded and _skewness(patches, blank) < CROWDED_SKEWNESS * excess:
         ceiling = np.inf
     band, level = "coarse" if levels["coarse"] < ceiling else "fine", min(level, ceiling)
     oversampled = not crowded and levels["coarse"] > OVERSAMPLED_RATIO * levels["fine start"]
@@ -128,15 +129,14 @@ def _has_hot_pixels(patches: PatchSample, blank: Array) -> bool:
     return bool(_band_level(patches, "fine", blank) > excess * of_pairs > 0)
 
 
-def _is_symmetric(patches: PatchSample, blank: Array) -> bool:
-    """Return whether the coarse and middle bands lack the skewness of stars, by two sigmas."""
+def _skewness(patches: PatchSample, blank: Array) -> float:
+    """Return that of the pixels' coarse and middle bands, without the patches that hold a star."""
     basis, bands = modes(patches.grid.patch)
     basis = basis[:, bands["coarse"] | bands["middle"]]
     smooth = (patches.values[blank] @ basis @ basis.T).astype(float)
     power = np.mean(smooth**2, axis=1)
-    kept = power <= 3 * median(power)
-    skewness = np.mean(smooth[kept] ** 2 * smooth[kept], axis=1) / power[kept].mean() ** 1.5
-    return bool(skewness.mean() + 2 * skewness.std() / np.sqrt(kept.sum()) < CROWDED_SKEWNESS)
+    smooth = smooth[power <= 3 * median(power)]
+    return float(np.mean(smooth**2 * smooth) / np.mean(smooth**2) ** 1.5)
 
 
 def is_noisy(patches: PatchSample, chosen: Array) -> bool:

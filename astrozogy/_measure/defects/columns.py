@@ -74,22 +74,14 @@ def _offset_columns(sums: Array) -> Array:
     scatter = MAD_TO_SIGMA * median(abs(offsets[:, :: offsets.size // 4096 | 1]))
     strength = abs(offsets[1:] + offsets[:-1]).max(axis=0) / 2
     columns = np.flatnonzero(strength > max(0.8 * LEAST_OFFSET, 3.5 * scatter))
-    columns = columns[np.argsort(-strength[columns], kind="stable")[:MOST_LINES]]
-    # A bad column makes the good ones beside it stand out too, but those are at the sky's level.
-    own = sums[:, columns] / SEGMENT
-    at_sky_level = abs(own[1:] + own[:-1]) / 2 < LEAST_OFFSET / 2
-    standing_out = abs(offsets[1:, columns] + offsets[:-1, columns]) / 2 > 0.8 * LEAST_OFFSET
-    return columns[np.any(standing_out & ~at_sky_level, axis=0)]
-
-
-def _strip(x: Array | int, width: int) -> Array:
-    """Return a column and its neighbours, mirrored at the edges of the frame."""
-    return width - 1 - abs(width - 1 - abs(x + np.arange(-NEIGHBOURS, NEIGHBOURS + 1)))
+    return columns[np.argsort(-strength[columns], kind="stable")[:MOST_LINES]]
 
 
 def _faulty_rows(pixels: Array, variance: Array, flags: Array, x: int) -> Array:
     """Return where a column is offset from its neighbours."""
-    columns = _strip(x, pixels.shape[1])
+    # The column and its neighbours, mirrored at the edges of the frame.
+    last = pixels.shape[1] - 1
+    columns = last - abs(last - abs(np.arange(x - NEIGHBOURS, x + NEIGHBOURS + 1)))
     strip = np.where(flags.T[columns] == 0, pixels.T[columns], np.nan)
     noise = np.sqrt(row_medians(variance[:, columns]))
     offsets = (strip - row_medians(strip[columns != x].T)) / noise

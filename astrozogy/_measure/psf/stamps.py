@@ -12,13 +12,12 @@ from astrozogy._common.arrays import Array, stamps
 from astrozogy._common.flags import MASKED
 from astrozogy._common.frame import Planes
 from astrozogy._common.medians import quantile, row_medians
+from astrozogy._common.robust_fit import OUTLIER_SIGMAS, outlier_weights
 from astrozogy._common.statistics import MAD_TO_SIGMA
 from astrozogy._measure.psf.model import interpolation_matrices, windowed_sinc
 from astrozogy._measure.psf.profile import Profile
 from astrozogy._measure.stars.moments import Moments
 
-#: A pixel or a patch that misses the model by so many sigmas has half its weight.
-OUTLIER_SIGMAS = 4.0
 #: Neighbours with more than this share of a star's flux are subtracted, with this fractional error.
 FAINT_SHARE, NEIGHBOUR_ERROR = 0.02, 0.5
 #: With fewer stars than this some pixel phases have none, so each star informs a whole pixel.
@@ -206,10 +205,9 @@ def _box_mean(stack: Array, width: int) -> Array:
 
 
 def _robust_weights(sigmas: Array) -> Array:
-    """Return 1 / (1 + (r / `OUTLIER_SIGMAS`)**4), for the residual r of a pixel or of its patch."""
+    """Return weights that fall from one where a pixel, or the patch around it, is an outlier."""
     of_patches = _box_mean(sigmas.clip(-2 * OUTLIER_SIGMAS, 2 * OUTLIER_SIGMAS), 3)
-    squares = np.maximum(sigmas**2, 9 * _box_mean(of_patches**2, 3)).clip(0, 1e7)
-    return OUTLIER_SIGMAS**4 / (OUTLIER_SIGMAS**4 + squares**2)
+    return outlier_weights(np.maximum(sigmas**2, 9 * _box_mean(of_patches**2, 3)).clip(0, 1e7))
 
 
 def _fit_flux_and_sky(values: Array, weights: Array, models: Array) -> tuple[Array, Array]:
