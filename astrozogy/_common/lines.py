@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
-from astrozogy._common.arrays import Array, bands
+from astrozogy._common.arrays import Array, bands, nearest_pixels
 from astrozogy._common.threads import compiled, thread_map
 
 #: The least length. A shorter line cannot be told from an arc of a ring.
@@ -77,13 +77,13 @@ class Line:
 
         Each pixel is given once. They may lie beyond the frame.
         """
+        # The band is a run of pixels along the nearer axis, each with a column of pixels across.
+        slant = abs(self.step) / max(abs(self.step.real), abs(self.step.imag))
+        reach, steep = slant * reach, abs(self.step.imag) > abs(self.step.real)
         x, y = self.pixels(np.arange(self.start - reach, self.end + reach + STEP, STEP))
-        steep = abs(self.step.imag) > abs(self.step.real)
         major, minor = (y, x) if steep else (x, y)
         order, run = np.argsort(major), np.arange(math.floor(major.min()), major.max() + 1)
-        half = math.ceil(
-            reach * abs(self.step) ** 2 / max(abs(self.step.real), abs(self.step.imag))
-        )
+        half = math.ceil(reach * abs(self.step))
         band = np.rint(np.interp(run, major[order], minor[order])) + np.c_[-half : half + 1]
         run, band = np.tile(run, len(band)), band.ravel()
         return (band, run) if steep else (run, band)
@@ -112,23 +112,25 @@ def find_lines(
     visible : callable, optional
         Whether the map has data at positions.
     """
+    # One type of array, so that the loop is compiled once.
     sigmas = np.ascontiguousarray(sigmas, np.float32).view()
     sigmas.flags.writeable = False
 
     def sample(line: Line, along: Array, lanes: Array) -> tuple[Array, Array]:
-        x, y = line.pixels(along)
-        strip = _samples_about(sigmas, x, y, 1j * line.step * lanes).T
-        missing = np.isnan(strip)
-        strip[missing], seen = 0, ~missing[len(lanes) // 2]
+        x, y = line.pixels(along, lanes[:, None])
+        strip = ndimage.map_coordinates(sigmas, [y, x], order=1, cval=np.nan)
+        missing, middle = np.isnan(strip), len(lanes) // 2
+        strip[missing], seen = 0, ~missing[middle]
         if visible:
-            seen &= visible(x, y)
+            seen &= visible(x[middle], y[middle])
         return along[seen], line.sign * strip[:, seen]
 
     if seeds is None:
         known = np.nan_to_num(sigmas)
         rows, columns = np.nonzero((known > 3) & (known == ndimage.maximum_filter(known, 3)))
         seeds = columns, rows
-    x, y = np.asarray(seeds, int)
+
+    x, y = np.array(seeds, np.intp)
     parts = bands((len(x), len(DIRECTIONS)), 2**15)
     found = thread_map(lambda part: _radon_directions(sigmas, fwhm, x[part], y[part]), parts)
     directions = np.concatenate([np.zeros(0, complex), *found])
@@ -150,6 +152,12 @@ def find_lines(
     return lines
 
 
+def sorted_median(values: Array) -> Array:
+    """Return the median along the last axis. On short axes a sort is faster than `np.median`."""
+    values, count = np.sort(values), values.shape[-1]
+    return (values[..., (count - 1) // 2] + values[..., count // 2]) / 2
+
+
 def running_median(ridge: Array) -> Array:
     """Return the median of the samples along a line, over `SHORTEST` about each."""
     return ndimage.median_filter(ridge, round(SHORTEST / STEP), mode="mirror")
@@ -166,26 +174,44 @@ def _radon_directions(sigmas: Array, fwhm: float, x: Array, y: Array) -> Array:
     A ray starts clear of the seed's own light, and has two samples to a correlation length. So the
     sum of its n samples has the variance 2 n.
     """
-    steps = np.round(
-        np.arange(2, RADON_RADIUS, CORRELATION_LENGTH / 2)[:, None] * fwhm * DIRECTIONS
-    )
-    rays = _samples_about(sigmas, x, y, steps.ravel()).reshape(len(x), *steps.shape)
-    rays[np.isnan(rays)] = 0
+    radii = np.arange(2, RADON_RADIUS, CORRELATION_LENGTH / 2) * fwhm
+    steps = np.round(DIRECTIONS[:, None] * radii)
     # A bright seed is dimmed to twice the clip, so that its line stands above its own wings.
-    height = sigmas[y, x, None, None]
-    rays *= np.sign(height) / np.maximum(abs(height) / (2 * CLIP_SIGMAS), 1)
-
-    one_way = rays.clip(-CLIP_SIGMAS, CLIP_SIGMAS).sum(axis=1) / math.sqrt(2 * len(steps))
-    # A line stands above the rays to both sides of it, as a glow or its edge does not.
+    heights = sigmas[y, x].astype(float)
+    scales = np.sign(heights) / np.maximum(abs(heights) / (2 * CLIP_SIGMAS), 1)
+    one_way = np.empty((len(x), len(DIRECTIONS)))
+    dx, dy = np.array([steps.real, steps.imag], np.intp)
+    _clipped_ray_sums(sigmas, x, y, scales, dx, dy, one_way)
+    one_way /= math.sqrt(2 * len(radii))
+    # A line stands above the rays 24 degrees to each side of it, as a glow or its edge does not.
     one_way -= np.maximum(*(np.roll(one_way, turn, axis=1) for turn in (-8, 8))).clip(0)
     both_ways = (one_way + np.roll(one_way, len(DIRECTIONS) // 2, axis=1)) / math.sqrt(2)
     scores = np.maximum(one_way, both_ways)
     found = scores.max(axis=1) > SEED_SIGMAS
     directions = np.zeros(len(x), complex)
     # On a bright line several directions reach the clip, and the median decides.
-    scores = scores[found] + np.median(rays[found], axis=1)
+    rays = nearest_pixels(sigmas, x[found, None, None] + dx, y[found, None, None] + dy)
+    scores = scores[found] + scales[found, None] * sorted_median(np.nan_to_num(rays))
     directions[found] = DIRECTIONS[np.argmax(scores, axis=1)]
     return directions
+
+
+@compiled
+def _clipped_ray_sums(
+    image: Array, x: Array, y: Array, scales: Array, dx: Array, dy: Array, out: Array
+) -> None:
+    """Sum the scaled and clipped pixels about each seed, at offsets of shape (rays, samples)."""
+    height, width = image.shape
+    for n in range(len(x)):
+        for ray in range(len(dx)):
+            total = 0.0
+            for k in range(dx.shape[1]):
+                row, column = y[n] + dy[ray, k], x[n] + dx[ray, k]
+                if 0 <= row < height and 0 <= column < width:
+                    value = scales[n] * image[row, column]
+                    if not math.isnan(value):
+                        total += min(max(value, -CLIP_SIGMAS), CLIP_SIGMAS)
+            out[n, ray] = total
 
 
 def _trace(line: Line, sample: Sampler) -> Line:
@@ -201,40 +227,6 @@ def _trace(line: Line, sample: Sampler) -> Line:
     return _fit_curve(_fit_curve(line, sample), sample)
 
 
-def _samples_about(image: Array, x: Array, y: Array, offsets: Array) -> Array:
-    """Interpolate an image at complex offsets from positions. The shape is (positions, offsets)."""
-    samples = np.empty((len(x), len(offsets)), np.float32)
-    _interpolate(image, x + 1j * y, offsets, samples)
-    return samples
-
-
-@compiled
-def _interpolate(image: Array, places: Array, offsets: Array, out: Array) -> None:
-    """Interpolate between four pixels, at each place plus each offset. Off the frame is NaN."""
-    height, width = image.shape
-    for n in range(len(places)):
-        for k in range(len(offsets)):
-            x, y = places[n].real + offsets[k].real, places[n].imag + offsets[k].imag
-            value = math.nan
-            if 0 <= x <= width - 1 and 0 <= y <= height - 1:
-                left, low = int(x), int(y)
-                value = image[low, left]
-                if x > left or y > low:
-                    right, high = math.ceil(x), math.ceil(y)
-                    value += (x - left) * (image[low, right] - value)
-                    upper = image[high, left] + (x - left) * (
-                        image[high, right] - image[high, left]
-                    )
-                    value += (y - low) * (upper - value)
-            out[n, k] = value
-
-
-def _median(values: Array) -> float:
-    """Return the median of a few values, with a tenth of the overhead of `np.median`."""
-    values = np.sort(values)
-    return float(values[(len(values) - 1) // 2] + values[len(values) // 2]) / 2
-
-
 def _ridge(strip: Array) -> Array:
     """Return the middle lane of a strip on the `_RIDGE` lanes, less the mean of the others."""
     middle = strip[len(strip) // 2]
@@ -244,7 +236,8 @@ def _ridge(strip: Array) -> Array:
 def _centroid_curve(along: Array, strip: Array, degree: int) -> Array:
     """Fit a polynomial to the centroids across a strip on the `_CORE` lanes, as in `Line.curve`."""
     light = strip.sum(axis=0)
-    centroids = (LANES[_CORE] @ strip / np.maximum(light, max(_median(light), 1))).clip(-1, 1)
+    light = np.maximum(light, max(float(sorted_median(light)), 1))
+    centroids = (LANES[_CORE] @ strip / light).clip(-1, 1)
     powers, curve = np.vander(along, degree + 1, increasing=True), np.zeros(3)
     curve[: degree + 1] = np.linalg.solve(powers.T @ powers, centroids @ powers)
     return curve
@@ -269,7 +262,7 @@ def _fit_ends(line: Line, sample: Sampler, reach: float) -> Line:
     ridge, known = _ridge(strip), (along >= line.start) & (along <= line.end)
     if not known.any():
         return replace(line, end=line.start)
-    half = min(max(_median(ridge[known]), 1), CLIP_SIGMAS) / 2
+    half = min(max(float(sorted_median(ridge[known])), 1), CLIP_SIGMAS) / 2
     total = np.cumsum((ridge - half).clip(-CLIP_SIGMAS, half + 1))
     seed = np.argmin(abs(along))
     first, last = np.argmin(total[: seed + 1]), seed + np.argmax(total[seed:])

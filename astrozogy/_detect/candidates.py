@@ -55,8 +55,8 @@ def find_candidates(maps: Maps, threshold: float, natives: Natives = ()) -> "QTa
     seeds = pixels[:, np.any(find_peak_pixels(residual, pixels, threshold), axis=0)]
     streaks = subtract_streaks(residual, natives, seeds)
     peaks = _subtract_peaks(residual, natives, pixels, threshold)
-    errors = position_errors(maps, residual.templates, *positions(peaks), source_flux(peaks))
-    peaks["x_err"], peaks["y_err"] = errors
+    (x, y), flux = positions(peaks), source_flux(peaks)
+    peaks["x_err"], peaks["y_err"] = position_errors(maps, residual.templates, x, y, flux)
     compact, knots = peaks[~is_knot(peaks)], peaks[is_knot(peaks)]
     compact = join_tracks(maps, _refit_close_pairs(residual, compact))
     rows = np.concatenate([compact, *streaks, *gather_regions(residual, knots, threshold)])
@@ -94,7 +94,7 @@ def _subtract_peaks(residual: Residual, natives: Natives, pixels: Array, thresho
     done, rows = np.zeros(pixels.shape[1], bool), [make_rows(0)]
 
     def classify(batch: Array, neighbours: KDTree) -> tuple[Array, PointModels] | None:
-        peaks = _significant_peaks(residual, *pixels[:, batch].astype(float), threshold)
+        peaks = _significant_peaks(residual, pixels[:, batch], threshold)
         if not len(peaks.x):
             return None
         return classify_peaks(residual, natives, peaks, neighbours, threshold)
@@ -122,17 +122,19 @@ def _is_near_brighter_peak(residual: Residual, pixels: Array, threshold: float) 
     pairs = KDTree(pixels.T).query_pairs(4 * FIT_RADIUS * fwhm, output_type="ndarray").T
     bright, faint = np.where(flux[pairs[0]] >= flux[pairs[1]], pairs, pairs[::-1])
     distance = np.hypot(*pixels[:, bright] - pixels[:, faint]) / fwhm
+    # A saturated peak has the largest model error, which is twice that of any other.
     lobes = 2 * threshold * MOST_MODEL_ERROR * flux[bright] * error_profile(distance)
     near = (distance < np.sqrt(2) * FIT_RADIUS + 1) | (flux[faint] < lobes)
     return np.bincount(faint, near, len(flux)) > 0
 
 
-def _significant_peaks(residual: Residual, x: Array, y: Array, threshold: float) -> FittedPeaks:
+def _significant_peaks(residual: Residual, pixels: Array, threshold: float) -> FittedPeaks:
     """Fit the peaks near some pixels, and return those that reach the threshold."""
 
     def is_significant(peaks: FittedPeaks) -> Array:
         return abs(peaks.flux) >= threshold * bilinear(residual.error.lattices, peaks.x, peaks.y)
 
+    x, y = pixels.astype(float)
     peaks = fit_peaks(residual.flux.lattices, x, y, residual.maps.fwhm)
     if (significant := is_significant(peaks)).all():
         return peaks
@@ -150,14 +152,15 @@ def _refit_close_pairs(residual: Residual, rows: Array) -> Array:
     for paired in pairs.T:
         index = np.unique(paired[rows["kind"][paired] == Kind.POINT_SOURCE])
         if len(index):
-            peaks = _refit_subtracted(residual, *positions(rows[index]), rows["flux"][index])
+            peaks = _refit_subtracted(residual, rows[index])
             rows["x"][index], rows["y"][index], rows["flux"][index] = peaks.x, peaks.y, peaks.flux
             rows["significance"][index] = peaks.flux / rows["flux_err"][index]
     return rows
 
 
-def _refit_subtracted(residual: Residual, x: Array, y: Array, flux: Array) -> FittedPeaks:
+def _refit_subtracted(residual: Residual, sources: Array) -> FittedPeaks:
     """Refit sources that were subtracted, each with only itself added back, and subtract anew."""
+    (x, y), flux = positions(sources), sources["flux"]
 
     def with_own_source(column: Array, row: Array, offsets: Array) -> Array:
         point = residual.templates.point(column, row, offsets, (x, y))

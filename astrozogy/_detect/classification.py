@@ -151,9 +151,12 @@ def _compare_models(
         Kind.MOVING: motion_score == best,
         Kind.STREAK: (shape_score == best) & is_line,
         Kind.EXTENDED: shape_score == best,
-        Kind.ARTIFACT: is_noise | dark_spot | (fits.fixed_pattern(natives) - cost > best),
+        Kind.ARTIFACT: is_noise | dark_spot,
     }
     rows["kind"] = np.select(list(kinds.values()), list(map(str, kinds)), str(Kind.POINT_SOURCE))
+    if len(points := np.flatnonzero(rows["kind"] == Kind.POINT_SOURCE)):
+        pattern_score = fits.fixed_pattern(natives, points) - cost[points]
+        rows["kind"][points[pattern_score > best[points]]] = Kind.ARTIFACT
 
     moved = rows["kind"][stars] == Kind.MOVING
     fitted = {"x": new.x, "y": new.y, "flux": new.flux - old.flux, "reference_flux": old.flux}

@@ -75,14 +75,15 @@ def _read_pixels(
     image: Array, tiles: Array, index: Array, rows: Array, columns: Array, out: Array
 ) -> None:
     """Set out[n, i, j] to the pixel nearest to rows[n, i] and columns[n, j]."""
-    height, width = image.shape
+    (height, width), side = image.shape, np.uintp(TILE)
     for n in range(out.shape[0]):
         for i in range(out.shape[1]):
-            y = min(max(rows[n, i], 0), height - 1)
+            # Unsigned indices spare the tests for negative ones.
+            y = np.uintp(min(max(rows[n, i], 0), height - 1))
             for j in range(out.shape[2]):
-                x = min(max(columns[n, j], 0), width - 1)
-                tile = index[y // TILE, x // TILE]
-                out[n, i, j] = image[y, x] if tile < 0 else tiles[tile, y % TILE, x % TILE]
+                x = np.uintp(min(max(columns[n, j], 0), width - 1))
+                tile = index[y // side, x // side]
+                out[n, i, j] = image[y, x] if tile < 0 else tiles[tile, y % side, x % side]
 
 
 @compiled

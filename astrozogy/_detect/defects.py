@@ -16,12 +16,13 @@ import numpy as np
 
 from astrozogy._common.arrays import Array, nearest_pixels, stamps
 from astrozogy._common.flags import MASKED, Flag, bits
+from astrozogy._common.lines import sorted_median
 from astrozogy._common.statistics import MAD_TO_SIGMA
 from astrozogy._common.threads import compiled
-from astrozogy._core.fourier import resized, shifted
+from astrozogy._core.fourier import resized
 from astrozogy._detect.motion import PRESENT_SIGMAS
 from astrozogy._detect.native import LEAST_DEFECT_RATE, TAIL_SIGMAS, NativeImage, Natives
-from astrozogy._detect.sampling import BLIND, lattice_points
+from astrozogy._detect.sampling import BLIND, interpolate_stamps, lattice_points
 from astrozogy._detect.templates import OFFSETS, StampGrid, Templates
 from astrozogy._filter.maps import Maps
 
@@ -81,16 +82,15 @@ def defect_odds(
     static = np.minimum(np.ptp(beneath, axis=(1, 2)), fainter.max(axis=(1, 2)))
     on_light = (static > PRESENT_SIGMAS * noise) | (not natives)
     chi2, lacks_source = np.full(len(x), -np.inf), np.zeros(len(x), bool)
-    for side in (0, 1):
-        k = np.flatnonzero((flux < 0) == side)
-        if natives and len(k):
-            odds = _odds_on_native(natives[side], natives[1 - side], x[k], y[k])
-            chi2[k], lacks_source[k] = odds.min(axis=0), odds[0] > 0
-        if len(k := k[on_light[k]]):
-            rate = natives[side].defect_rate if natives else LEAST_DEFECT_RATE
-            odds = _odds_on_difference(maps, templates, x[k], y[k], 1 - 2 * side, rate)
-            chi2[k] = np.maximum(odds.min(axis=0), (chi2[k] + odds.min(axis=0)) / 2)
-            lacks_source[k] &= odds[0] > 0
+    rate = np.full(len(x), LEAST_DEFECT_RATE)
+    for side, image in enumerate(natives):
+        if len(k := np.flatnonzero((flux < 0) == side)):
+            odds = _odds_on_native(image, natives[1 - side], x[k], y[k])
+            chi2[k], lacks_source[k], rate[k] = odds.min(axis=0), odds[0] > 0, image.defect_rate
+    if len(k := np.flatnonzero(on_light)):
+        odds = _odds_on_difference(maps, templates, x[k], y[k], np.sign(flux[k]), rate[k])
+        chi2[k] = np.maximum(odds.min(axis=0), (chi2[k] + odds.min(axis=0)) / 2)
+        lacks_source[k] &= odds[0] > 0
     on_star = on_light & (static > abs(flux) / 2) & (beneath[:, 1, 1] == beneath.max(axis=(1, 2)))
     # A star's place is known, so it does not pay the part of a new source's cost that is for that.
     saving = SOURCE_COST - VARIABLE_COST + _cost_of_inverse_square(abs(flux) / noise)
@@ -123,31 +123,28 @@ def _odds_on_native(image: NativeImage, other: NativeImage, x: Array, y: Array) 
 
 
 def _odds_on_difference(
-    maps: Maps, templates: Templates, x: Array, y: Array, sign: int, rate: float
+    maps: Maps, templates: Templates, x: Array, y: Array, sign: Array, rate: Array
 ) -> Array:
-    """Return `_log_odds` on D, for peaks of one sign and a given share of defective pixels."""
+    """Return `_log_odds` on D, given each peak's sign and its image's share of defects."""
     radius, area = math.ceil(maps.fwhm) + 1, templates.beam_areas(x, y)[:, None, None]
     hosts = maps.hosts.at(*lattice_points(x, y, np.arange(-radius, radius + 1)))[0]
-    pixels = sign * (stamps(maps.difference, x, y, radius) - hosts / area)
+    pixels = sign[:, None, None] * (stamps(maps.difference, x, y, radius) - hosts / area)
     # The flux error holds what a static star leaves, and a pixel has its share of that.
     variance = stamps(maps.flux_error, x, y, radius, 1) ** 2 / area
     variance = np.maximum(variance, stamps(maps.difference_error, x, y, radius, 1) ** 2)
     # An undersampled star leaves ripples of both signs, and a defect has only one.
     ripples = 2 * np.mean(np.minimum(pixels, 0) ** 2, axis=(1, 2), keepdims=True)
     flags = stamps(maps.flags, x, y, radius, Flag.NO_DATA)
-    prior = np.where(flags & bits(Flag.COSMIC_RAY), SPREAD_PROBABILITY, rate)
+    prior = np.where(flags & bits(Flag.COSMIC_RAY), SPREAD_PROBABILITY, rate[:, None, None])
     data = _PeakPixels(pixels, np.maximum(variance, ripples), 0.0, flags & BLIND, prior)
     return _log_odds(data, _shifted_psfs(templates.psfs, x, y, radius))
 
 
 def _shifted_psfs(psfs: StampGrid, x: Array, y: Array, radius: int) -> Array:
-    """Return a point source at each position, on a stamp about the nearest pixel.
-
-    The shift is by Fourier transform. A windowed sinc would blur an undersampled PSF, and so make
-    true sources look like defects.
-    """
-    padded = resized(psfs.at(x, y), radius + 3)
-    return resized(shifted(padded, x - np.rint(x), y - np.rint(y)), radius)
+    """Return a point source at each position, on a stamp about the nearest pixel."""
+    stack, index = psfs.lookup(x, y)
+    offsets = np.arange(-radius, radius + 1)
+    return interpolate_stamps(stack, np.rint(x) - x, np.rint(y) - y, offsets, index)
 
 
 def _log_odds(data: _PeakPixels, psfs: Array) -> Array:
@@ -166,9 +163,10 @@ def _log_odds(data: _PeakPixels, psfs: Array) -> Array:
     jitter = POSITION_ERROR**2 * sum(slope**2 for slope in np.gradient(source, axis=(1, 2)))
 
     order = np.argsort(np.where(data.prior < 1, -pixels, -np.inf).reshape(len(pixels), -1))
-    mixed, gaussian = np.empty((len(pixels), len(TRIALS))), np.empty(len(pixels))
-    planes = np.array([pixels, variance, data.prior, source, jitter, used], float)
-    _log_likelihoods(*planes, order, float(data.photon_variance), TRIALS, mixed, gaussian)
+    planes = np.array([pixels, variance, data.prior, used, source, jitter], float)
+    logs, nearby = np.empty((len(pixels), len(TRIALS) + 1)), np.empty((2, (len(psfs[0]) + 2) ** 2))
+    _log_likelihoods(planes, order, float(data.photon_variance), nearby, logs)
+    mixed, gaussian = logs[:, :-1], logs[:, -1]
     # Gaussian noise alone, with no defect at all, would not have made a candidate.
     defects = mixed[:, 0] + np.log(-np.expm1(np.minimum(gaussian - mixed[:, 0], -1e-9)))
     # The prior density of a source falls as its flux squared, and its position is known to an
@@ -192,86 +190,77 @@ def _subtract_rim_plane(pixels: Array, variance: Array) -> tuple[Array, Array]:
     def edges(images: Array) -> list[Array]:
         return [images[:, 0], images[:, -1], images[:, :, 0], images[:, :, -1]]
 
-    low, high, left, right = medians = _median(np.array(edges(pixels)))
-    terms = np.array([_median(medians.T), (high - low) / 2, (right - left) / 2])
+    low, high, left, right = medians = sorted_median(np.array(edges(pixels)))
+    terms = np.array([sorted_median(medians.T), (high - low) / 2, (right - left) / 2])
     error = np.sqrt(np.pi / 2 * variance / side)
     level, down, across = (terms - terms.clip(-error, error))[..., None, None]
     ramp = np.arange(side) / (side // 2) - 1
     pixels = pixels - (level + down * ramp[:, None]) - across * ramp
-    return pixels, MAD_TO_SIGMA * _median(abs(np.hstack(edges(pixels))))
-
-
-def _median(values: Array) -> Array:
-    """Return the median along the last axis. On short axes a sort is faster than `np.median`."""
-    values, count = np.sort(values), values.shape[-1]
-    return (values[..., (count - 1) // 2] + values[..., count // 2]) / 2
+    return pixels, MAD_TO_SIGMA * sorted_median(abs(np.hstack(edges(pixels))))
 
 
 @compiled
 def _log_likelihoods(
-    pixels: Array,
-    sky_variance: Array,
-    priors: Array,
-    source: Array,
-    jitter: Array,
-    used: Array,
-    order: Array,
-    photon_variance: float,
-    trials: Array,
-    mixed: Array,
-    gaussian: Array,
+    planes: Array, order: Array, photon_variance: float, nearby: Array, logs: Array
 ) -> None:
-    """Fill in ln L of the mixture, `mixed` (peaks, trials), and of pure noise, `gaussian` (peaks,).
+    """Fill in ln L of the mixture with each of the `TRIALS`, and last that of Gaussian noise alone.
 
-    Pixels are visited in the flat `order`, brightest first, so that each one's prior can follow the
-    posterior probability that its brighter neighbours are defects. A pixel of a trial source with
-    relative flux a and error e has the variance
+    Pixels are visited brightest first, so that each one's prior can follow the posterior
+    probability that its brighter neighbours are defects. In a trial with the relative flux a and
+    the error e, the Gaussian part of a pixel's noise has the variance
 
-        sky_variance + a photon_variance source + a^2 (jitter + (e source)^2)
+        sky variance + a photon_variance source + a^2 (jitter + (e source)^2)
 
-    The first six arrays have the shape (peaks, side, side).
+    Parameters
+    ----------
+    planes : (6, peaks, side, side) array
+        The pixels, their sky variance, their prior, whether they are used, the source, and the
+        jitter, which is the variance from the error of the source's position.
+    order : (peaks, side^2) array
+        Flat indices of the pixels.
+    nearby : (2, (side + 2)^2) array
+        Work space, for a flat stamp with a rim: the sums over each pixel's neighbours of their
+        posterior, and of that times their height.
+    logs : (peaks, trials + 1) array
     """
-    side = pixels.shape[1]
-    # For each pixel, sums over its neighbours of their posterior, and of that times their height.
-    # Both have a rim of one pixel.
-    nearby = np.empty((2, side + 2, side + 2))
-    for k in range(len(pixels)):
-        for trial in range(len(trials)):
-            for row in range(side + 2):
-                for column in range(side + 2):
-                    nearby[0, row, column] = nearby[1, row, column] = 0.0
-            flux, psf_error = trials[trial, 0], trials[trial, 1]
-            total, product, noise_only = 0.0, 1.0, 0.0
+    side = planes.shape[2]
+    for k in range(logs.shape[0]):
+        logs[k, -1] = 0.0
+        for trial in range(TRIALS.shape[0]):
+            for place in range(nearby.shape[1]):
+                nearby[0, place] = nearby[1, place] = 0.0
+            flux, psf_error, total, product = TRIALS[trial, 0], TRIALS[trial, 1], 0.0, 1.0
             for rank in range(side * side):
                 i, j = order[k, rank] // side, order[k, rank] % side
-                prior, model = priors[k, i, j], flux * source[k, i, j]
+                sky, prior, model = (
+                    planes[1, k, i, j],
+                    planes[2, k, i, j],
+                    flux * planes[4, k, i, j],
+                )
+                place = (i + 1) * (side + 2) + j + 1
                 posterior, residual = (1.0 if prior >= 1 else 0.0), 0.0
-                if used[k, i, j]:
-                    residual = pixels[k, i, j] - model
-                    scale = TAIL_SIGMAS * math.sqrt(sky_variance[k, i, j])
-                    defect = prior * scale / (scale + abs(residual)) ** 2
-                    spreading, count = 0.0, nearby[0, i + 1, j + 1]
+                if planes[3, k, i, j]:
+                    residual, scale = planes[0, k, i, j] - model, TAIL_SIGMAS * math.sqrt(sky)
+                    defect = prior * scale / np.square(scale + abs(residual))
+                    spreading, count = 0.0, nearby[0, place]
                     if residual > 0:
                         spreading = (1 - prior) * SPREAD_PROBABILITY * min(count, 1.0)
-                        scale = max(scale, SPREAD_SHARE * nearby[1, i + 1, j + 1] / max(count, 1.0))
-                        defect += spreading * scale / (scale + residual) ** 2
-                    variance = sky_variance[k, i, j] + photon_variance * model
-                    variance += flux**2 * jitter[k, i, j] + (psf_error * model) ** 2
+                        scale = max(scale, SPREAD_SHARE * nearby[1, place] / max(count, 1.0))
+                        defect += spreading * scale / np.square(scale + residual)
+                    variance = sky + photon_variance * model + flux * flux * planes[5, k, i, j]
+                    variance += np.square(psf_error * model)
                     peak = (1 - prior - spreading) / math.sqrt(2 * math.pi * variance)
-                    exponent = -0.5 * residual**2 / variance
+                    exponent = -0.5 * residual * residual / variance
                     density = peak * math.exp(exponent) + defect
                     posterior = defect / density if residual > 0 else 0.0
                     if trial == 0:
-                        noise_only += math.log(peak) + exponent
+                        logs[k, -1] += math.log(peak) + exponent
                     # A product needs fewer logarithms than a sum, but must stay in range.
                     product *= density
                     if not 1e-100 < product < 1e100:
                         total, product = total + math.log(product), 1.0
-                if posterior > 0:
-                    for row in range(i, i + 3):
-                        for column in range(j, j + 3):
-                            nearby[0, row, column] += posterior
-                            nearby[1, row, column] += posterior * residual
-            mixed[k, trial] = total + math.log(product)
-            if trial == 0:
-                gaussian[k] = noise_only
+                for step in range(9 if posterior > 0 else 0):
+                    neighbour = place + (step // 3 - 1) * (side + 2) + step % 3 - 1
+                    nearby[0, neighbour] += posterior
+                    nearby[1, neighbour] += posterior * residual
+            logs[k, trial] = total + math.log(product)

@@ -47,7 +47,11 @@ def local_noise(residual: Residual, peaks: FittedPeaks, noise: Array) -> tuple[A
     on_slope = peaks.on_slope
     factor = (1 + 2 * np.maximum(scatter**2 - EXCESS_SCATTER**2, 0)) * (1 + (masked | on_slope))
     noise = np.maximum(noise, on_slope * np.sort(error[:, inner])[:, inner.sum() // 2])
-    static = fainter_flux(maps, x, y).clip(0) * (masked | saturated)
+    static = fainter_flux(maps, x, y) * saturated
+    if masked.any():
+        # What a partly masked star leaves lies at the mask, which may be on the star's flank.
+        about = lattice_points(x[masked], y[masked], SKY_OFFSETS * maps.fwhm)
+        static[masked] = fainter_flux(maps, *about)[:, inner].max(axis=1)
     return scatter, np.maximum(np.sqrt(factor) * noise, DAMAGED_STAR_ERROR * static)
 
 

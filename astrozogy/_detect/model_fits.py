@@ -109,13 +109,14 @@ class ModelFits:
         model = self._bank.whitened(self._filled[index] + self._weights[index] * (new - old))
         return np.vecdot(2 * self._data[index] - model, model) - self._on_point[index] ** 2
 
-    def fixed_pattern(self, natives: Natives) -> Array:
-        """Let both images show one pattern on the same pixels of the detector.
+    def fixed_pattern(self, natives: Natives, index: Array) -> Array:
+        """For some of the peaks, let both images show one pattern on the same detector pixels.
 
         Dust, a ghost or a flaw of the flat field stays there while the sky shifts. Its strength
         goes with the sky's, so it may differ by a factor of two.
         """
-        maps, place, flux = self._residual.maps, (self._peaks.x, self._peaks.y), self._peaks.flux
+        maps, peaks, data = self._residual.maps, self._peaks[index], self._data[index]
+        place, flux = (peaks.x, peaks.y), peaks.flux
         if not natives or natives[0].pixels.shape != natives[1].pixels.shape:
             return np.full(len(flux), -np.inf)
         shift = np.subtract(natives[0].registration(*place), natives[1].registration(*place))
@@ -125,13 +126,13 @@ class ModelFits:
         new = sinc_lattices(partial(new_image_flux, maps), x, y, self._offsets)
         x, y = place + shift * (flux > 0)
         old = sinc_lattices(reader(maps.reference_flux), x, y, self._offsets)
-        new, old = (self._bank.whitened(each * self._weights) for each in (new, old))
+        new, old = (self._bank.whitened(each * self._weights[index]) for each in (new, old))
         # The weaker is scaled up, so that the misfit is never less noisy than the data.
         ratios = 2 ** np.linspace(-1, 1, 9)[:, None]
         a, b = np.maximum(1 / ratios, 1), np.maximum(ratios, 1)
         misfits = a**2 * np.vecdot(new, new) + b**2 * np.vecdot(old, old)
         misfits -= 2 * a * b * np.vecdot(new, old)
-        return np.vecdot(self._data, self._data) - self._on_point**2 - misfits.min(axis=0)
+        return np.vecdot(data, data) - self._on_point[index] ** 2 - misfits.min(axis=0)
 
     def _point_lattices(self, index: Array, x: Array, y: Array, flux: Array) -> Array:
         """Return the lattices about some of the peaks that one point source each would give."""

@@ -11,13 +11,7 @@ from astrozogy._common.arrays import Array
 from astrozogy._detect.astrometry import position_errors, slope_covariance
 from astrozogy._detect.peaks import STENCIL, FittedPeaks, fit_peaks
 from astrozogy._detect.photometry import forced_photometry
-from astrozogy._detect.sampling import (
-    PixelReader,
-    linear,
-    new_image_flux,
-    reader,
-    sinc_lattices,
-)
+from astrozogy._detect.sampling import PixelReader, linear, new_image_flux, reader, sinc_lattices
 from astrozogy._detect.templates import OFFSETS, Templates
 from astrozogy._filter.maps import Maps
 
@@ -65,14 +59,10 @@ def fit_stars(maps: Maps, x: Array, y: Array) -> Motions:
     """
     reference, new = reader(maps.reference_flux), partial(new_image_flux, maps)
     floor = PRESENT_SIGMAS * linear(maps.flux_error, x, y)
-    in_reference, old_x, old_y = _nearest_stars(reference, x, y, floor, maps.fwhm)
-    in_new, new_x, new_y = _nearest_stars(new, old_x, old_y, floor, maps.fwhm)
-    index = np.flatnonzero(in_reference & in_new)
-    return Motions(
-        index,
-        fit_peaks(reference, old_x[index], old_y[index], maps.fwhm),
-        fit_peaks(new, new_x[index], new_y[index], maps.fwhm),
-    )
+    index, x, y = _nearest_stars(reference, x, y, floor, maps.fwhm)
+    in_new, new_x, new_y = _nearest_stars(new, x, y, floor[index], maps.fwhm)
+    old = fit_peaks(reference, x[in_new], y[in_new], maps.fwhm)
+    return Motions(index[in_new], old, fit_peaks(new, new_x, new_y, maps.fwhm))
 
 
 def _nearest_stars(
@@ -80,7 +70,7 @@ def _nearest_stars(
 ) -> tuple[Array, Array, Array]:
     """Find the local maximum of a flux map that gives each position the most light.
 
-    Return whether there is one above the floor, and its rough x and y.
+    Return the indices of the positions that have one above the floor, and its rough x and y.
     """
     flux = read(x, y, OFFSETS * fwhm)
     distance = np.hypot(OFFSETS, OFFSETS[:, None])
@@ -88,8 +78,9 @@ def _nearest_stars(
     is_star &= distance <= FARTHEST_SHIFT + (OFFSETS[1] - OFFSETS[0]) / 2
     # For a Gaussian PSF, A falls to a quarter at one FWHM.
     light = (flux * is_star * 0.25 ** (distance**2)).reshape(len(x), distance.size)
-    row, column = np.divmod(light.argmax(axis=1), len(OFFSETS))
-    return light.max(axis=1) > 0, x + OFFSETS[column] * fwhm, y + OFFSETS[row] * fwhm
+    index = np.flatnonzero(light.max(axis=1) > 0)
+    row, column = np.divmod(light[index].argmax(axis=1), len(OFFSETS))
+    return index, x[index] + OFFSETS[column] * fwhm, y[index] + OFFSETS[row] * fwhm
 
 
 def fit_motion(maps: Maps, x: Array, y: Array) -> "QTable":

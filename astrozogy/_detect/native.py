@@ -93,12 +93,10 @@ class NativeImage:
         pixels, flags = _isolated(self.pixels[box][None])[0], self.flags[box][1:-1, 1:-1]
         limit = 4 / 3 * TAIL_SIGMAS * math.sqrt(self.variance_at(x, y).item())
         good = flags & MASKED == 0
-        count = np.count_nonzero(good & (pixels > limit)) - np.count_nonzero(
-            good & (pixels < -limit)
-        )
+        count = float(np.sign(pixels[good & (abs(pixels) > limit)]).sum())
         if (repaired := flags & bits(Flag.COSMIC_RAY) > 0).any():
             count += ndimage.label(repaired, np.ones((3, 3)))[1]
-        rate = 7 / 3 * count / max(np.count_nonzero(good), 1)
+        rate = 7 / 3 * count / max(int(np.count_nonzero(good)), 1)
         return float(np.clip(rate, LEAST_DEFECT_RATE, 0.1))
 
     def defect_probability(self, x: Array, y: Array, radius: int) -> Array:

@@ -80,11 +80,13 @@ def fit_peaks(read: PixelReader, x: Array, y: Array, fwhm: float, steps: int = 3
 
     From the nearest pixel, three steps converge to well within the noise.
     """
+    if not len(x):
+        return FittedPeaks(x, y, np.zeros(0), np.zeros((0, 2)), np.zeros((0, 2, 2)))
     column, row = np.rint(x), np.rint(y)
     reach = (steps * LONGEST_STEP * np.sqrt(2) + STENCIL[-1]) * fwhm
     stamps = stamps_for_sinc(read, column, row, reach)
     samples = interpolate_stamps(stamps, x - column, y - row, STENCIL * fwhm)
-    for _ in range(steps if len(x) else 0):
+    for _ in range(steps):
         slope, curvature = slope_and_curvature(samples)
         values, axes = np.linalg.eigh(curvature)
         # Along a ridge there is hardly any curvature, and the step would have no end.

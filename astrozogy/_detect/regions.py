@@ -7,14 +7,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial import KDTree
 
-from astrozogy._common.arrays import (
-    Array,
-    Box,
-    box_around,
-    clip,
-    nearest_pixels,
-    on_frame,
-)
+from astrozogy._common.arrays import Array, Box, box_around, clip, nearest_pixels, on_frame
 from astrozogy._common.flags import MASKED, Flag, bits
 from astrozogy._common.neighbours import dilated
 from astrozogy._detect.model_fits import SHAPE_ERROR

@@ -26,8 +26,6 @@ BLANK_SHARE = 0.2
 #: The radius of the windowed sinc in pixels, and the pixel phases at which it is tabulated.
 SINC_RADIUS, SINC_PHASES = 6, 256
 
-nearest = nearest_pixels
-
 
 def reader(image: Array) -> PixelReader:
     """Return the reader of an array's pixels."""

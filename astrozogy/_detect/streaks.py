@@ -29,8 +29,8 @@ def subtract_streaks(residual: Residual, natives: Natives, seeds: Array) -> list
     x, y = seeds[:, np.argsort(-abs(nearest_pixels(maps.flux, *seeds)), kind="stable")]
     for line in find_lines(maps.significance, maps.fwhm, (x, y), partial(shows_change, maps)):
         along = line.along[shows_change(maps, *line.pixels(line.along))]
-        x, y = (each.ravel() for each in line.pixels(along, LANES[:, None]))
-        strip = line.sign * bilinear(residual.flux.lattices, x, y).reshape(len(LANES), -1)
+        places = map(np.ravel, line.pixels(along, LANES[:, None]))
+        strip = line.sign * bilinear(residual.flux.lattices, *places).reshape(len(LANES), -1)
         ridge = strip[len(LANES) // 2]
         height = running_median(ridge)
         # The wings of a bright streak reach beyond its ends, which are at half its height. They are

@@ -51,11 +51,6 @@ class StampGrid:
         needed = sorted(set(cells.tolist())) or [CELLS**2 // 2]
         return np.array([self._in_cell(cell) for cell in needed]), np.searchsorted(needed, cells)
 
-    def at(self, x: Array, y: Array) -> Array:
-        """Return the stamp for each position."""
-        stamps, index = self.lookup(x, y)
-        return stamps[index]
-
 
 @dataclass(frozen=True, eq=False)
 class ShapeBank:
@@ -121,7 +116,7 @@ class Templates:
         variances, modes = np.linalg.eigh(responses(sampled))
         whitening = modes / np.sqrt(np.maximum(variances, 0) + WHITE_SHARE)
         drawings, is_line = _drawings()
-        shapes = drawings @ responses(np.arange(side)) @ whitening
+        shapes = drawings @ responses(np.arange(side)).astype(np.float32) @ whitening
         return ShapeBank(whitening, shapes / np.linalg.norm(shapes, axis=1, keepdims=True), is_line)
 
 
@@ -158,5 +153,5 @@ def _drawings() -> tuple[Array, Array]:
         endless * covered(rotated.real - start) * covered(end - rotated.real)
         for start, end in LINE_ENDS
     ]
-    shapes = np.vstack([*glows, *edges, *lines])
+    shapes = np.vstack([*glows, *edges, *lines], dtype=np.float32)
     return shapes, np.arange(len(shapes)) >= len(shapes) - len(lines) * len(rotated)

@@ -1,4 +1,4 @@
-"""Choose the most precise weights for each source, and give its flux an honest error."""
+"""Choose the most precise weights for each source, and give its flux an error that holds."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.spatial import KDTree
 
-from astrozogy._common.arrays import Array, bands, stamps
+from astrozogy._common.arrays import Array, bands, nearest_pixels, stamps
 from astrozogy._common.flags import Flag
 from astrozogy._common.statistics import weighted_median
 from astrozogy._common.variance_components import (
@@ -18,7 +18,7 @@ from astrozogy._common.variance_components import (
     fit_sizes,
 )
 from astrozogy._detect.depth import typical_error
-from astrozogy._detect.sampling import BLIND, band_limited, nearest
+from astrozogy._detect.sampling import BLIND, band_limited
 from astrozogy._filter.maps import Maps
 from astrozogy._match.local_ratio import RatioResiduals
 from astrozogy._photometry.weights import CHOICES, Weights
@@ -27,25 +27,25 @@ if TYPE_CHECKING:
     from astropy.table import QTable
 
 #: How well static stars repeat is measured on so many of the brightest.
-STARS = 60
-#: With fewer than this, one of them would sway an aperture's own flux ratio, so there is none.
+CALIBRATION_STARS = 60
+#: With fewer than this, one of them would dominate an aperture's own flux ratio, so there is none.
 LEAST_STARS = 12
 #: The diagnostics' "bright star" is the median of so many.
 BRIGHTEST = 5
 #: So many static point sources near a position are allowed for.
 NEIGHBOURS = 4
-#: Below this signal-to-noise ratio, in either image, the matched filter cannot be bettered.
+#: Below this signal-to-noise ratio, in either image, the matched filter is the most precise.
 BRIGHT_SNR = 15.0
 #: Wider weights that disagree with the matched filter by so many sigmas hold something else.
 CONTAMINATED_SIGMAS = 3.0
 #: Weights must have no more than this share on pixels without data.
 MISSING_WEIGHT = 0.01
 #: Weights with 10% more variance than the best have half of their share in the flux.
-PREFERENCE = 8
+VARIANCE_POWER = 8
 
 
 @dataclass(frozen=True)
-class _Sums:
+class _WeightedSums:
     """What each choice of weights finds. The first axis is of sources, and the last of choices."""
 
     #: The flux less the matched filter's.
@@ -85,9 +85,8 @@ class Photometer:
         variance = error**2
         bright = np.maximum(abs(reference), abs(reference + flux)) > BRIGHT_SNR * self._sky_error
         if self.reweigh and bright.any():
-            flux[bright], variance[bright] = self._best(
-                *(a[bright] for a in (x, y, flux, variance))
-            )
+            sources = (each[bright] for each in (x, y, flux, variance))
+            flux[bright], variance[bright] = self._combine_choices(*sources)
         correction, added_variance = self.ratio_correction(x, y)
         shift = -reference * np.expm1(correction)
         variance += added_variance * reference**2
@@ -101,22 +100,24 @@ class Photometer:
         return self.residuals.correction(x, y, self.maps.fwhm / 2)
 
     def new_image_noise(self, flux: Array) -> Array:
-        """Return the error of stars' fluxes in the new image alone."""
+        """Return the error of stars' fluxes in the new image alone: sky and photon noise."""
         own = np.maximum(flux, 0) * self.inverse_gains[0] * self.weights.photon_noise[0, 0]
         return np.sqrt(self._sky_error**2 + own)
 
     def limiting_change(self, threshold: float) -> float:
         """Return the fractional change of a bright star that reaches a significance; else NaN."""
         x, y, flux = self._brightest(BRIGHTEST)
-        errors = nearest(self.maps.flux_error, x, y) / flux
+        errors = nearest_pixels(self.maps.flux_error, x, y) / flux
         return threshold * float(np.median(errors)) if len(x) else np.nan
 
     def _brightest(self, count: int) -> Array:
         """Return the brightest static point sources that can be measured."""
-        stars = self.static[:, nearest(self.maps.flags, *self.static[:2]) & BLIND == 0]
+        stars = self.static[:, nearest_pixels(self.maps.flags, *self.static[:2]) & BLIND == 0]
         return stars[:, np.argsort(-stars[2])[:count]]
 
-    def _best(self, x: Array, y: Array, flux: Array, variance: Array) -> tuple[Array, Array]:
+    def _combine_choices(
+        self, x: Array, y: Array, flux: Array, variance: Array
+    ) -> tuple[Array, Array]:
         """Return the flux and its variance from the weights that are expected to be most precise.
 
         Given the matched filter's, each choice k has the variance
@@ -124,10 +125,10 @@ class Photometer:
             V_k = noise_k + (scatter_k^2 + shared^2) sum_j (flux_j response_kj)^2
 
         summed over the static point sources j nearby. `shared` holds the errors of the flux ratio
-        and of linearity. The choices are averaged with weights V_k^-`PREFERENCE`, so that a light
-        curve has no steps where the best one changes.
+        and of linearity. The choices are averaged with weights V_k^-`VARIANCE_POWER`, so that a
+        light curve has no steps where the best one changes.
         """
-        sums, (bias, scatter) = self._sums(x, y, flux), self._calibration
+        sums, (bias, scatter) = self._apply_weights(x, y, flux), self._calibration
         offsets = sums.offsets - bias * sums.static.sum(axis=1)
         static = np.sum(sums.static**2, axis=1)
         shared = (self.residuals.ratio_error if self.residuals else 0.0) ** 2
@@ -137,11 +138,11 @@ class Photometer:
         # The errors of the PSF that scatter static stars act on the light that changed as well.
         expected = sums.noise + systematic + (scatter * flux[:, None]) ** 2
         allowed = expected + expected[:, :1] + (self.psf_error * flux[:, None]) ** 2
-        spoiled = sums.incomplete | (offsets**2 > CONTAMINATED_SIGMAS**2 * allowed)
-        spoiled[:, 0] = False
+        rejected = sums.incomplete | (offsets**2 > CONTAMINATED_SIGMAS**2 * allowed)
+        rejected[:, 0] = False
 
-        shares = (expected.min(axis=1, keepdims=True) / expected) ** PREFERENCE
-        shares *= ~np.logical_or.accumulate(spoiled, axis=1)
+        shares = (expected.min(axis=1, keepdims=True) / expected) ** VARIANCE_POWER
+        shares *= ~np.logical_or.accumulate(rejected, axis=1)
         shares[:, 0] += np.finfo(float).tiny
         shares /= shares.sum(axis=1, keepdims=True)
         # The pixels' own variance, good to a factor of two, shows what the model cannot know of.
@@ -149,7 +150,7 @@ class Photometer:
         variances[:, 0] = variance
         return flux + np.sum(shares * offsets, axis=1), np.sum(shares * variances, axis=1)
 
-    def _sums(self, x: Array, y: Array, flux: Array) -> _Sums:
+    def _apply_weights(self, x: Array, y: Array, flux: Array) -> _WeightedSums:
         """Apply every choice of weights to the difference, about sources of a known rough flux."""
         maps, radius = self.maps, self.weights.radius
         offsets, noise, pixel_noise, missing = np.empty((4, len(x), CHOICES))
@@ -184,7 +185,7 @@ class Photometer:
         )
         per_flux = np.array(self.inverse_gains)[:, None] * self.weights.photon_noise
         noise += in_new * per_flux[0] + in_reference * per_flux[1]
-        return _Sums(offsets, noise, pixel_noise, missing > MISSING_WEIGHT, static)
+        return _WeightedSums(offsets, noise, pixel_noise, missing > MISSING_WEIGHT, static)
 
     @cached_property
     def _calibration(self) -> tuple[Array, Array]:
@@ -193,8 +194,8 @@ class Photometer:
         The flux ratio was fitted for the matched filter, and errors of the PSF make it differ a
         little for an aperture.
         """
-        x, y, _ = self._brightest(STARS)
-        sums = self._sums(x, y, np.zeros(len(x)))
+        x, y, _ = self._brightest(CALIBRATION_STARS)
+        sums = self._apply_weights(x, y, np.zeros(len(x)))
         flux = band_limited(self.maps.flux, x, y)[:, None] + sums.offsets
         whole = ~sums.incomplete.any(axis=1)
         flux, noise, static = flux[whole], sums.noise[whole], sums.static[whole]
@@ -214,7 +215,7 @@ class Photometer:
 
     @cached_property
     def _typical_star(self) -> float:
-        flux = self._brightest(STARS)[2]
+        flux = self._brightest(CALIBRATION_STARS)[2]
         return float(np.median(flux)) if len(flux) else 0.0
 
     @cached_property

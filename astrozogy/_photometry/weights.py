@@ -15,6 +15,7 @@ from astrozogy._common.flags import MASKED
 from astrozogy._common.frame import Frame
 from astrozogy._common.tiling import hats
 from astrozogy._core.fourier import resized, shifted, to_stamp, transform
+from astrozogy._core.subtraction import Kernels
 from astrozogy._filter.field import KernelField
 
 #: The apertures' radii, in FWHM. The first is about the best for a faint source, and the last holds
@@ -29,15 +30,18 @@ BRIGHT_SIGMAS, SAMPLES = 10.0, 250_000
 
 
 def inverse_gain(frame: Frame) -> float:
-    """Return how much a frame's variance grows for each unit of a source's light."""
+    """Return how much a frame's variance grows for each unit of a source's light.
+
+    It is the median of (variance - sky variance) / pixel over bright pixels, or zero without any.
+    """
     thin = (slice(None, None, 1 + int(np.sqrt(frame.pixels.size / SAMPLES))),) * 2
-    good = frame.flags[thin] & MASKED == 0
-    pixels, variance = frame.pixels[thin][good], frame.variance[thin][good]
-    sky = np.median(variance[::7]) if good.any() else 0.0
-    bright = pixels > BRIGHT_SIGMAS * np.sqrt(sky)
-    return (
-        max(float(np.median((variance[bright] - sky) / pixels[bright])), 0) if bright.any() else 0
-    )
+    pixels, variance, flags = frame.pixels[thin], frame.variance[thin], frame.flags[thin]
+    sky = variance[::3, ::3][flags[::3, ::3] & MASKED == 0]
+    sky = np.median(sky) if sky.size else 0.0
+    bright = (pixels > BRIGHT_SIGMAS * np.sqrt(sky)) & (flags & MASKED == 0)
+    if not bright.any():
+        return 0.0
+    return max(float(np.median((variance[bright] - sky) / pixels[bright])), 0.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +69,7 @@ class Weights:
         psfs = shifted(psfs, x - np.rint(x), y - np.rint(y)).astype(np.float32)[:, None]
         offsets = np.arange(-self.radius, self.radius + 1, dtype=np.float32)
         dx, dy = (offsets - (p - np.rint(p)).astype(np.float32)[:, None] for p in (x, y))
-        distance = np.hypot(dx[:, None, None, :], dy[:, None, :, None])
+        distance = np.sqrt(dx[:, None, None, :] ** 2 + dy[:, None, :, None] ** 2)
         radii = (RADII * self.fwhm).astype(np.float32)[:, None, None]
         weights = np.concatenate([psfs, special.ndtr((radii - distance) / self._edge)], axis=1)
         return weights / np.sum(weights * psfs, axis=(2, 3), keepdims=True)
@@ -78,26 +82,36 @@ class Weights:
         correlation.
         """
         match, (x, y) = self.field.match, self._middle
-        kernels = self.field.at(x, y).parts()[:2] * (1 if match.colour is None else match.colour)
-        carried = to_stamp(transform(self._central, match.grid) * kernels.conj()[:, None])
+        kernels = self._central_kernels.parts()[:2] * (1 if match.colour is None else match.colour)
+        carried = to_stamp(self._central_transforms * kernels.conj()[:, None])
         psfs = to_stamp(np.array(match.psf_transforms(x, y)))
         return np.sum(psfs[:, None] * carried**2, axis=(2, 3))
 
     def response(self, distance: Array) -> Array:
-        """Return the flux measured at a distance from a unit source, for each choice."""
-        match, middle = self.field.match, self.field.radius
-        p_d = self.field.at(*self._middle).p_d
-        maps = to_stamp(transform(self._central, match.grid).conj() * p_d)
-        profiles = (maps[:, middle, middle:] + maps[:, middle:, middle]) / 2
-        return np.stack([np.interp(distance, range(middle + 1), p, right=0) for p in profiles], -1)
+        """Return the flux measured at distances in pixels from a unit source, for each choice."""
+        pixels = np.arange(self._profiles.shape[1])
+        return np.stack([np.interp(distance, pixels, p, right=0) for p in self._profiles], -1)
+
+    @cached_property
+    def _profiles(self) -> Array:
+        """The correlation of each choice with P_D, as the mean along x and y, by whole pixels."""
+        middle = self.field.radius
+        maps = to_stamp(self._central_transforms.conj() * self._central_kernels.p_d)
+        return (maps[:, middle, middle:] + maps[:, middle:, middle]) / 2
 
     @property
     def _middle(self) -> tuple[int, int]:
         return self.field.shape[1] // 2, self.field.shape[0] // 2
 
     @cached_property
-    def _central(self) -> Array:
-        return self.at(*np.array(self._middle, float)[:, None])[0]
+    def _central_kernels(self) -> Kernels:
+        return self.field.at(*self._middle)
+
+    @cached_property
+    def _central_transforms(self) -> Array:
+        """The Fourier transforms of the weights in the middle of the field."""
+        (weights,) = self.at(*np.array(self._middle, float)[:, None])
+        return transform(weights, self.field.match.grid)
 
     @property
     def _edge(self) -> float:

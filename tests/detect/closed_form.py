@@ -1,10 +1,15 @@
-"""Maps straight from the paper's equations, so that detection is tested on its own."""
+"""Pairs of images to draw changes on.
+
+A `Pair` gives a `ProperSubtraction` of which nothing is left to measure. For tests that must set
+each pixel's flags, it also gives maps straight from the paper's equations.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import fft
 
+from astrozogy import Exposure, ProperSubtraction
 from astrozogy._common.frame import Frame
 from astrozogy._common.psf import ConstantPSF, fwhm_of
 from astrozogy._common.simulation import Moffat, draw, render
@@ -91,6 +96,17 @@ class Pair:
             return list(self.light.values())
         rng = np.random.default_rng(seed)
         return [rng.poisson(light + SKY) - SKY for light in self.light.values()]
+
+    def subtraction(self, seed=0, **options):
+        exposures = (
+            Exposure(
+                image, psf=draw(profile), background=0, uncertainty=np.sqrt(SKY + image.clip(0)),
+                saturation=np.inf, mask=self.flags > 0,
+            )
+            for image, profile in zip(self.images(seed), self.profiles.values(), strict=True)
+        )  # fmt: skip
+        stated = {"registration": "none", "flux_ratio": 1, "refine": False}
+        return ProperSubtraction(*exposures, **stated, **options)
 
     def maps(self, seed=0):
         return subtract(*self.images(seed), *map(draw, self.profiles.values()), self.flags)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from astropy.table import Table
 from closed_form import Pair
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -13,7 +14,9 @@ BOTH, REFERENCE = ("new", "reference"), ("reference",)
 
 
 def candidates(pair, seed=0):
-    return find_candidates(pair.maps(seed), 5.0, pair.natives(seed))
+    if pair.flags.any():
+        return find_candidates(pair.maps(seed), 5.0, pair.natives(seed))
+    return Table(pair.subtraction(seed).find_candidates())
 
 
 def only(pair, kind):
@@ -49,6 +52,7 @@ def test_a_point_source_is_one_row_though_the_psf_is_wrong(fwhms, x, y, log_sigm
     assert (row["significance"] > 0) == (row["flux"] > 0) == (where == "new")
 
 
+@pytest.mark.filterwarnings("ignore:.*point sources, far more")
 def test_errors_of_position_and_flux_mean_what_they_say():
     pair, rng = Pair(shape=(400, 400)), np.random.default_rng(0)
     x, y = np.mgrid[25:390:35, 25:390:35].reshape(2, -1) + rng.uniform(0, 1, (2, 121))
@@ -63,6 +67,7 @@ def test_errors_of_position_and_flux_mean_what_they_say():
 
 
 @pytest.mark.parametrize("fwhms", [(3.5, 2.8), (1.8, 1.6)])
+@pytest.mark.filterwarnings("ignore:.*point sources, far more")
 def test_faint_sources_in_rows_are_not_lost_to_vetting(fwhms):
     x, y = np.mgrid[25.3:390:35, 25.4:390:35].reshape(2, -1)
     table = candidates(Pair(*fwhms, shape=(400, 400)).star(x, y, 6.5))
@@ -162,7 +167,7 @@ def test_a_streak_has_its_whole_flux():
     assert only(pair, "streak")["flux"] == pytest.approx(pair.light["new"].sum(), rel=0.05)
 
 
-def test_streaks_that_cross_each_other_and_a_hole_are_two_rows():
+def test_streaks_that_cross_each_other_and_a_mask_are_two_rows():
     pair = Pair(shape=(256, 256)).streak(128, 128, 220, 25, 20).streak(128, 128, 220, 100, 10)
     pair.flags[:, 170:185] = Flag.UNUSABLE
     table = candidates(pair)
@@ -214,11 +219,11 @@ def test_a_bright_column_is_one_artifact(where):
     assert turn(only(pair, "artifact")["angle"], 90) < 1
 
 
-def test_a_hole_in_the_sky_is_not_a_fading_star():
+def test_a_dark_spot_is_not_a_fading_star():
     assert only(Pair().star(60, 50, -20), "artifact")["flux"] < 0
 
 
-def test_peaks_in_a_restless_region_are_not_point_sources():
+def test_peaks_in_a_noisy_region_are_not_point_sources():
     pair = Pair(shape=(200, 200))
     pair.light["new"][50:150, 50:150] += np.random.default_rng(1).normal(0, 65, (100, 100))
     table = candidates(pair)
@@ -230,6 +235,13 @@ def test_a_small_change_on_a_saturated_star_is_an_artifact():
     pair = Pair().star(60, 50, 5000, BOTH).star(64, 50, 60)
     pair.flags[49:52, 59:62] = Flag.SATURATED | Flag.UNUSABLE
     only(pair, "artifact")
+
+
+def test_a_residual_at_a_mask_on_the_flank_of_a_star_is_no_source():
+    pair = Pair().star(60, 50, 1000, BOTH).star(64, 50, 80)
+    assert miss(only(pair, "point_source"), 64, 50) < 0.3
+    pair.flags[:, 66:] = Flag.UNUSABLE
+    assert "point_source" not in candidates(pair)["kind"]
 
 
 @pytest.mark.parametrize("bleed", [0, 25])

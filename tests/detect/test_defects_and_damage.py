@@ -40,8 +40,7 @@ def candidates(new, reference):
 
 
 def point_sources(table):
-    """Return those that noise alone does not give."""
-    return table[(table["kind"] == "point_source") & (abs(table["significance"]) > 5.5)]
+    return table[table["kind"] == "point_source"]
 
 
 def check_found(table, flux=None, within=0.3):

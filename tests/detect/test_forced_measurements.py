@@ -2,15 +2,23 @@
 
 import numpy as np
 import pytest
+from astropy.table import Table
 from closed_form import Pair
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from astrozogy import Flag
-from astrozogy._detect.candidates import find_candidates
 from astrozogy._detect.depth import limiting_flux
 from astrozogy._detect.motion import fit_motion
 from astrozogy._detect.photometry import forced_photometry
+
+
+def forced(pair, x, y, seed=0):
+    return Table(pair.subtraction(seed).forced_photometry(np.column_stack([x, y])))
+
+
+def motion(pair, x, y, seed=0):
+    return Table(pair.subtraction(seed).fit_motion(np.column_stack([x, y])))
 
 
 @settings(max_examples=20, derandomize=True, deadline=None)
@@ -22,7 +30,7 @@ from astrozogy._detect.photometry import forced_photometry
 def test_flux_is_unbiased_at_any_pixel_phase(case, x, y):
     fwhm, tolerance = case
     pair = Pair(fwhm, fwhm, (64, 64)).star(x, y, 50)
-    flux = forced_photometry(pair.maps(seed=None), [x], [y])["flux"][0]
+    flux = forced(pair, [x], [y], seed=None)["flux"][0]
     assert flux == pytest.approx(50 * pair.sigma, rel=tolerance)
 
 
@@ -53,7 +61,7 @@ def test_each_position_has_a_row_with_nan_where_nothing_can_be_measured(measure)
 def test_shift_and_flux_change_are_recovered_beyond_the_linear_regime(dx, dy, ratio, offset):
     pair = Pair(shape=(64, 64)).star(30.3, 31.6, 500, ("reference",))
     pair.star(30.3 + dx, 31.6 + dy, 500 * ratio)
-    row = fit_motion(pair.maps(seed=None), [30.3 + offset], [31.6])[0]
+    row = motion(pair, [30.3 + offset], [31.6], seed=None)[0]
     assert (row["dx"], row["dy"]) == pytest.approx((dx, dy), abs=0.01)
     assert row["flux"] / pair.sigma == pytest.approx(500 * (ratio - 1), abs=3)
 
@@ -62,7 +70,7 @@ def test_shift_and_flux_change_are_recovered_beyond_the_linear_regime(dx, dy, ra
 def test_errors_of_motion_mean_what_they_say(shift):
     x, y = np.mgrid[25.3:390:35, 25.6:390:35].reshape(2, -1)
     pair = Pair(shape=(400, 400)).star(x, y, 500, ("reference",)).star(x + shift, y, 500)
-    table = fit_motion(pair.maps(), x, y)
+    table = motion(pair, x, y)
     for name, truth in (("dx", shift), ("dy", 0), ("flux", 0)):
         pulls = (table[name] - truth) / table[f"{name}_err"]
         assert abs(pulls.mean()) < 0.35
@@ -75,16 +83,17 @@ def test_errors_of_motion_mean_what_they_say(shift):
 
 def test_a_source_in_one_image_has_a_flux_but_no_shift():
     pair = Pair().star(60, 50, 100).star(100, 50, 100, ("reference",))
-    table = fit_motion(pair.maps(), [60, 100], [50, 50])
+    table = motion(pair, [60, 100], [50, 50])
     assert np.isnan(table["dx"]).all()
     assert np.allclose(table["flux"] / pair.sigma, [100, -100], atol=5)
 
 
+@pytest.mark.filterwarnings("ignore:.*point sources, far more")
 def test_half_of_the_sources_at_the_limiting_flux_are_found():
     pair = Pair(shape=(720, 720))
     x, y = np.mgrid[20:710:30, 20:710:30].reshape(2, -1) + np.random.default_rng(0).random((2, 529))
-    pair.star(x, y, limiting_flux(pair.maps(), 5.0) / pair.sigma)
-    found = np.sum(find_candidates(pair.maps(seed=1), 5.0)["kind"] == "point_source")
+    pair.star(x, y, pair.subtraction().diagnostics.limiting_flux.value / pair.sigma)
+    found = np.sum(pair.subtraction(seed=1).find_candidates()["kind"] == "point_source")
     assert found / 529 == pytest.approx(0.5, abs=0.06)
 
 
