@@ -9,6 +9,7 @@ from astrozogy._common.arrays import Array, Box, box_around, clip
 from astrozogy._common.flags import Flag, bits
 from astrozogy._common.frame import Frame
 from astrozogy._common.psf import PSF, fwhm_of
+from astrozogy._common.threads import thread_map
 from astrozogy._common.tiling import FINE_CELLS, Cell, Tiling, hats, middle
 from astrozogy._common.variance_components import USUAL_SCATTER
 from astrozogy._core.fourier import to_stamp
@@ -47,10 +48,10 @@ class KernelField(Tiling):
 
         ratios = self.variances[0] / self.variances[1]
         if self.varies:
-            self._kernels = [
-                [match.kernels(x, y, ratio) for x, ratio in zip(self.columns, row, strict=True)]
-                for y, row in zip(self.rows, ratios, strict=True)
-            ]
+            nodes = np.broadcast_arrays(self.columns, self.rows[:, None], ratios)
+            self._kernels = thread_map(
+                lambda row: list(map(match.kernels, *row)), zip(*nodes, strict=True)
+            )
         else:
             kernels = match.kernels(0, 0, np.exp(np.median(log_ratio)))
             self._kernels = [[kernels] * len(self.columns)] * len(self.rows)
