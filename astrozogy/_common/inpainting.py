@@ -13,7 +13,7 @@ from scipy import ndimage
 
 from astrozogy._common.arrays import Array, Box
 from astrozogy._common.neighbours import dilated
-from astrozogy._common.tiling import bounding_box, box_shape
+from astrozogy._common.tiling import axes, bounding_box, box_shape
 
 #: Masked pixels are grouped on blocks of this side.
 BLOCK = 8
@@ -55,23 +55,23 @@ def _parts(labels: Array, label: int, box: Box, border: int) -> list[Box]:
         return []
     (rows, columns), (height, width) = tight, box_shape(tight)
     longest = BLOCK * max(height, width)
+    # In anything shorter, a further border would cost more than a division could save.
     if longest <= 4 * max(border, BLOCK):
         return [tight]
     if height > width:
-        cut = rows.start + height // 2
-        halves = (slice(rows.start, cut), columns), (slice(cut, rows.stop), columns)
+        split = rows.start + height // 2
+        halves = (slice(rows.start, split), columns), (slice(split, rows.stop), columns)
     else:
-        cut = columns.start + width // 2
-        halves = (rows, slice(columns.start, cut)), (rows, slice(cut, columns.stop))
+        split = columns.start + width // 2
+        halves = (rows, slice(columns.start, split)), (rows, slice(split, columns.stop))
     parts = [part for half in halves for part in _parts(labels, label, half, border)]
-    return (
-        parts if longest > LONGEST_GROUP or area(parts) < DIVIDED_AREA * area([tight]) else [tight]
-    )
+    divided = longest > LONGEST_GROUP or area(parts) < DIVIDED_AREA * area([tight])
+    return parts if divided else [tight]
 
 
 def at_pixels(blocks: Array, box: Box) -> Array:
-    """Return the value of each pixel's block, in a box. The outermost blocks go on for ever."""
-    rows, columns = (np.arange(side.start, side.stop) // BLOCK for side in box)
+    """Return the value of each pixel's block, in a box. Beyond the edge, the nearest one's."""
+    rows, columns = (places // BLOCK for places in axes(box))
     return blocks.take(rows, 0, mode="clip").take(columns, 1, mode="clip")
 
 

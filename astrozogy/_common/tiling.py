@@ -13,11 +13,11 @@ from scipy import fft
 
 from astrozogy._common.arrays import Array, Box, Shape, within
 
-#: Transforms of this side fit the cache. Tiles are as much smaller as the kernels need.
+#: Transforms of this side fit the cache. A tile is smaller by the kernels' radius on each side.
 TRANSFORM_SIDE = 512
 #: With so many cells along a side, blending follows a PSF that changes by 25% to 0.2%.
 FINE_CELLS = 6
-#: Cells are no narrower than this many kernel radii, or their borders would be all the work.
+#: Cells are no narrower than this many kernel radii, or most of the work would be on borders.
 NARROWEST_CELL = 3
 #: Smaller tiles would be nearly all border, and take hours.
 SMALLEST_TILE = 32
@@ -32,7 +32,7 @@ class Piece:
 
     box: Box
     cell: Cell
-    #: The box with the border that the kernels reach. It has one quick size for all the tiles.
+    #: The box with the border that the kernels reach. All tiles' have one size, whose FFT is quick.
     padded: Box
 
     @property
@@ -52,9 +52,10 @@ class Piece:
 
 
 class Tiling:
-    """A frame, divided for kernels of some radius by nodes on multiples of `step`.
+    """A frame, divided into cells for kernels of some radius. Nodes lie on multiples of `step`.
 
     There are `cells` along each side if they fit, and more if they would be wider than a tile.
+    Subclasses hold the kernels, and set `varies`.
     """
 
     #: Whether the kernels differ between the nodes.
@@ -101,7 +102,7 @@ class Tiling:
         return list(zip(self.corners(piece.cell), weights, strict=True))
 
     def pieces(self, tile_size: int | None) -> list[Piece]:
-        """Divide the frame into tiles, none of which straddles a line of nodes that matters."""
+        """Divide the frame into tiles. If the kernels vary, each tile lies within one cell."""
         lines = (self.rows, self.columns) if self.varies else [(0, side) for side in self.shape]
         longest = max(tile_size or self._widest, SMALLEST_TILE)
         rows, columns = (self._spans(edges, longest) for edges in lines)
@@ -128,7 +129,7 @@ class Tiling:
 
 
 def hats(positions: Array, nodes: Array) -> Array:
-    """Return each node's weight at each position, in linear interpolation."""
+    """Return the weights of linear interpolation (hat functions), of shape (positions, nodes)."""
     place = np.interp(positions, nodes, np.arange(len(nodes)))
     return np.maximum(0, 1 - abs(place[:, None] - np.arange(len(nodes))))
 

@@ -16,10 +16,10 @@ from astrozogy._core.fourier import Array
 
 
 def held(p: Array, floor: float) -> Array:
-    """Return a PSF's transform, held at `floor` where it sinks to that and stops meaning anything.
+    """Return a PSF's transform, regularised: it tends to `floor` where its amplitude is below that.
 
     Its phase would be random there, and so would the kernels, which would ring across the frame.
-    Where every PSF is held, the coadd is a plain weighted mean.
+    Where every PSF is at its floor, the coadd is a plain weighted mean.
     """
     power = abs(p) ** 2
     noisy = floor**4 / (floor**4 + power**2)
@@ -44,7 +44,11 @@ def kernel(p_j: Array, p_r: Array) -> Array:
 class Prediction:
     """What some frames together predict of each one: their coadd, at that frame's own PSF.
 
-    Frequencies at which P_R is below `floor` are left out.
+    With w_j the weights over their sum, the sky is the Wiener deconvolution
+
+        T = (1 + floor^2) sum_j w_j conj(P_j) R_j / (sum_j w_j |P_j|^2 + floor^2)
+
+    and frame j is predicted as P_j T. Frequencies at which P_R is below `floor` are thus left out.
     """
 
     def __init__(self, psfs: Sequence[Array], weights: Sequence[float], floor: float) -> None:

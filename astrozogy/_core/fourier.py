@@ -8,6 +8,9 @@ from scipy import fft
 
 Array = NDArray[Any]
 
+#: In cycles per pixel.
+NYQUIST = 0.5
+
 
 def frequencies(shape: tuple[int, ...]) -> tuple[Array, Array]:
     """Return f_x and f_y, in cycles per pixel, to broadcast over a real transform."""

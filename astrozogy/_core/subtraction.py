@@ -16,24 +16,22 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
-from astrozogy._core.fourier import Array, frequencies, mean_over_frequencies, to_stamp
+from astrozogy._core.fourier import NYQUIST, Array, frequencies, mean_over_frequencies, to_stamp
 
-#: Below the first a PSF's transform is round-off, however it was made. Above the second it shapes
-#: the core, and is used whatever the outskirts look like.
+#: The range of a PSF's floor. Below it a transform is round-off, however it was made. Above it
+#: the transform shapes the core, and is used whatever the outskirts look like.
 FLOOR_RANGE = 1e-4, 1e-2
-#: A transform is trusted from this many times its noise.
-TRUSTED_SIGNAL_TO_NOISE = 3.0
-#: Frequencies beyond this share of the Nyquist limit, where only noise is left of a PSF's wings.
-HIGH_FREQUENCY = 0.5
+#: The floor is this many times the transform's noise.
+FLOOR_SIGMAS = 3.0
 #: Where the PSFs' transforms are weaker than this, an error in the kernels barely reaches S.
 WEAK_TRANSFORM = 0.03
 #: From here up, in cycles per pixel, aliasing and resampling make a PSF depend on pixel phase.
 ALIASED_FREQUENCY = 0.3
 #: What the kernels hold at such frequencies reaches this many FWHM plus this many pixels.
 CORE_FWHM, CORE_PIXELS = 1.5, 4.0
-#: The factor that both kernels of the score share fades between these shares of their radius.
+#: The factor Q that both kernels of the score share is tapered between these shares of the radius.
 SUPPORT = 0.3, 0.7
-#: Whitening raises no frequency that has less than this share of the noise.
+#: Whitening raises no frequency as if it had less than this share of the noise's power.
 LEAST_NOISE = 0.3
 
 #: Which of `Kernels.parts` make the difference, and which the score.
@@ -48,24 +46,26 @@ class Bounds:
     size: int
     #: The width of the broader PSF.
     fwhm: float
-    #: The level at which the PSFs' transforms stop meaning anything.
+    #: The amplitude below which the PSFs' transforms are noise.
     floor: float
 
     @cached_property
     def unaliased(self) -> Array:
-        """One at low frequencies, fading to zero at the Nyquist limit."""
+        """One at low frequencies, tapered to zero at the Nyquist limit."""
         f_x, f_y = frequencies((self.size, self.size))
-        return _fade(abs(f_x), ALIASED_FREQUENCY, 0.5) * _fade(abs(f_y), ALIASED_FREQUENCY, 0.5)
+        return _taper(abs(f_x), ALIASED_FREQUENCY, NYQUIST) * _taper(
+            abs(f_y), ALIASED_FREQUENCY, NYQUIST
+        )
 
     @cached_property
     def support(self) -> Array:
         """A window that leaves room in the square for a convolution with a PSF."""
-        return _fade(self._distance, *np.multiply(SUPPORT, self.size // 2))
+        return _taper(self._distance, *np.multiply(SUPPORT, self.size // 2))
 
     @cached_property
     def _core(self) -> Array:
         reach = CORE_FWHM * self.fwhm + CORE_PIXELS
-        return _fade(self._distance, reach / 2, reach)
+        return _taper(self._distance, reach / 2, reach)
 
     @cached_property
     def _distance(self) -> Array:
@@ -73,7 +73,10 @@ class Bounds:
         return np.hypot(offsets, offsets[:, None])
 
     def smoothed(self, spectra: Array, exact: Array) -> Array:
-        """Confine to the core what stamps hold at the frequencies that need not be exact."""
+        """Confine to the core what stamps hold at the frequencies that need not be exact.
+
+        `exact` is 1 at the frequencies to keep as they are, and 0 at those to smooth.
+        """
         core = _windowed(spectra, self._core)
         return core + exact * (spectra - core)
 
@@ -83,8 +86,8 @@ def _windowed(spectra: Array, window: Array) -> Array:
     return fft.rfft2(fft.irfft2(spectra, window.shape) * window)
 
 
-def _fade(values: Array, start: float, stop: float) -> Array:
-    """Fall smoothly from 1 to 0 between two values."""
+def _taper(values: Array, start: float, stop: float) -> Array:
+    """Return a cosine taper, which falls from 1 to 0 between two values."""
     angle = np.pi / 2 * np.clip((values - start) / (stop - start), 0, 1)
     return np.cos(angle).astype(np.float32) ** 2
 
@@ -93,19 +96,22 @@ def _fade(values: Array, start: float, stop: float) -> Array:
 class Kernels:
     """The transforms that turn two images into their difference and its score."""
 
+    #: The PSF of D, and its responses to one pixel of each image. All have a sum of one.
     p_d: Array
     p_dn: Array
     p_dr: Array
+    #: F_n / F_r: a number, or an array that broadcasts with the transforms.
     beta: Any
     #: The share of the difference's variance that comes from the new image.
     new_share: Any
+    #: The images' own PSFs.
     p_n: Array
     p_r: Array
     bounds: Bounds
 
     @classmethod
     def blended(cls, weights: Sequence[float], kernels: "Sequence[Kernels]") -> "Kernels":
-        """Return the weighted sum of several."""
+        """Return the weighted mean of several, with weights that sum to one."""
         sums: dict[str, Any] = {
             name: sum(w * getattr(k, name) for w, k in zip(weights, kernels, strict=True))
             for name in (each.name for each in fields(cls) if each.name != "bounds")
@@ -173,14 +179,18 @@ class Kernels:
 def exact_kernels(
     p_n: Array, p_r: Array, var_n: Any, var_r: Any, beta: Any, bounds: Bounds
 ) -> Kernels:
-    """Return the kernels for two PSFs and two sky variances (equations 14, 18 and 19)."""
+    """Return the kernels for two PSFs and two sky variances (equations 14, 18 and 19).
+
+    With s the `new_share` and W = (s |P_r|^2 + (1 - s) |P_n|^2)^(-1/2), they are P_DN = W P_r,
+    P_DR = W P_n and P_D = W P_n P_r. A term far below the floor keeps W finite.
+    """
     new_share = var_n / (var_n + beta**2 * var_r)
-    whitening = 1 / np.sqrt(_power(new_share, p_r, p_n) + (bounds.floor / 100) ** 2)
+    whitening = 1 / np.sqrt(_noise_power(new_share, p_r, p_n) + (bounds.floor / 100) ** 2)
     p_dn, p_dr = p_r * whitening, p_n * whitening
     return Kernels(p_dn * p_n, p_dn, p_dr, beta, new_share, p_n, p_r, bounds)
 
 
-def _power(new_share: Any, of_n: Array, of_r: Array) -> Array:
+def _noise_power(new_share: Any, of_n: Array, of_r: Array) -> Array:
     """Return the spectrum of D's noise if the new image and the reference have these kernels."""
     return new_share * abs(of_n) ** 2 + (1 - new_share) * abs(of_r) ** 2
 
@@ -189,21 +199,21 @@ def compact_kernels(exact: Kernels, colour: Any = 1.0) -> Kernels:
     """Return kernels that differ from the exact ones only where those would reach far.
 
     `colour` is the amplitude spectrum that the noise of D would have, 1 at zero frequency. It is
-    divided out.
+    divided out. The result is in single precision, like the images.
     """
-    bounds, power = exact.bounds, partial(_power, np.float32(exact.new_share))
+    bounds, power = exact.bounds, partial(_noise_power, np.float32(exact.new_share))
     p_n, p_r = np.array([exact.p_n, exact.p_r], np.complex64)
     denominator, pair = power(p_r, p_n), np.array([exact.p_dn, exact.p_dr], np.complex64)
 
-    # Where both transforms sink into their noise their ratio is random. Hold the kernels there at
-    # the values that they had on the way down.
-    trust = _step(denominator, bounds.floor)
-    pair = trust * pair + (1 - trust) * _limit(pair, trust)
+    # Where both transforms are below the floor their ratio is random. There each kernel takes the
+    # amplitude that it has at the floor.
+    valid = _above(denominator, bounds.floor)
+    pair = valid * pair + (1 - valid) * _level_at_floor(pair, valid)
     pair /= np.sqrt(power(*pair) + 1e-12)
 
     # Any kink in a kernel's transform rings along the whole kernel. Where there is little light to
     # cancel, or only aliased light, smoothness matters more than the exact ratio.
-    strong = _step(denominator, WEAK_TRANSFORM) * bounds.unaliased
+    strong = _above(denominator, WEAK_TRANSFORM) * bounds.unaliased
     pair = bounds.smoothed(pair, strong)
     noise = bounds.smoothed(power(*pair), strong).real
     p_dn, p_dr = pair / (np.sqrt(np.maximum(noise, LEAST_NOISE)) * np.float32(colour))
@@ -211,29 +221,31 @@ def compact_kernels(exact: Kernels, colour: Any = 1.0) -> Kernels:
     return replace(exact, p_d=p_d, p_dn=p_dn, p_dr=p_dr, p_n=p_n, p_r=p_r)
 
 
-def _step(power: Array, amplitude: float) -> Array:
-    """Rise smoothly from 0 to 1 as a power passes the square of an amplitude."""
+def _above(power: Array, amplitude: float) -> Array:
+    """Return a weight that rises from 0 to 1 as a power passes the square of an amplitude."""
     return power**2 / (power**2 + amplitude**4)
 
 
-def _limit(kernel: Array, trust: Array) -> Array:
-    """Return a kernel's rms amplitude over the frequencies where trust runs out."""
-    fading = trust**2 * (1 - trust) + 1e-12
-    total = np.sum(fading * abs(kernel) ** 2, axis=(-2, -1), keepdims=True)
-    return np.sqrt(total / fading.sum(axis=(-2, -1), keepdims=True))
+def _level_at_floor(kernel: Array, valid: Array) -> Array:
+    """Return a kernel's rms amplitude over the frequencies where `valid` falls from 1 to 0."""
+    weights = valid**2 * (1 - valid) + 1e-12
+    total = np.sum(weights * abs(kernel) ** 2, axis=(-2, -1), keepdims=True)
+    return np.sqrt(total / weights.sum(axis=(-2, -1), keepdims=True))
 
 
 def transform_floor(psf: Array) -> float:
-    """Return the level down to which a PSF stamp's transform can be trusted.
+    """Return the amplitude below which a PSF stamp's transform is noise.
 
-    It is read from the stamp's outskirts, where whatever is sharp is noise or the cut edge.
+    The noise is measured in the stamp's outskirts, above half the Nyquist frequency. Wings are
+    smooth, so what is found there is noise or the stamp's edge. The median amplitude of complex
+    Gaussian noise is sqrt(ln 2) times its rms.
     """
     y, x = np.indices(psf.shape) - psf.shape[0] // 2
     outskirts = np.clip(4 * np.hypot(x, y) / psf.shape[0] - 1, 0, 1)
     f_x, f_y = frequencies(psf.shape)
-    sharp = abs(np.fft.rfft2(psf * outskirts))[np.hypot(f_x, f_y) > HIGH_FREQUENCY / 2]
+    sharp = abs(np.fft.rfft2(psf * outskirts))[np.hypot(f_x, f_y) > NYQUIST / 2]
     noise = np.median(sharp) / np.sqrt(np.mean(outskirts**2) * np.log(2)) if sharp.size else 0.0
-    return float(np.clip(TRUSTED_SIGNAL_TO_NOISE * noise, *FLOOR_RANGE))
+    return float(np.clip(FLOOR_SIGMAS * noise, *FLOOR_RANGE))
 
 
 def variance_kernel(kernel: Array) -> Array:

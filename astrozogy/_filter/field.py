@@ -1,6 +1,5 @@
 """The kernels of a subtraction, over the field."""
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -113,27 +112,24 @@ class KernelField(Tiling):
         return self.over_nodes("beta").astype(np.float32)
 
 
-@dataclass(frozen=True)
 class DifferencePSF(PSF):
     """P_D over the field."""
 
-    field: KernelField
-
-    def __post_init__(self) -> None:
-        match = self.field.match
-        object.__setattr__(self, "varies", self.field.varies)
-        object.__setattr__(self, "error", max(match.psf_new.error, match.psf_reference.error))
+    def __init__(self, field: KernelField) -> None:
+        self._field, self.varies = field, field.varies
+        self.error = max(field.match.psf_new.error, field.match.psf_reference.error)
 
     def at(self, x: float, y: float) -> Array:
         """Return P_D near a position."""
-        return self.field.at(x, y).psf
+        return self._field.at(x, y).psf
 
 
 def _cells_needed(match: Match, scatter: float) -> int:
     """Return the cells along a side with which blended kernels cancel stars well enough.
 
     The residual of linear blending falls as the square of a cell's side. It is measured at the
-    middles of the frame's quarters, for kernels blended from their corners.
+    middles of the frame's quarters, for kernels blended from their corners. The kernels are
+    those of the score (equations 28 and 29), for equal noise and in the fit's small band.
     """
     if not match.varies:
         return FEWEST_CELLS
@@ -147,6 +143,7 @@ def _cells_needed(match: Match, scatter: float) -> int:
     )
 
     def blended(kernels: Array) -> Array:
+        """Return the sums over each quarter's corners."""
         rows = kernels[:-1:2, ::2] + kernels[2::2, ::2]
         return rows[:, :-1] + rows[:, 1:]
 
@@ -157,7 +154,10 @@ def _cells_needed(match: Match, scatter: float) -> int:
 
 
 def _sky_variances(new: Frame, reference: Frame, rows: Array, columns: Array) -> Array:
-    """Return each frame's median variance about each node, where both have data."""
+    """Return each frame's median variance about each node, where both have data.
+
+    The shape is (2, rows, columns). Nodes without data take the median of the others.
+    """
     reach = max(rows[1], columns[1]) // 2 + 1
     thin = (slice(None, None, max(1, 2 * reach // NOISE_SAMPLES)),) * 2
     result = np.full((2, len(rows), len(columns)), np.nan)

@@ -187,36 +187,45 @@ def _background_difference(blocks: BlockStatistics, field: KernelField) -> Array
 
 def _solve_on_bright_light(pair: InpaintedPair, blocks: BlockStatistics) -> PixelValues:
     """Solve for the masked and the interpolated pixels that lie on bright light."""
-    field, fwhm, centres = pair.field, pair.field.match.fwhm, blocks.centres
-    sigma, reach = np.sqrt(field.blend(field.difference_variance, *centres)), LIGHT_REACH * fwhm + 1
-    peaks = (
-        blocks.peak_new - pair.background(*centres),
-        field.beta(*centres) * blocks.peak_reference,
-    )
-    # A margin of blocks stands for what lies beyond the frame's edges.
-    margin = int(np.ceil(reach / BLOCK))
-    count = np.pad(blocks.count, margin)
-    bright = np.pad(np.maximum(*peaks) > BRIGHT_SIGMAS * sigma, margin)
-    interpolated = np.pad(blocks.peak_interpolated > INTERPOLATED_SIGMAS * sigma, margin)
-    # Deep inside a mask, nothing that is kept depends on the values.
-    masked = (count < BLOCK**2) & widened(count > 0, CUTOUT_REACH * fwhm)
-    wanted = (masked & widened(bright, reach)) | interpolated
-    labels, border = ndimage.label(widened(wanted, BLOCK))[0], int(CUTOUT_REACH * fwhm)
+    wanted, margin = _blocks_to_solve(pair, blocks)
+    labels = ndimage.label(widened(wanted, BLOCK))[0]
+    # The parts of a large group overlap by half the border, so that they agree where they meet.
+    border = int(CUTOUT_REACH * pair.field.match.fwhm)
+    shared = border // 2
 
     def solve(group: tuple[int, Box]) -> PixelValues:
         label, box = group
-        rows, columns = (slice(s.start - margin * BLOCK, s.stop - margin * BLOCK) for s in box)
-        # The parts of a large group overlap, so that they agree where they meet.
-        in_group = at_pixels(labels, grow(box, border // 2)) == label
-        solved = _solve_group(pair, grow((rows, columns), border // 2), in_group, (border + 1) // 2)
+        in_group = at_pixels(labels, grow(box, shared)) == label
+        rows, columns = (slice(side.start - margin, side.stop - margin) for side in box)
+        solved = _solve_group(pair, grow((rows, columns), shared), in_group, border - shared)
         return solved.inside((rows, columns))
 
     solved = [_NO_PIXELS, *thread_map(solve, groups(wanted, labels, border))]
     return PixelValues(np.hstack([s.places for s in solved]), np.hstack([s.values for s in solved]))
 
 
+def _blocks_to_solve(pair: InpaintedPair, blocks: BlockStatistics) -> tuple[Array, int]:
+    """Return which blocks may hold such pixels, and how many pixels that map adds on each side.
+
+    That margin stands for what lies beyond the frame's edges.
+    """
+    field, centres, fwhm = pair.field, blocks.centres, pair.field.match.fwhm
+    sigma = np.sqrt(field.blend(field.difference_variance, *centres))
+    peak = np.maximum(
+        blocks.peak_new - pair.background(*centres), field.beta(*centres) * blocks.peak_reference
+    )
+    reach = LIGHT_REACH * fwhm + 1
+    margin = int(np.ceil(reach / BLOCK))
+    count = np.pad(blocks.count, margin)
+    bright = np.pad(peak > BRIGHT_SIGMAS * sigma, margin)
+    interpolated = np.pad(blocks.peak_interpolated > INTERPOLATED_SIGMAS * sigma, margin)
+    # Deep inside a mask, nothing that is kept depends on the values.
+    masked = (count < BLOCK**2) & widened(count > 0, CUTOUT_REACH * fwhm)
+    return (masked & widened(bright, reach)) | interpolated, margin * BLOCK
+
+
 def _solve_group(pair: InpaintedPair, box: Box, in_group: Array, border: int) -> PixelValues:
-    """Solve for those pixels of a box that are marked, on a cutout with at least such a border."""
+    """Solve for a group, which is marked on a box, in a cutout with at least such a border."""
     field, cutout = pair.field, _quick_box(grow(box, border))
     pixels, flags = pair.copied(cutout)
     background, (x, y) = pair.background(*axes(cutout)), middle(box)

@@ -17,7 +17,7 @@ from astrozogy._core.fourier import resized
 #: The kernel is cut where this share of its weight is left, and is then scaled to its full sum.
 LOST_WEIGHT = 0.003
 #: Terms are added until they misplace no more than this share of the weight. The noise of a flat
-#: image is then exact, and that of a bright star good to about 1%.
+#: image is then exact. That of a star is good to about 1%, but worse beside the very brightest.
 MISPLACED_WEIGHT = 0.03
 #: The first term is positive. The others only correct it, and must leave this share of it.
 LEAST_SHARE = 0.3

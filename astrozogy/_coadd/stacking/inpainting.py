@@ -26,24 +26,25 @@ from astrozogy._common.neighbours import dilated
 from astrozogy._core.coaddition import Prediction
 from astrozogy._core.fourier import resized, transform
 
-#: The plain mean is wrong by up to about this share of the light, through its different PSF.
+#: The plain mean has another PSF, so it is wrong by up to about this share of the light. Pixels are
+#: solved for where that exceeds the noise,
 MEAN_ERROR = 0.4
-#: Where that exceeds the noise, they are solved for, on a cut that reaches this many FWHM further.
-CUT_REACH = 2.5
+#: on a cutout that reaches this many FWHM further.
+CUTOUT_REACH = 2.5
 #: Frequencies where P_R is below this are left out: the PSFs are not known so well.
 FLOOR = 1e-3
-#: On blank sky, detail in a solution that is finer than so many FWHM costs this much per sigma
-#: squared. That keeps a sharp frame's masks free of the others' deconvolved noise.
+#: On blank sky, detail in a solution that is finer than so many FWHM is regularised by this much
+#: chi-squared per sigma squared. That keeps the others' deconvolved noise out of a sharp frame.
 DETAIL_FWHM, DETAIL_PENALTY = 2.0, 0.3
-#: However bright the light, it costs up to this much where most frames are missing over a wide
+#: However bright the light, the penalty is up to this where most frames are missing over a wide
 #: area. Making the few that are left as sharp as all would give their stars rings.
 MASK_PENALTY = 0.1
 #: The solver may stop at this share of the first gradient, which is as well as PSFs are known.
 GRADIENT_SHARE = 0.003
-#: Errors of the PSFs leave this share of the inpainted light in place.
+#: Errors of the PSFs make the inpainted light wrong by this share.
 INPAINTING_ERROR = 0.05
-#: The kernels scatter some into rings, over a Gaussian whose sigma is so many FWHM. They do so as
-#: far as the frames differ: its share is this, and the variance of the logs of their FWHM.
+#: The kernels scatter some of it into rings, over a Gaussian whose sigma is so many FWHM. The share
+#: is this, plus the variance of the logarithms of the frames' FWHM.
 RING_FWHM, LEAST_RING_ERROR = 2.0, 0.01
 #: The share of a star's peak that can be lost with the sharp frames, at most.
 GREATEST_BLUR = 0.9
@@ -53,14 +54,15 @@ PSFAt = Callable[[Layer, float, float], Array]
 
 
 @dataclass(frozen=True, eq=False)
-class _Site:
+class _Group:
     """A box about masked pixels on bright light, and which of its pixels are near that light."""
 
     box: Box
     near: Array
-    #: The light that the frames lack there.
-    lacking: Array
+    #: The coadd's light, times the share of the weight that is masked.
+    missing: Array
     #: The sums of share over FWHM squared: over the frames that each pixel has, and over all.
+    #: `Inpainter.inpaint` adds the frames that it is given.
     sharpness: Array
 
 
@@ -75,68 +77,74 @@ class Inpainter:
         self._ring_error = LEAST_RING_ERROR + np.cov(np.log(widths), aweights=weights, bias=True)
         self._mean, self._present, self._fwhm = totals.mean(), totals.weight, fwhm
 
-        def sites(lacking: Array) -> list[_Site]:
-            harmful = np.flatnonzero(lacking > sigma / MEAN_ERROR)
-            rows, columns = np.divmod(harmful, lacking.shape[1])
+        def groups_in(missing: Array) -> list[_Group]:
+            large = np.flatnonzero(missing > sigma / MEAN_ERROR)
+            rows, columns = np.divmod(large, missing.shape[1])
             bright = _is_bright(self._mean, totals, rows, columns)
-            return _grouped(lacking, rows[bright], columns[bright], fwhm, core)
+            return _groups_of(missing, rows[bright], columns[bright], fwhm, core)
 
-        self._sites = sites(self._mean * (1 - totals.weight))
-        # A star goes on where the data end. That cannot be solved for, but their rim gauges it.
+        self._groups = groups_in(self._mean * (1 - totals.weight))
+        # A star goes on where the data end. That cannot be solved for, but the light on their rim
+        # shows how much is missing.
         void = totals.weight == 0
-        self._rims = sites(fwhm * dilated(self._mean) * void) if void.any() else []
+        self._rims = groups_in(fwhm * dilated(self._mean) * void) if void.any() else []
 
     def inpaint(self, cutouts: list[Cutout]) -> None:
         """Inpaint some cutouts, in place."""
         for cutout in cutouts:
             cutout.inpaint(self._mean)
-        for site in self._sites:
-            masked = np.array([cutout.flags[site.box] & EXCLUDED > 0 for cutout in cutouts])
+        for group in self._groups:
+            masked = np.array([cutout.flags[group.box] & EXCLUDED > 0 for cutout in cutouts])
             for cutout, mask in zip(cutouts, masked, strict=True):
                 term = (
-                    np.broadcast_to(cutout.share, cutout.flags.shape)[site.box]
+                    np.broadcast_to(cutout.share, cutout.flags.shape)[group.box]
                     / cutout.layer.fwhm**2
                 )
-                site.sharpness[:] += term * ~mask, term
-            if len(cutouts) > 1 and (masked & site.near).any():
-                light = ndimage.gaussian_filter(self._mean[site.box], self._fwhm / 2.5)
+                group.sharpness[:] += term * ~mask, term
+            if len(cutouts) > 1 and (masked & group.near).any():
+                light = ndimage.gaussian_filter(self._mean[group.box], self._fwhm / 2.5)
                 y, x = (
                     (side.start + side.stop) / 2 + tile.start
-                    for side, tile in zip(site.box, cutouts[0].box, strict=True)
+                    for side, tile in zip(group.box, cutouts[0].box, strict=True)
                 )
                 stamps = _stacked([self._psf_at(cutout.layer, x, y) for cutout in cutouts])
-                _solve(cutouts, stamps, site, masked, light, int(DETAIL_FWHM * self._fwhm) | 1)
+                _solve(cutouts, stamps, group, masked, light, int(DETAIL_FWHM * self._fwhm) | 1)
 
     def add_errors(self, variance: Array) -> None:
-        """Add to a tile's variance that of the inpainting, a share of the lacking light."""
-        for site in self._sites + self._rims:
-            rings = ndimage.gaussian_filter(site.lacking, RING_FWHM * self._fwhm, mode="constant")
+        """Add to a tile's variance that of the inpainting, once all its cutouts are inpainted.
+
+        With b the share of a star's peak that is lost with the masked frames, the error is
+        ``INPAINTING_ERROR + b^2 / (1 - b)`` times the missing light. That of the rings is added in
+        quadrature.
+        """
+        for group in self._groups + self._rims:
+            rings = ndimage.gaussian_filter(group.missing, RING_FWHM * self._fwhm, mode="constant")
             # Where only the blurred frames are left, stars stay somewhat wider than the PSF.
-            expected = self._present[site.box] * site.sharpness[1]
-            blur = np.clip((expected - site.sharpness[0]) / (expected + 1e-20), 0, GREATEST_BLUR)
-            error = (INPAINTING_ERROR + blur**2 / (1 - blur)) * site.lacking
-            variance[site.box] += error**2 + (self._ring_error * rings) ** 2
+            expected = self._present[group.box] * group.sharpness[1]
+            blur = np.clip((expected - group.sharpness[0]) / (expected + 1e-20), 0, GREATEST_BLUR)
+            error = (INPAINTING_ERROR + blur**2 / (1 - blur)) * group.missing
+            variance[group.box] += error**2 + (self._ring_error * rings) ** 2
 
 
-def _grouped(lacking: Array, rows: Array, columns: Array, fwhm: float, core: Box) -> list[_Site]:
-    """Return the sites that hold some pixels of a tile and reach its core."""
+def _groups_of(missing: Array, rows: Array, columns: Array, fwhm: float, core: Box) -> list[_Group]:
+    """Return the groups that hold some pixels of a tile and reach its core."""
     if not rows.size:
         return []
-    blocks = np.zeros([-(-side // BLOCK) for side in lacking.shape], bool)
+    blocks = np.zeros([-(-side // BLOCK) for side in missing.shape], bool)
     blocks[rows // BLOCK, columns // BLOCK] = True
     blocks = widened(blocks, LIGHT_REACH * fwhm)
-    labels, sites = ndimage.label(blocks)[0], []
+    labels, found = ndimage.label(blocks)[0], []
     for label, spans in groups(blocks, labels):
-        box = clip(grow(spans, int(CUT_REACH * fwhm)), lacking.shape)
+        box = clip(grow(spans, int(CUTOUT_REACH * fwhm)), missing.shape)
         if all(a.start < b.stop and b.start < a.stop for a, b in zip(box, core, strict=True)):
             near = at_pixels(labels, box) == label
             sharpness = np.zeros((2, *near.shape), np.float32)
-            sites.append(_Site(box, near, lacking[box] * near, sharpness))
-    return sites
+            found.append(_Group(box, near, missing[box] * near, sharpness))
+    return found
 
 
 def _is_bright(mean: Array, totals: Totals, rows: Array, columns: Array) -> Array:
-    """Tell light from noise at some pixels, by the sum of the nine about each."""
+    """Return whether the sum over the 3 x 3 pixels about each of some pixels is significant."""
     dy, dx = np.indices((3, 3)).reshape(2, 9, 1) - 1
     nine = np.ravel_multi_index((rows + dy, columns + dx), mean.shape, "clip")
     light = np.sum(mean.flat[nine] * totals.weight.flat[nine], axis=0)
@@ -144,26 +152,28 @@ def _is_bright(mean: Array, totals: Totals, rows: Array, columns: Array) -> Arra
 
 
 def _solve(
-    cutouts: list[Cutout], stamps: Array, site: _Site, masked: Array, light: Array, detail: int
+    cutouts: list[Cutout], stamps: Array, group: _Group, masked: Array, light: Array, width: int
 ) -> None:
-    """Change a site's masked pixels so that the frames agree best with their prediction.
+    """Change a group's masked pixels so that the frames agree best with their prediction.
 
     With R_j the frames, M_j their predictions, w_j their weights and c_j the changes, it minimises
 
         sum_j w_j |R_j + c_j - M_j|^2 + penalty w_j |c_j - smooth(c_j)|^2
 
-    where ``smooth`` is the mean over `detail` pixels. The penalty keeps fine detail to about the
-    `light` there, and leaves the flux free. `masked` is (frames, rows, columns) on the site's box.
+    where ``smooth`` is the mean over `width` pixels. The penalty keeps fine detail to about the
+    `light` there, and leaves the flux free. `masked` is (frames, rows, columns) on the group's box.
     """
-    box = site.box
+    box = group.box
     grid = tuple(fft.next_fast_len(side + BLOCK, real=True) for side in light.shape)
     psfs = transform(stamps, grid)
     weights = np.array([cutout.layer.weight for cutout in cutouts], np.float32)
     prediction = Prediction(list(psfs), weights.tolist(), FLOOR)
-    wide = ndimage.uniform_filter(np.tensordot(weights / weights.sum(), masked, 1), 2 * detail + 1)
-    affected = np.flatnonzero((masked & site.near).any(axis=(1, 2)))
-    unknown, weights = masked[affected] & site.near, weights[affected, None, None]
-    penalty = unknown * (DETAIL_PENALTY / (1 + weights * light**2) + MASK_PENALTY * wide**3)
+    masked_share = ndimage.uniform_filter(
+        np.tensordot(weights / weights.sum(), masked, 1), 2 * width + 1
+    )
+    affected = np.flatnonzero((masked & group.near).any(axis=(1, 2)))
+    unknown, weights = masked[affected] & group.near, weights[affected, None, None]
+    penalty = unknown * (DETAIL_PENALTY / (1 + weights * light**2) + MASK_PENALTY * masked_share**3)
 
     def predicted(images: Array, which: Array) -> Array:
         sky = prediction.sky(dict(zip(which.tolist(), fft.rfft2(images, grid), strict=True)))
@@ -171,7 +181,7 @@ def _solve(
         return each[:, : light.shape[0], : light.shape[1]]
 
     def fine(images: Array) -> Array:
-        return images - ndimage.uniform_filter(images, (1, detail, detail))
+        return images - ndimage.uniform_filter(images, (1, width, width))
 
     # In units of each frame's noise, the equations are symmetric.
     root = np.sqrt(weights)
@@ -194,5 +204,6 @@ def _solve(
 
 
 def _stacked(stamps: list[Array]) -> Array:
+    """Return stamps in one array, padded to the size of the largest."""
     radius = max(len(stamp) for stamp in stamps) // 2
     return np.array([resized(stamp, radius) for stamp in stamps], np.float32)
