@@ -247,10 +247,10 @@ def _solve_group(pair: InpaintedPair, box: Box, in_group: Array, border: int) ->
         return _NO_PIXELS
 
     spectra = transform(to_stamp(np.array([kernels.p_dn, -kernels.p_dr])), pixels.shape[1:])
-    side, y, x = places = np.nonzero(unknown)
+    side, rows, columns = places = np.nonzero(unknown)
     values = (pixels[places] + least_squares_change(pixels, unknown, spectra)) / scales[side]
-    values += background[y, x] * (side == 0)
-    return PixelValues(np.array([side, y + cutout[0].start, x + cutout[1].start]), values)
+    values += background[rows, columns] * (side == 0)
+    return PixelValues(np.array([side, rows + cutout[0].start, columns + cutout[1].start]), values)
 
 
 def _quick_box(box: Box) -> Box:

@@ -38,7 +38,7 @@ _UNUSABLE = bits(Flag.UNUSABLE)
 
 
 @dataclass(frozen=True, eq=False)
-class _Cutout:
+class _LossMap:
     """L, and the background of the flux, in a box."""
 
     box: Box
@@ -84,8 +84,8 @@ def allow_for_masks(
         loss = weight.convolve(pair.flags(source) & _UNUSABLE > 0, within(outer, source))
         flags[box] |= (loss[within(box, outer)] > GREATEST_LOSS) * _UNUSABLE
         sharpness = field.in_cell(*piece.cell).sharpness.item()
-        cutout = _Cutout(outer, loss, pair.background(*axes(outer)) / sharpness)
-        return _corrected(filtered, box, cutout, weight if refine else None)
+        losses = _LossMap(outer, loss, pair.background(*axes(outer)) / sharpness)
+        return _corrected(filtered, box, losses, weight if refine else None)
 
     # Tiles read each other's borders, so nothing is changed until all are done.
     for correction in filter(None, thread_map(in_tile, pieces)):
@@ -95,22 +95,22 @@ def allow_for_masks(
 
 
 def _corrected(
-    filtered: Filtered, box: Box, cutout: _Cutout, weight: SeparableKernel | None
+    filtered: Filtered, box: Box, losses: _LossMap, weight: SeparableKernel | None
 ) -> _Correction:
     """Return the new values in a box. Given the score's `weight`, add the error of inpainting."""
-    core, masked = within(box, cutout.box), cutout.loss > GREATEST_LOSS
-    loss = cutout.loss * ~masked
-    change = (filtered.flux[cutout.box] - cutout.background) / (1 - loss)
-    variance = filtered.flux_variance[cutout.box] / (1 - loss) ** 2
+    core, masked = within(box, losses.box), losses.loss > GREATEST_LOSS
+    loss = losses.loss * ~masked
+    change = (filtered.flux[losses.box] - losses.background) / (1 - loss)
+    variance = filtered.flux_variance[losses.box] / (1 - loss) ** 2
     if weight:
-        reference = filtered.reference_flux[cutout.box]
+        reference = filtered.reference_flux[losses.box]
         error = (INPAINTING_ERROR / 2 * (abs(reference) + abs(reference + change))) ** 2
         rims = weight.convolve(np.minimum(error, GREATEST_RIM_SIGMAS**2 * variance) * masked, core)
         variance[core] += np.maximum(loss[core] * error[core], RIM_SHARE * rims)
 
     (rows, columns), changed = axes(box), loss[core] > 0
     pixels = rows[:, None] * filtered.flux.shape[1] + columns
-    flux = change[core] + cutout.background[core]
+    flux = change[core] + losses.background[core]
     return _Correction(pixels[changed], flux[changed], variance[core][changed])
 
 

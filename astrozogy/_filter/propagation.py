@@ -4,7 +4,7 @@ A kernel k turns a variance image V into V * k^2 (equations 26 and 27). Each cel
 at its middle.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
 
@@ -30,7 +30,7 @@ class PixelNoise:
 
 def propagate(
     frames: tuple[Frame, Frame],
-    coadded: list[Iterable[Frame] | None],
+    coadded: Sequence[Iterable[Frame] | None],
     field: KernelField,
     pieces: list[Piece],
 ) -> PixelNoise:

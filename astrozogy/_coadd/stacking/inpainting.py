@@ -54,7 +54,7 @@ PSFAt = Callable[[Layer, float, float], Array]
 
 
 @dataclass(frozen=True, eq=False)
-class _Group:
+class _MaskedGroup:
     """A box about masked pixels on bright light, and which of its pixels are near that light."""
 
     box: Box
@@ -77,7 +77,7 @@ class Inpainter:
         self._ring_error = LEAST_RING_ERROR + np.cov(np.log(widths), aweights=weights, bias=True)
         self._mean, self._present, self._fwhm = totals.mean(), totals.weight, fwhm
 
-        def groups_in(missing: Array) -> list[_Group]:
+        def groups_in(missing: Array) -> list[_MaskedGroup]:
             large = np.flatnonzero(missing > sigma / MEAN_ERROR)
             rows, columns = np.divmod(large, missing.shape[1])
             bright = _is_bright(self._mean, totals, rows, columns)
@@ -126,7 +126,9 @@ class Inpainter:
             variance[group.box] += error**2 + (self._ring_error * rings) ** 2
 
 
-def _groups_of(missing: Array, rows: Array, columns: Array, fwhm: float, core: Box) -> list[_Group]:
+def _groups_of(
+    missing: Array, rows: Array, columns: Array, fwhm: float, core: Box
+) -> list[_MaskedGroup]:
     """Return the groups that hold some pixels of a tile and reach its core."""
     if not rows.size:
         return []
@@ -139,7 +141,7 @@ def _groups_of(missing: Array, rows: Array, columns: Array, fwhm: float, core: B
         if all(a.start < b.stop and b.start < a.stop for a, b in zip(box, core, strict=True)):
             near = at_pixels(labels, box) == label
             sharpness = np.zeros((2, *near.shape), np.float32)
-            found.append(_Group(box, near, missing[box] * near, sharpness))
+            found.append(_MaskedGroup(box, near, missing[box] * near, sharpness))
     return found
 
 
@@ -152,7 +154,12 @@ def _is_bright(mean: Array, totals: Totals, rows: Array, columns: Array) -> Arra
 
 
 def _solve(
-    cutouts: list[Cutout], stamps: Array, group: _Group, masked: Array, light: Array, width: int
+    cutouts: list[Cutout],
+    stamps: Array,
+    group: _MaskedGroup,
+    masked: Array,
+    light: Array,
+    width: int,
 ) -> None:
     """Change a group's masked pixels so that the frames agree best with their prediction.
 
