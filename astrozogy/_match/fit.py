@@ -34,8 +34,9 @@ STRETCHES, STRETCH_RANGE, LOW_FREQUENCY_POWER = 2, (0.4, 3.0), 8
 WRONG_RATIO = 0.05
 #: It takes this many stars to show that a lesser difference is in the wings, and is no change.
 STARS_FOR_WINGS = 5
-#: Among so few bright sources, it is not certain which changed if more than this share differ.
-FEW_SOURCES, DEVIANT_SHARE = 12, 1 / 3
+#: Among so few bright sources, it is not certain which changed if half of them differ. Among more,
+#: the noise terms measure their scatter.
+FEW_SOURCES = 12
 
 
 @dataclass(frozen=True)
@@ -99,12 +100,13 @@ def fit_match(
 
 def _is_ambiguous(names: str, pooled: Pooled, sources: int) -> bool:
     """Warn, and return true, if the sources are too few to tell which of them changed."""
+    bright = pooled.agreeing + pooled.deviant
     if sources == 1:
         trouble = "rests on one source, so a change in that source cannot be seen"
-    elif pooled.bright <= FEW_SOURCES and pooled.deviant > DEVIANT_SHARE * pooled.bright:
+    elif bright <= FEW_SOURCES and pooled.deviant >= max(pooled.agreeing, 1):
         trouble = (
-            f"rests on {pooled.bright} bright sources that disagree, so it is not certain which of "
-            "them changed"
+            "rests on a few bright sources that disagree, so it is not certain which of them "
+            "changed"
         )
     else:
         return False

@@ -41,9 +41,10 @@ class Pooled:
 
     coefficients: Array
     residuals: RatioResiduals
-    #: How many sources are bright enough to show a typical change, and how many of those differ
-    #: from the fit by more than their noise and the usual scatter allow.
-    bright: int
+    #: Of the sources that are bright enough to show a typical change, how many agree with the fit,
+    #: and how many differ by more than their noise and the usual scatter allow. The first is the
+    #: effective number (sum w)^2 / sum w^2, rounded, so that faint ones count for little.
+    agreeing: int
     deviant: int
 
 
@@ -79,12 +80,18 @@ def pool(
     kept = steady[used]
     residual, variance = np.squeeze(_conditional(values - predicted[used], precision, FLUX), 2)
     columns = (each[kept] for each in (x[used], y[used], residual, variance, fit.flux_leverage))
-    offsets, noise = _conditional(if_steady.values - predicted, if_steady.precision, FLUX)
-    allowed = OUTLIER_SIGMAS**2 * (noise + USUAL_SCATTER**2)
-    bright = allowed < TYPICAL_CHANGE**2
-    deviant = bright & (offsets**2 > allowed)
     residuals = RatioResiduals(*columns, scatter=flux_scatter)
-    return Pooled(fit.coefficients, residuals, int(bright.sum()), int(deviant.sum()))
+    offsets, noise = _conditional(if_steady.values - predicted, if_steady.precision, FLUX)
+    return Pooled(fit.coefficients, residuals, *_agreement(offsets, noise + USUAL_SCATTER**2))
+
+
+def _agreement(offsets: Array, variances: Array) -> tuple[int, int]:
+    """Return `Pooled.agreeing` and `Pooled.deviant`, given the sources' offsets in flux."""
+    bright = OUTLIER_SIGMAS**2 * variances < TYPICAL_CHANGE**2
+    deviant = bright & (offsets**2 > OUTLIER_SIGMAS**2 * variances)
+    weights = 1 / variances[bright & ~deviant]
+    agreeing = weights.sum() ** 2 / np.sum(weights**2) if len(weights) else 0
+    return round(agreeing), int(deviant.sum())
 
 
 def _prior(match: Match, fixed_flux: bool) -> Array:

@@ -137,24 +137,29 @@ def _sample(terms: list[Term], scene: Scene, x: Array, y: Array) -> _Samples:
 
 
 def _changes(scene: Scene, x: Array, y: Array) -> tuple[Array, Array, Array]:
-    """Return x and y of each source, or of a supernova if it is a host of one, and which it is."""
-    (height, width), x, y = scene.field.shape, np.array(x, float), np.array(y, float)
+    """Return x and y of each source's change, and whether that is a supernova.
+
+    A star changes at its centre. A host's change is the highest significant peak of |F| near it.
+    """
+    (height, width), filtered = scene.field.shape, scene.filtered
     columns, rows = np.rint([x.clip(0, width - 1), y.clip(0, height - 1)]).astype(int)
     light = LightAtPixels(scene, columns, rows)
     hosts = np.flatnonzero(light.point_like < POINT_LIKE_SHARE * light.static)
 
     radius = int(SUPERNOVA_RANGE[1] * scene.fwhm) + 1
-    flux = abs(stamps(scene.filtered.flux, x[hosts], y[hosts], radius))
+    flux = abs(stamps(filtered.flux, columns[hosts], rows[hosts], radius))
     distance = np.hypot(*np.ogrid[-radius : radius + 1, -radius : radius + 1]) / scene.fwhm
     searched = (flux * (distance <= SUPERNOVA_RANGE[1])).reshape(len(hosts), distance.size)
     i, j = np.divmod(searched.argmax(axis=1), len(distance))
     columns, rows = columns[hosts] + j - radius, rows[hosts] + i - radius
-    variance = nearest_pixels(scene.filtered.flux_variance, columns, rows)
-    found = searched.max(axis=1) ** 2 >= PEAK_SIGMAS**2 * variance
-    found &= distance[i, j] >= SUPERNOVA_RANGE[0]
+    variance = nearest_pixels(filtered.flux_variance, columns, rows)
+    k = np.flatnonzero(searched.max(axis=1) ** 2 >= PEAK_SIGMAS**2 * variance)
 
-    k, i, j, steps = np.flatnonzero(found), i[found], j[found], np.arange(-1, 2)[:, None]
     # At the rim of the search the peak may lie further out, but it must keep its pixel.
-    x[hosts[k]] = columns[k] + parabola_vertex(*flux[k, i, j + steps])[0].clip(-0.49, 0.49)
-    y[hosts[k]] = rows[k] + parabola_vertex(*flux[k, i + steps, j])[0].clip(-0.49, 0.49)
-    return x, y, np.isin(np.arange(len(x)), hosts[k])
+    steps, change_x, change_y = np.arange(-1, 2)[:, None], x.astype(float), y.astype(float)
+    step_x, _ = parabola_vertex(*flux[k, i[k], j[k] + steps])
+    step_y, _ = parabola_vertex(*flux[k, i[k] + steps, j[k]])
+    step_x, step_y = np.clip([step_x, step_y], -0.49, 0.49)
+    change_x[hosts[k]], change_y[hosts[k]] = columns[k] + step_x, rows[k] + step_y
+    offset = np.hypot(change_x - x, change_y - y)
+    return change_x, change_y, offset >= SUPERNOVA_RANGE[0] * scene.fwhm
