@@ -17,22 +17,24 @@ from astrozogy._match.model import BorrowedPSF, Match
 from astrozogy._match.noise_spectrum import noise_colour
 from astrozogy._match.patches import PatchPairs
 from astrozogy._match.pooling import Pooled, pool
-from astrozogy._match.regression import Estimates, Regression
+from astrozogy._match.regression import Regression, SourceEstimates
 from astrozogy._match.selection import static_sources
 
 #: Patches are worked on so many at a time, which keeps them in the cache.
 BATCH = 25
+#: Two or three rounds are usual. A borrowed PSF, which starts far off, needs more.
 MOST_ROUNDS = 8
 #: The fit is linear in the correction, so a step this small leaves an error of only its square.
 CONVERGED_STEP = 0.02
 #: After a step this large the regressors are out of date.
 LARGE_STEP = 0.1
-#: A borrowed PSF is stretched so many times, within this range, to the area of its transform raised
-#: to this power.
+#: A borrowed PSF is stretched so many times, and within this range. Its width is judged from the
+#: area of this power of its transform, which keeps the low frequencies that galaxies show.
 STRETCHES, STRETCH_RANGE, LOW_FREQUENCY_POWER = 2, (0.4, 3.0), 8
 #: A given flux ratio this far from the measured one is more than a matter of PSF wings.
 WRONG_RATIO = 0.05
-#: It takes this many stars to show that a lesser difference is in the wings, and is no change.
+#: A smaller difference is put into the wings, if at least so many stars show it. Among fewer, it
+#: may come from one variable star, whose change the wings would then hide.
 STARS_FOR_WINGS = 5
 #: Among so few bright sources, it is not certain which changed if half of them differ. Among more,
 #: the noise terms measure their scatter.
@@ -46,7 +48,7 @@ class Fit:
     match: Match
     #: The number of sources that it rests on.
     stars: int = 0
-    #: What it owes to each, unless it was stated.
+    #: Their residuals from the flux ratio, unless that was given.
     residuals: RatioResiduals | None = None
     #: Whether a warning has said that changes cannot be told from the flux ratio.
     ambiguous: bool = False
@@ -131,7 +133,8 @@ def _cut(new: Frame, reference: Frame, match: Match, x: Array, y: Array) -> list
 def _stretched(frame: Frame, side: int, match: Match) -> Frame:
     """Give a borrowed PSF the width that the fit found.
 
-    Galaxies show only the low frequencies, and a stretch carries those on to the high ones.
+    The fit corrects only the low frequencies, and a stretch carries that on to the high ones. The
+    area of a transform falls as the square of the width.
     """
     if not isinstance(frame.psf, BorrowedPSF):
         return frame
@@ -151,7 +154,7 @@ def _with_ratio(match: Match, flux_ratio: float) -> Match:
 def _iterate(
     patches: list[PatchPairs], match: Match, *, flux_only: bool, fixed_flux: bool
 ) -> tuple[Match, Pooled]:
-    """Take Gauss-Newton steps until the correction settles."""
+    """Take Gauss-Newton steps until the correction converges (equations 35 and 39)."""
     x, y = np.hstack([(each.x, each.y) for each in patches])
     step = np.inf
     for _ in range(MOST_ROUNDS):
@@ -159,7 +162,7 @@ def _iterate(
             regressions = thread_map(partial(Regression, match=match), patches)
         parts = thread_map(partial(Regression.estimates, match=match), regressions)
         pooled = pool(
-            x, y, Estimates.joined(parts), match, flux_only=flux_only, fixed_flux=fixed_flux
+            x, y, SourceEstimates.joined(parts), match, flux_only=flux_only, fixed_flux=fixed_flux
         )
         previous, match = match, replace(match, coefficients=pooled.coefficients)
         # The step is the largest fractional rms by which the new correction changes a star.

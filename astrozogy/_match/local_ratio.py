@@ -1,4 +1,4 @@
-"""The flux ratio at one place, with the source there left out and with patchy cloud followed."""
+"""The flux ratio at one place, with the source there left out, and with patchy cloud kriged."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -60,7 +60,11 @@ class RatioResiduals:
 
     @cached_property
     def _cloud(self) -> tuple[float, float, Array] | None:
-        """The length and the variance of a Gaussian process, and the inverse of the covariance."""
+        """The length L and variance A of a Gaussian process, and the inverse of the covariance.
+
+        The covariance of two sources at a distance d is A exp(-d^2 / 2 L^2). L and A are those
+        with the most evidence. The result is None if uncorrelated residuals do about as well.
+        """
         count, scatter = len(self.x), self.scatter**2
         squared = np.subtract.outer(self.x, self.x) ** 2 + np.subtract.outer(self.y, self.y) ** 2
         spacing = np.sqrt(np.ptp(self.x) * np.ptp(self.y) / count)

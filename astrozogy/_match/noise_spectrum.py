@@ -99,7 +99,9 @@ def _subtracted(
     var_n, var_r = median_variance(variances, masked)
     kernels = match.kernels(match.shape[1] / 2, match.shape[0] / 2, np.median(var_n / var_r))
     beta = match.beta(x, y)
-    scales = np.float32([np.ones(len(x)), beta] / np.sqrt(var_n + beta**2 * var_r))[..., None, None]
+    scales = np.asarray([np.ones(len(x)), beta] / np.sqrt(var_n + beta**2 * var_r), np.float32)[
+        ..., None, None
+    ]
 
     def filtered(frame: Frame, kernel: Array) -> Array:
         pixels = np.where(masked, 0, stamps(frame.pixels, x, y, radius))[:, :-1, :-1]
@@ -122,7 +124,7 @@ def _sampled_rms(tiles: Array, usable: Array) -> float:
 def _box_sums(tiles: Array, reach: int) -> Array:
     """Return the sum over the square that reaches so far about each pixel of square tiles."""
     indices = np.arange(tiles.shape[-1])
-    near = np.float32(abs(indices[:, None] - indices) <= reach)
+    near = np.asarray(abs(indices[:, None] - indices) <= reach, np.float32)
     return near @ np.asarray(tiles, np.float32) @ near if tiles.any() else np.zeros_like(tiles)
 
 
@@ -135,11 +137,11 @@ def _autocorrelation(noise: Array, blank: Array) -> Array:
         padded = np.zeros(np.add(tiles.shape, [0, _LAGS, _LAGS]), np.float32)
         padded[:, :-_LAGS, :-_LAGS] = tiles
         flat, lags = padded.ravel(), np.arange(-_LAGS, _LAGS + 1)
-        offsets, index = np.unique(abs(lags[:, None] * padded.shape[2] + lags), return_inverse=True)
-        sums = np.array([flat[k:] @ flat[: len(flat) - k] for k in offsets], float)
-        return sums[index].reshape(len(lags), -1)
+        offsets = (lags[:, None] * padded.shape[2] + lags).ravel()
+        half = [flat[k:] @ flat[: len(flat) - k] for k in offsets[len(offsets) // 2 :]]
+        return np.array([*half[:0:-1], *half], float).reshape(len(lags), -1)
 
-    residuals = (noise - np.float32(level[:, None, None])) * blank
+    residuals = (noise - np.asarray(level[:, None, None], np.float32)) * blank
     covariance = lagged_sums(residuals) / np.maximum(lagged_sums(blank), 1)
     # What is still correlated at the last lag is uneven sky, not noise.
     inner = resized(covariance, _LAGS - 1)

@@ -57,7 +57,9 @@ class PatchPairs:
         window, binning = int(WINDOW_SHARE * (match.side // 2)), size / match.side
         centres = radius + np.rint(binning * np.arange(-window, window + 1)).astype(int)
         # near @ masked @ near.T counts the masked pixels in a square about each binned pixel.
-        near = np.float32(abs(centres[:, None] - np.arange(size)) <= SPOILED_FWHM * match.fwhm)
+        near = np.asarray(
+            abs(centres[:, None] - np.arange(size)) <= SPOILED_FWHM * match.fwhm, np.float32
+        )
         good = near @ masked @ near.T == 0
         good &= flags[:, centres[:, None], centres] & bits(Flag.INTERPOLATED) == 0
         spectra = (band_transform(each, size, match.side) for each in (pixels, variances))

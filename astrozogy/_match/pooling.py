@@ -23,7 +23,8 @@ from astrozogy._match.basis import FLUX, FUNCTIONS, GROUP_OF, SHAPE, SHIFT
 from astrozogy._match.local_ratio import RatioResiduals
 from astrozogy._match.model import HIGHEST_DEGREE, Match
 from astrozogy._match.polynomial_fit import TERM_DEGREES, fit_polynomials
-from astrozogy._match.regression import Estimates, inverses
+from astrozogy._match.regression import SourceEstimates, inverses
+from astrozogy._match.selection import median_weights
 
 #: How far a PSF's shape is expected to be off, at least; more if its own error says so.
 SHAPE_PRIOR = 0.04
@@ -49,7 +50,13 @@ class Pooled:
 
 
 def pool(
-    x: Array, y: Array, estimates: Estimates, match: Match, *, flux_only: bool, fixed_flux: bool
+    x: Array,
+    y: Array,
+    estimates: SourceEstimates,
+    match: Match,
+    *,
+    flux_only: bool,
+    fixed_flux: bool,
 ) -> Pooled:
     """Return the correction for the (c, a) of sources at some positions.
 
@@ -59,8 +66,8 @@ def pool(
     predicted, if_steady = match.correction(x, y), estimates.without_change(np.zeros(len(x), bool))
     # The scatters depend on the fit, so without an earlier one it is made twice.
     for _ in range(1 if match.coefficients.any() else 2):
-        offsets = _conditional(if_steady.values - predicted, if_steady.precision, FLUX)
-        flux_scatter, steady = _scatter(*offsets)
+        offsets, variances = _conditional(if_steady.values - predicted, if_steady.precision, FLUX)
+        flux_scatter, steady = _scatter(offsets, variances)
         own = estimates.without_change(~steady)
         offsets, variances = _conditional(own.values - predicted, own.precision, SHIFT)
         shift_scatter, used = _scatter(offsets / match.fwhm, variances / match.fwhm**2)
@@ -124,8 +131,7 @@ def _shape_scatter(offsets: Array, precision: Array) -> float:
 
 def _scatter(offsets: Array, variances: Array) -> tuple[float, Array]:
     """Return the intrinsic scatter of (sources, k) offsets, and which sources are no outliers."""
-    # Sources that measure a tenth of a typical change all count alike in the median.
-    weights = 1 / (variances + (TYPICAL_CHANGE / 10) ** 2)
+    weights = median_weights(variances)
     offsets = offsets - np.array(list(map(weighted_median, offsets.T, weights.T)))
     residuals = Residuals(offsets.ravel(), variances.ravel(), CHANGED_SHARE, TYPICAL_CHANGE)
     scatter = fit_sizes(residuals, np.ones((1, offsets.size)), np.array([USUAL_SCATTER])).item()

@@ -27,7 +27,7 @@ RIDGE = 1e-6
 
 
 @dataclass(frozen=True)
-class Estimates:
+class SourceEstimates:
     """Parameters that were fitted for each source, with their errors from the pixels' noise."""
 
     #: Of shape (sources, parameters).
@@ -37,11 +37,11 @@ class Estimates:
     precision: Array
 
     @classmethod
-    def joined(cls, parts: list["Estimates"]) -> "Estimates":
+    def joined(cls, parts: list["SourceEstimates"]) -> "SourceEstimates":
         """Return the sources of several as one."""
         return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
 
-    def without_change(self, changed: Array) -> "Estimates":
+    def without_change(self, changed: Array) -> "SourceEstimates":
         """Return the estimates of c, given those of (c, a) and which sources have changed.
 
         For those that have, a is marginalised. For the others, it is set to zero.
@@ -49,7 +49,7 @@ class Estimates:
         values, covariance, precision = self.values, self.covariance, self.precision
         slope = ~changed[:, None] * covariance[:, :-1, -1] / covariance[:, -1:, -1]
         lost = changed[:, None] * precision[:, :-1, -1] / precision[:, -1:, -1]
-        return Estimates(
+        return SourceEstimates(
             values[:, :-1] - slope * values[:, -1:],
             covariance[:, :-1, :-1] - slope[..., None] * covariance[:, -1:, :-1],
             precision[:, :-1, :-1] - lost[..., None] * precision[:, -1:, :-1],
@@ -65,8 +65,8 @@ class Regression:
         static = kernels.static_sky(*patches.pixels)
         f_x, f_y = (f * match.side / match.grid[0] for f in frequencies((match.side,) * 2))
         x, y = ((p - np.rint(p))[:, None, None] for p in (patches.x, patches.y))
-        point = kernels.p_d * np.complex64(np.exp(-2j * np.pi * f_x * x))
-        point *= np.complex64(np.exp(-2j * np.pi * f_y * y))
+        point = kernels.p_d * np.asarray(np.exp(-2j * np.pi * f_x * x), np.complex64)
+        point *= np.asarray(np.exp(-2j * np.pi * f_y * y), np.complex64)
         flux = mean_over_frequencies((point.conj() * static).real)[:, None, None]
 
         spectra = np.empty((len(static), FUNCTIONS + 1, *static.shape[1:]), np.complex64)
@@ -76,7 +76,7 @@ class Regression:
         self._columns, self._weights = patches.window(spectra), patches.weights(kernels)
         self._least_squares = _LeastSquares(self._columns, self._weights)
 
-    def estimates(self, match: Match) -> Estimates:
+    def estimates(self, match: Match) -> SourceEstimates:
         """Return each source's (c, a), from its difference under the current correction."""
         patches, weights, plain = self._patches, self._weights, self._least_squares
         kernels = self._kernels if match is self._match else patches.kernels(match)
@@ -92,7 +92,7 @@ class Regression:
             values[again], _ = robust.solve(difference[again])
             covariance[again], precision[again] = robust.covariance, robust.precision
         values[:, :-1] += match.correction(patches.x, patches.y)
-        return Estimates(values, covariance, precision)
+        return SourceEstimates(values, covariance, precision)
 
 
 class _LeastSquares:
@@ -117,7 +117,7 @@ class _LeastSquares:
         """Return the parameters that fit (patches, pixels) values, and the residuals in sigmas."""
         pixels = self._root * (pixels - np.sum(self._share * pixels, axis=1, keepdims=True))
         values = (self.covariance @ (self._design @ pixels[..., None]))[..., 0]
-        return values, pixels - (np.float32(values[:, None]) @ self._design)[:, 0]
+        return values, pixels - (np.asarray(values[:, None], np.float32) @ self._design)[:, 0]
 
 
 def inverses(matrices: Array) -> Array:

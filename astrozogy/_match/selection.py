@@ -1,15 +1,17 @@
 """Which sources to match the frames on, and the first estimate of their flux ratio."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
-from astrozogy._common.arrays import Array, stamps
+from astrozogy._common.arrays import Array, Shape, stamps
 from astrozogy._common.flags import Flag, bits
 from astrozogy._common.frame import Frame, Sources
 from astrozogy._common.psf import FWHM_TO_SIGMA
+from astrozogy._common.robust_fit import OUTLIER_SIGMAS
 from astrozogy._common.statistics import weighted_median
-from astrozogy._common.variance_components import USUAL_SCATTER
+from astrozogy._common.variance_components import TYPICAL_CHANGE, USUAL_SCATTER
 
 #: Enough for the richest correction; more would only cost time.
 MOST_SOURCES = 200
@@ -21,39 +23,63 @@ ZONES = 5
 LEAST_SNR = 7.0
 #: Anything no wider than this many times the PSF counts as a star.
 STARLIKE_WIDTH = 1.3
-#: Sources are this many FWHM apart along x or y, which keeps one out of another's patch.
+#: Sources are this many FWHM apart along x or y, which keeps one out of another's window.
 SEPARATION = 4.5
 #: Galaxies host transients, so they serve only when there are fewer stars than this.
 FEW_STARS = 4
 #: With fewer stars than this in both images, those that only the deeper one shows are used.
 SHALLOW_STARS = 12
-#: The shallow image must then be positive at more of them than chance allows, by so many sigmas.
-SIGN_SIGMAS = 4.0
-#: Beyond this signal-to-noise ratio a source's flux ratio is limited by the PSFs, not by noise.
-SYSTEMATIC_SNR = 30.0
+
+
+@dataclass(frozen=True)
+class _Photometry:
+    """Rough fluxes of sources in both frames. `flux` and `error` are (2, sources)."""
+
+    x: Array
+    y: Array
+    flux: Array
+    error: Array
+
+    def __getitem__(self, which: Array) -> "_Photometry":
+        return _Photometry(self.x[which], self.y[which], self.flux[:, which], self.error[:, which])
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    @property
+    def snr(self) -> Array:
+        """The lower of each source's two signal-to-noise ratios."""
+        return np.min(self.flux / self.error, axis=0)
 
 
 def static_sources(
     frames: tuple[Frame, Frame], sources: Sources, other_sources: Callable[[], Sources]
 ) -> tuple[Array, Array, float]:
-    """Return x and y of bright, whole sources that both frames show, and their flux ratio.
+    """Return x and y of bright, unmasked sources that both frames show, and their flux ratio.
 
     `sources` are those of the image whose grid this is. The other's are asked for only if that one
     is shallow. The ratio is NaN if there are none.
     """
-    x, y, flux, noise = _measured(frames, sources, stars_only=True)
-    kept = np.min(flux / noise, axis=0) > LEAST_SNR
-    if kept.sum() < SHALLOW_STARS:
-        lists = (x, y, flux, noise), _measured(frames, other_sources(), stars_only=True)
-        if deep := _seen_in_sum(*max(lists, key=lambda each: len(each[0])), kept.sum()):
-            return deep
-    if kept.sum() < FEW_STARS:
-        x, y, flux, noise = _measured(frames, sources, stars_only=False)
-        kept = np.min(flux / noise, axis=0) > LEAST_SNR
-    snr = np.min(flux / noise, axis=0)
-    kept = np.flatnonzero(kept)[:MOST_SOURCES]
-    kept = kept[_informative(snr[kept])]
-    return x[kept], y[kept], _median_ratio(flux[:, kept], snr[kept]) if len(kept) else np.nan
+    stars = _isolated(frames, sources, stars_only=True)
+    detected = int(np.sum(stars.snr > LEAST_SNR))
+    if detected < SHALLOW_STARS:
+        most = max(stars, _isolated(frames, other_sources(), stars_only=True), key=len)
+        if found := _chosen_in_deeper(most, detected):
+            return found
+    kept = stars if detected >= FEW_STARS else _isolated(frames, sources, stars_only=False)
+    kept = kept[np.flatnonzero(kept.snr > LEAST_SNR)[:MOST_SOURCES]]
+    kept = kept[_informative(kept.snr)]
+    return kept.x, kept.y, _median_ratio(kept.flux, kept.snr) if len(kept) else np.nan
+
+
+def median_weights(variances: Array) -> Array:
+    """Return weights for a median of fractional offsets, which no bright source can dominate."""
+    # Sources that can measure a tenth of a typical change all count about alike.
+    return 1 / (variances + (TYPICAL_CHANGE / 10) ** 2)
+
+
+def _median_ratio(flux: Array, snr: Array) -> float:
+    return weighted_median(flux[0] / flux[1], median_weights(snr**-2.0))
 
 
 def _informative(snr: Array) -> Array:
@@ -64,57 +90,47 @@ def _informative(snr: Array) -> Array:
     return ~np.isin(np.arange(len(snr)), negligible[negligible >= ZONES**2 * 2])
 
 
-def _seen_in_sum(
-    x: Array, y: Array, flux: Array, noise: Array, detected: int
-) -> tuple[Array, Array, float] | None:
+def _chosen_in_deeper(stars: _Photometry, detected: int) -> tuple[Array, Array, float] | None:
     """Return the stars of a deep image, if the shallow one shows them together but not singly.
 
     They are chosen by the deep image alone. Those that stand out in the shallow one would be the
-    ones that its noise made brighter.
+    ones that its noise made brighter. They must be twice as many as those `detected` in both.
     """
-    snr = flux / noise
+    snr = stars.flux / stars.error
     deep = int(np.argmax(snr.sum(axis=1)))
     kept = np.flatnonzero(snr[deep] > 2 * LEAST_SNR)[:MOST_SOURCES]
-    shallow = snr[1 - deep, kept]
-    # A sign test, since a few static stars must not vouch for many transients.
-    shown = np.sum(np.sign(shallow)) > SIGN_SIGMAS * np.sqrt(len(kept))
+    stars, shallow = stars[kept], snr[1 - deep, kept]
+    # A sign test, since a few static stars must not make many transients pass for static.
+    shown = np.sum(np.sign(shallow)) > OUTLIER_SIGMAS * np.sqrt(len(kept))
     if len(kept) < 2 * detected or not shown:
         return None
-    expected = flux[deep, kept] / noise[1 - deep, kept]
+    # The weights come from the signal-to-noise ratio that the deep image predicts.
+    expected = stars.flux[deep] / stars.error[1 - deep]
     expected *= abs(shallow @ expected) / (expected @ expected)
-    ratio = _median_ratio(flux[[1 - deep, deep]][:, kept], expected)
-    return (x[kept], y[kept], ratio if deep else 1 / ratio) if ratio > 0 else None
+    ratio = _median_ratio(stars.flux[[1 - deep, deep]], expected)
+    return (stars.x, stars.y, ratio if deep else 1 / ratio) if ratio > 0 else None
 
 
-def _median_ratio(flux: Array, snr: Array) -> float:
-    return weighted_median(flux[0] / flux[1], np.minimum(snr, SYSTEMATIC_SNR) ** 2)
-
-
-def _measured(
-    frames: tuple[Frame, Frame], sources: Sources, *, stars_only: bool
-) -> tuple[Array, Array, Array, Array]:
-    """Return x and y of whole sources, and their flux and its error in each frame."""
-    starlike = sources.is_star | (sources.fwhm < STARLIKE_WIDTH * max(f.fwhm for f in frames))
+def _isolated(frames: tuple[Frame, Frame], sources: Sources, *, stars_only: bool) -> _Photometry:
+    """Return unmasked sources from all over the field that have no brighter one close by."""
+    fwhm = max(frame.fwhm for frame in frames)
+    starlike = sources.is_star | (sources.fwhm < STARLIKE_WIDTH * fwhm)
     allowed = ~sources.saturated & (starlike | (not stars_only))
     x, y = sources.x[allowed], sources.y[allowed]
-    order = _evenly(x, y, frames[0].shape)[: 2 * MOST_SOURCES]
+    order = _even_order(x, y, frames[0].shape)[: 2 * MOST_SOURCES]
     x, y = x[order], y[order]
-    flux, noise = np.stack([_fluxes(frame, x, y) for frame in frames], axis=1)
-    whole = np.isfinite(noise).all(axis=0)
-    # A patch that holds a brighter source would only repeat what that one says.
-    x, y, flux, noise = x[whole], y[whole], flux[:, whole], noise[:, whole]
-    near = np.maximum(abs(x - x[:, None]), abs(y - y[:, None])) < SEPARATION * max(
-        f.fwhm for f in frames
-    )
-    light = np.min(flux / noise, axis=0)
-    apart = ~np.any(near & (light > light[:, None]), axis=1)
-    return x[apart], y[apart], flux[:, apart], noise[:, apart]
+    found = _Photometry(x, y, *np.stack([_fluxes(frame, x, y) for frame in frames], axis=1))
+    found = found[np.isfinite(found.error).all(axis=0)]
+    # A patch that holds a brighter source would only repeat that one's estimate.
+    x, y, snr = np.asarray([found.x, found.y, found.snr], np.float32)
+    near = np.maximum(abs(x - x[:, None]), abs(y - y[:, None])) < SEPARATION * fwhm
+    return found[~np.any(near & (snr > snr[:, None]), axis=1)]
 
 
-def _evenly(x: Array, y: Array, shape: tuple[int, int]) -> Array:
+def _even_order(x: Array, y: Array, shape: Shape) -> Array:
     """Order sources, given brightest first, so that any first few cover the field."""
-    zone = (ZONES * x // shape[1]) * ZONES + ZONES * y // shape[0]
-    by_zone, rank = np.argsort(zone.astype(np.int16), kind="stable"), np.empty(len(x))
+    zone = np.asarray((ZONES * x // shape[1]) * ZONES + ZONES * y // shape[0], np.int16)
+    by_zone, rank = np.argsort(zone, kind="stable"), np.empty(len(x))
     rank[by_zone] = np.arange(len(x)) - np.searchsorted(zone[by_zone], zone[by_zone])
     # The very brightest leave the worst residuals, so they come early wherever they lie.
     return np.argsort(np.minimum(rank * ZONES**2, 2 * np.arange(len(x))), kind="stable")

@@ -27,16 +27,17 @@ REDUNDANCY = 2.4
 LEAST_RESIDUAL = 0.3
 #: One host may be so many times worse than the rms of them all.
 PRIOR_WIDTH = 2.0
-#: A bulge differs in colour from its disc by about half of the rms between hosts, and gives up to
-#: half of the light. That is the share of the residual that may be a level.
+#: The prior on the level b, over the rms of hosts. It stands for a gradient of colour. The rings
+#: barely tell b from a, so a prior as wide as that on a would double the variance of the fit.
 LEVEL_WIDTH = 0.25
 #: The share of the expected residual that does not follow the host's shape, as its colour varies.
 UNMODELLED = 0.05
-#: A residual of so many times the prior's width, which is five times the rms of hosts, is as likely
-#: the change of a blended neighbour. The odds of that grow as this power of the residual.
-BLEND_WIDTHS, BLEND_POWER = 2.5, 10
-#: Noise rarely makes half the difference of a pair exceed this many times its variance.
-ODD_VARIANCES = 4.0
+#: A residual beyond so many times the rms of hosts is taken for the change of a blended neighbour,
+#: and is left in the map. The odds of that grow as a power, so that the map has no steps. It is so
+#: steep that, within the prior, they add less variance than `UNMODELLED` does.
+BLEND_SIGMAS, BLEND_POWER = 5.0, 10
+#: Noise alone keeps a pair's difference within so many sigmas, nineteen times in twenty.
+PAIR_SIGMAS = 2.0
 #: Noise alone gives the rings a mean chi-squared below this, nineteen times in twenty.
 NOISE_CHI_SQUARED = 2.0
 
@@ -99,10 +100,8 @@ def fit_host_residual(
     a, b = (bb * ay - ab * by) / determinant, (aa * by - ab * ay) / determinant
     variance = scale * (aa + bb - 2 * ab) / determinant
 
-    # A residual far beyond the prior is more likely the change of a blended neighbour.
-    expected = (PRIOR_WIDTH * rms) ** 2
-    odds = np.minimum((a + b) ** 2 / (BLEND_WIDTHS**2 * expected), 100) ** (BLEND_POWER / 2)
-    variance = (variance + odds * expected) / (1 + odds)
+    odds = np.minimum(abs(a + b) / (BLEND_SIGMAS * rms), 10) ** BLEND_POWER
+    variance = (variance + odds * (PRIOR_WIDTH * rms) ** 2) / (1 + odds)
     # A nucleus may share its host's colour, and so its fractional residual.
     nucleus = size * np.minimum(abs(a) / rms, PRIOR_WIDTH) * tile.point_like[y, x]
     return np.array([(a + b) / (1 + odds), variance + nucleus**2 + (UNMODELLED * rms) ** 2])
@@ -143,7 +142,8 @@ def _ring_sums(
             noise += abs(kappa[k]) * (PROFILE_ERROR * flux[here]) ** 2
             # A source on one side shows as a difference that the host's slope cannot explain.
             slope = PRIOR_WIDTH * size * (extended[one] - extended[other]) / 2
-            noise += max(((flux[one] - flux[other]) / 2) ** 2 - slope**2 - ODD_VARIANCES * noise, 0)
+            difference = (flux[one] - flux[other]) / 2
+            noise += max(difference**2 - slope**2 - PAIR_SIGMAS**2 * noise, 0)
             weight = 1 / (noise + size**2 * (point_like[one] ** 2 + point_like[other] ** 2) / 4)
             value = (flux[one] + flux[other]) / 2 - kappa[k] * flux[here]
             shape, level = ring / extended[here] - kappa[k], 1 - kappa[k]

@@ -135,7 +135,7 @@ def squared_derivatives(image: Array, x: float, y: float, curvature: float) -> A
     """
     result = np.zeros(image.shape, np.float32)
     weights = np.array([x / 4, y / 4, curvature, curvature / 8], np.float32)
-    _squared_differences(np.require(image, np.float32, "CW"), weights, result)
+    _squared_differences(np.require(image, np.float32, ["C", "W"]), weights, result)
     return result
 
 

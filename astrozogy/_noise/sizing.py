@@ -70,8 +70,8 @@ def sized(terms: list[Term], scene: Scene, sources: Sources) -> list[Term]:
     central, variance = samples.central, samples.variance + samples.templates[~fitted].sum(axis=0)
 
     # A source, or one blended with it, may have changed the samples that its profile reaches.
-    x, y = np.float32([samples.x, samples.y]) / np.float32(PROFILE_REACH * scene.fwhm)
-    owners = np.float32((x - x[central, None]) ** 2 + (y - y[central, None]) ** 2 < 1)
+    x, y = np.asarray([samples.x, samples.y], np.float32) / np.float32(PROFILE_REACH * scene.fwhm)
+    owners = np.asarray((x - x[central, None]) ** 2 + (y - y[central, None]) ** 2 < 1, np.float32)
     unrelated = ~central * RING_CHANGE_SIGMAS * np.sqrt(variance)
     residuals = Residuals(
         samples.flux,
@@ -130,9 +130,14 @@ def _sample(terms: list[Term], scene: Scene, x: Array, y: Array) -> _Samples:
     heights = templates[..., -1:] * (peaked | supernova)[..., None]
     templates = (np.sqrt(templates) - kappa * np.sqrt(heights)) ** 2
     templates = templates[:-1] + np.multiply.outer([t.host_share for t in terms], templates[-1])
-    values = columns, rows, central, flux - kappa * flux[:, -1:], variance
     return _Samples(
-        *(each[used] for each in values), light.static[used.ravel()], templates[:, used]
+        x=columns[used],
+        y=rows[used],
+        central=central[used],
+        flux=(flux - kappa * flux[:, -1:])[used],
+        variance=variance[used],
+        static=light.static[used.ravel()],
+        templates=templates[:, used],
     )
 
 

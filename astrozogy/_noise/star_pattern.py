@@ -5,6 +5,7 @@ from scipy import ndimage
 
 from astrozogy._common.arrays import Array, nearest_pixels, stamps
 from astrozogy._common.flags import MASKED
+from astrozogy._match.model import LEAST_REACH
 from astrozogy._noise.light import LightAtPixels, StaticLight
 from astrozogy._noise.static_sky import (
     OVERSAMPLING,
@@ -18,11 +19,9 @@ from astrozogy._noise.term import BuiltInTerm, Term, host_size
 from astrozogy._noise.tile import Scene
 
 #: The pattern is measured on so many of the brightest stars. A third of them must show it, beyond
-#: so many sigmas. Noise does that at 2e-4 of the offsets (binomial, with p = 9 x 0.0027 for the
-#: 3 x 3 pixels about each), and then gives a pattern that is itself at the level of the noise.
+#: so many sigmas. Two real changes often lie at one offset from two stars, but four do not. Noise
+#: does it at fewer than 2e-4 of the offsets (binomial, with p = 9 x 0.0027 for 3 x 3 pixels).
 STARS, SIGMAS = 12, 3.0
-#: It reaches this many FWHM, as the kernels do. Beyond, there is only the smooth halo term.
-REACH = 6.0
 
 
 class StarPattern(BuiltInTerm):
@@ -75,9 +74,10 @@ class StarPattern(BuiltInTerm):
 def _lacking_variance(scene: Scene, terms: list[Term], x: Array, y: Array, flux: Array) -> Array:
     """Return the variance, per flux^2, that each pixel about stars lacks to be within `SIGMAS`.
 
-    The result is a stack of stamps. Each star's own change is subtracted first.
+    The result is a stack of stamps, which reach as far as the kernels do. Each star's own change is
+    subtracted first.
     """
-    filtered, radius = scene.filtered, int(REACH * scene.fwhm)
+    filtered, radius = scene.filtered, int(LEAST_REACH * scene.fwhm)
     dy, dx = np.mgrid[-radius : radius + 1, -radius : radius + 1]
     columns, rows = (np.rint(p).astype(int)[:, None] + d.ravel() for p, d in ((x, dx), (y, dy)))
     kappa = scene.point_sources.profiles.of_each(x, y, columns, rows).reshape(-1, *dx.shape)
@@ -86,7 +86,7 @@ def _lacking_variance(scene: Scene, terms: list[Term], x: Array, y: Array, flux:
     residual = abs(residual - change * kappa)
     variance = stamps(filtered.flux_variance, x, y, radius) + subtraction_variance(kappa, change)
     lacking = np.maximum((residual / SIGMAS) ** 2 - variance, 0)
-    lacking *= stamps(filtered.flags, x, y, radius, MASKED) & MASKED == 0
+    lacking *= stamps(filtered.flags, x, y, radius, int(MASKED)) & MASKED == 0
 
     high = np.flatnonzero(lacking)
     light = LightAtPixels(scene, columns.flat[high], rows.flat[high])
@@ -100,4 +100,4 @@ def _lacking_variance(scene: Scene, terms: list[Term], x: Array, y: Array, flux:
         if too_bright.any():
             spots, _ = ndimage.label(stamp)
             stamp[np.isin(spots, spots[too_bright])] = 0
-    return np.float32(lacking / flux[:, None, None] ** 2)
+    return np.asarray(lacking / flux[:, None, None] ** 2, np.float32)

@@ -62,7 +62,9 @@ class ScoreProfiles:
         stamps = to_stamp(np.array(powers, np.float32))
         reach = int(PROFILE_REACH * fwhm) + 2
         points = np.arange(-reach * OVERSAMPLING, reach * OVERSAMPLING + 1) / OVERSAMPLING
-        sinc = np.float32(np.sinc(points[:, None] - np.arange(-field.radius, field.radius + 1)))
+        sinc = np.asarray(
+            np.sinc(points[:, None] - np.arange(-field.radius, field.radius + 1)), np.float32
+        )
         tables = sinc @ (stamps / resized(stamps, 0)) @ sinc.T
         return cls(field, tables.reshape(*cells, *tables.shape[1:]))
 

@@ -5,13 +5,12 @@ from functools import partial
 
 import numpy as np
 
-from astrozogy._common.arrays import Array, Shape
+from astrozogy._common.arrays import Array, Shape, on_frame
 from astrozogy._common.errors import InputError
 from astrozogy._common.frame import Frame, Sources
 from astrozogy._common.psf import PSF
 from astrozogy._register.geometry import (
     jacobian,
-    on_frame,
     overlap,
     pixel_ratio,
     spread_over,
@@ -68,10 +67,10 @@ def align(frame: Frame, registration: Registration, shape: Shape) -> Frame:
 def aligned_sources(sources: Sources, registration: Registration, shape: Shape) -> Sources:
     """Return those of a frame's sources that lie on a target of this shape, in its pixels."""
     x, y = to_target(registration, sources.x, sources.y, shape)
-    inside = on_frame(x, y, shape)
+    inside = on_frame(shape, x, y)
     scale = pixel_ratio(registration, x[inside], y[inside]) if inside.any() else 1.0
-    moved = replace(sources, x=x, y=y, fwhm=sources.fwhm / scale)
-    return Sources(*(values[inside] for values in vars(moved).values()))
+    mapped = replace(sources, x=x, y=y, fwhm=sources.fwhm / scale)
+    return Sources(*(values[inside] for values in vars(mapped).values()))
 
 
 def _wants_adaptive(registration: Registration, jacobians: Array) -> bool:

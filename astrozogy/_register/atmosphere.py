@@ -14,7 +14,7 @@ from astrozogy._register.site import conditions
 
 #: The wavelength, in nanometres, at which refraction is taken. It is 2% off at most from 400 on.
 WAVELENGTH = 600.0
-#: A cubic follows the bending over a field several degrees wide.
+#: A cubic follows the offsets over a field several degrees wide.
 DEGREE = 3
 #: Terms that move no source by this many pixels are not worth trying.
 NEGLIGIBLE_PIXELS = 0.02
@@ -35,7 +35,7 @@ def pointing(exposure: Exposure) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class _Bending:
+class _ApparentOffset:
     """How far from where a WCS puts them the sources appear on one image."""
 
     coefficients: Array
@@ -48,10 +48,10 @@ class _Bending:
 
 
 @dataclass(frozen=True, eq=False)
-class _Bent:
+class _WithAtmosphere:
     wcs: Registration
-    exposure: _Bending
-    target: _Bending
+    exposure: _ApparentOffset
+    target: _ApparentOffset
 
     def __call__(self, x: Array, y: Array) -> tuple[Array, Array]:
         straight = [x, y] - self.target(*([x, y] - self.target(x, y)))
@@ -60,7 +60,7 @@ class _Bent:
         return x, y
 
 
-def bent_registrations(
+def atmosphere_registrations(
     wcs: Registration, exposure: Exposure, target: Exposure
 ) -> list[Registration]:
     """Return the WCSs' map with the atmosphere added, in each way that the WCSs may lack it.
@@ -68,9 +68,14 @@ def bent_registrations(
     A WCS from the telescope's pointing lacks it all, a linear one that was fitted on stars lacks
     its curvature, and a full solution lacks nothing. No header says which it is.
     """
-    ours, theirs = _bendings(exposure), _bendings(target)
+    of_exposure, of_target = _apparent_offsets(exposure), _apparent_offsets(target)
+    # For each image, 0 is no offset, 1 its curvature and 2 the whole.
     ways = [(2, 2), (1, 1), (2, 0), (0, 2), (1, 0), (0, 1)]
-    found = [_Bent(wcs, ours[i], theirs[j]) for i, j in ways if i < len(ours) and j < len(theirs)]
+    found = [
+        _WithAtmosphere(wcs, of_exposure[i], of_target[j])
+        for i, j in ways
+        if i < len(of_exposure) and j < len(of_target)
+    ]
     if not found:
         return []
     x, y = spread_over(target.shape, 3)
@@ -82,9 +87,9 @@ def bent_registrations(
     ]
 
 
-def _bendings(exposure: Exposure) -> list[_Bending]:
-    """Return no bending, and if it is known its curvature alone, and the whole of it."""
-    none = [_Bending(np.zeros((term_count(DEGREE), 2)), exposure.shape)]
+def _apparent_offsets(exposure: Exposure) -> list[_ApparentOffset]:
+    """Return a zero offset and, if the offset is known, its curvature alone and the whole."""
+    none = [_ApparentOffset(np.zeros((term_count(DEGREE), 2)), exposure.shape)]
     time = measurements_of(exposure).image.time
     if time is None or exposure.wcs is None:
         return none
@@ -108,4 +113,8 @@ def _bendings(exposure: Exposure) -> list[_Bending]:
     whole = np.linalg.lstsq(design, offsets)[0]
     curvature = whole.copy()
     curvature[:3] -= np.linalg.lstsq(design[:, :3], offsets)[0]
-    return [*none, _Bending(curvature, exposure.shape), _Bending(whole, exposure.shape)]
+    return [
+        *none,
+        _ApparentOffset(curvature, exposure.shape),
+        _ApparentOffset(whole, exposure.shape),
+    ]

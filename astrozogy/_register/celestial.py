@@ -12,16 +12,14 @@ from numpy.typing import ArrayLike
 
 from astrozogy._common.arrays import Array, Shape
 from astrozogy._read.units import is_surface_brightness
+from astrozogy._register.geometry import ROUND_TRIP_PIXELS, SETTLED_PIXELS, pixel_ratio
 from astrozogy._register.registration import Registration
 
 if TYPE_CHECKING:
     from astropy.coordinates import SkyCoord
 
-#: Far from its frame a distortion polynomial has no inverse, or a false one. A position counts
-#: only if it leads back to within this many pixels of where it came from.
-ROUND_TRIP_PIXELS = 0.01
-#: The inverse is sought in at most so many steps, until they are this small.
-MOST_STEPS, SETTLED_PIXELS = 50, 1e-5
+#: A distortion is inverted by fixed-point iteration, which converges slowly near a frame's corners.
+MOST_STEPS = 50
 #: The values of RADESYS that astropy has a frame for.
 _MEAN_SYSTEMS = ("ICRS", "FK5", "FK4", "FK4-NO-E")
 #: Two threads cannot use one WCS at once, and copying it for each call costs more than waiting.
@@ -191,12 +189,11 @@ def surface_brightness_factor(unit: UnitBase, to_image: Registration, shape: Sha
     """
     if not is_surface_brightness(unit):
         return 1.0
-    x, y = to_image(*(np.divide(shape[::-1], 2)[:, None] + np.array([[0, 1, 0], [0, 0, 1]])))
-    return 1 / abs(float(np.linalg.det([x[1:] - x[0], y[1:] - y[0]])))
+    return pixel_ratio(to_image, np.array([shape[1] / 2]), np.array([shape[0] / 2])) ** -2
 
 
 @dataclass(frozen=True, eq=False)
-class _ThroughTheSky:
+class _ThroughSky:
     exposure: WCS
     target: WCS
     rotation: Array
@@ -213,4 +210,4 @@ def wcs_registration(exposure_wcs: WCS, target_wcs: WCS) -> Registration:
     rotation = np.eye(3)
     if _frame_key(exposure) != _frame_key(target):
         rotation = rotation_to_icrs(exposure).T @ rotation_to_icrs(target)
-    return Registration(_ThroughTheSky(exposure, target, rotation), method="WCS")
+    return Registration(_ThroughSky(exposure, target, rotation), method="WCS")

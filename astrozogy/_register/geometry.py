@@ -5,11 +5,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from astrozogy._common.arrays import Array, Shape
+from astrozogy._common.arrays import Array, Shape, on_frame
 from astrozogy._register.registration import Registration, Transform
 
 #: Newton's method gains digits fast on any map that is smooth enough to resample through.
 NEWTON_STEPS = 8
+#: An inverse is sought until its steps are this small. Far from a frame a distortion may have none,
+#: or a false one, so it counts only if it leads back to within so many pixels.
+SETTLED_PIXELS, ROUND_TRIP_PIXELS = 1e-5, 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,11 +27,6 @@ class _Chain:
 def chained(first: Registration, second: Registration) -> Registration:
     """Return the map that applies one and then the other, with the second's statistics."""
     return replace(second, transform=_Chain(first, second))
-
-
-def on_frame(x: Array, y: Array, shape: Shape) -> Array:
-    """Return whether positions lie on a frame's pixels."""
-    return (x >= -0.5) & (x <= shape[1] - 0.5) & (y >= -0.5) & (y <= shape[0] - 0.5)
 
 
 def spread_over(shape: Shape, count: int = 9) -> tuple[Array, Array]:
@@ -55,13 +53,13 @@ def to_target(
     found = seeds[:, np.argmin(np.nan_to_num(distance, nan=np.inf), axis=1)]
     for _ in range(NEWTON_STEPS):
         dx, dy = wanted - registration(*found)
-        if not np.any(np.hypot(dx, dy) > 1e-5):
+        if not np.any(np.hypot(dx, dy) > SETTLED_PIXELS):
             break
         (a, b), (c, d) = np.moveaxis(jacobian(registration, *found), 0, -1)
         with np.errstate(divide="ignore", invalid="ignore"):
             found += np.array([d * dx - b * dy, a * dy - c * dx]) / (a * d - b * c)
         found[~np.isfinite(found)] = np.nan
-    found[:, ~(np.hypot(dx, dy) < 0.01)] = np.nan
+    found[:, ~(np.hypot(dx, dy) < ROUND_TRIP_PIXELS)] = np.nan
     return found[0].reshape(goal.shape[1:]), found[1].reshape(goal.shape[1:])
 
 
@@ -74,16 +72,17 @@ def footprint(registration: Registration, exposure: Shape, target: Shape) -> tup
 def overlap(registration: Registration, exposure: Shape, target: Shape) -> tuple[Array, Array]:
     """Return the target's x and y of points spread over what two frames share, if anything."""
     x, y = spread_over(target, 17)
-    shared = on_frame(*registration(x, y), exposure)
+    shared = on_frame(exposure, *registration(x, y))
     if shared.mean() > 0.25:
         return x[shared], y[shared]
+    # A small overlap holds few of the target's points, so the exposure's are added.
     more_x, more_y = to_target(registration, *spread_over(exposure, 17), target)
-    more = on_frame(more_x, more_y, target)
+    more = on_frame(target, more_x, more_y)
     return np.append(x[shared], more_x[more]), np.append(y[shared], more_y[more])
 
 
 def pixel_ratio(registration: Registration, x: Array, y: Array) -> float:
-    """Return the side of a target's pixel in the exposure's, about some positions."""
+    """Return the side of a target's pixel in the exposure's, sqrt|det J|, near positions."""
     (a, b), (c, d) = np.moveaxis(jacobian(registration, x[:9], y[:9]), 0, -1)
     return float(np.sqrt(np.nanmedian(np.abs(a * d - b * c))))
 

@@ -7,22 +7,22 @@ import numpy as np
 from astrozogy._common.errors import InputError, warn
 from astrozogy._common.hooks import hookimpl
 from astrozogy._measure.exposure import Exposure, measurements_of
-from astrozogy._register.atmosphere import bent_registrations
+from astrozogy._register.atmosphere import atmosphere_registrations
 from astrozogy._register.celestial import wcs_registration
 from astrozogy._register.geometry import overlap, pixel_ratio
 from astrozogy._register.registration import Registration, translation
 from astrozogy._register.stars.matching import (
     FEWEST_SOURCES,
+    match_stars,
     preferred_match,
     shared_sources,
-    solve,
 )
-from astrozogy._register.stars.points import Points, moved
+from astrozogy._register.stars.points import Points, map_points
 
 MODES = ("auto", "wcs", "stars", "none")
 #: A WCS that is off by more than this many pixels leaves a dipole at every star.
 POOR_WCS_PIXELS = 0.5
-#: So many sources show the atmosphere's bending as well as it can be predicted.
+#: So many sources show the atmosphere's distortion as well as it can be predicted.
 ENOUGH_PAIRS = 60
 
 
@@ -41,17 +41,17 @@ class StarRegistration:
     def astrozogy_register(self, exposure: Exposure, target: Exposure) -> Registration:
         """Return the map from the target's pixels to the exposure's."""
         if self.mode == "none":
-            return _as_they_are(exposure, target)
+            return _identity(exposure, target)
         if self.mode == "wcs":
             return _by_wcs(exposure, target)
         wcs = None
         if self.mode == "auto" and exposure.wcs is not None and target.wcs is not None:
             wcs = wcs_registration(exposure.wcs, target.wcs)
-        ours, theirs = _points(target), _points(exposure)
-        solution = solve(ours, theirs, wcs)
+        of_target, of_exposure = _points(target), _points(exposure)
+        solution = match_stars(of_target, of_exposure, wcs)
         if wcs is not None and (solution is None or len(solution.residuals) < ENOUGH_PAIRS):
             solution = preferred_match(
-                solution, ours, theirs, bent_registrations(wcs, exposure, target)
+                solution, of_target, of_exposure, atmosphere_registrations(wcs, exposure, target)
             )
         if solution is not None:
             return solution.registration()
@@ -64,7 +64,7 @@ def _points(exposure: Exposure) -> Points:
     return Points.of(measurements_of(exposure).sources, exposure.shape)
 
 
-def _as_they_are(exposure: Exposure, target: Exposure) -> Registration:
+def _identity(exposure: Exposure, target: Exposure) -> Registration:
     if exposure.shape != target.shape:
         raise InputError(
             f"registration='none' needs images on one grid, but {exposure.name} has shape "
@@ -83,11 +83,11 @@ def _by_wcs(exposure: Exposure, target: Exposure) -> Registration:
         )
     wcs = wcs_registration(exposure.wcs, target.wcs)
     _check_overlap(wcs, exposure, target)
-    solution = solve(_points(target), _points(exposure), wcs)
+    solution = match_stars(_points(target), _points(exposure), wcs)
     if solution is None:
         return wcs
     z = solution.target.z
-    offsets = np.abs(moved(wcs, z) - solution.exposure.z + solution.residuals)
+    offsets = np.abs(map_points(wcs, z) - solution.exposure.z + solution.residuals)
     offset = np.median(np.nan_to_num(offsets, nan=max(exposure.shape)))
     offset /= pixel_ratio(solution.guess, z.real, z.imag)
     if offset > POOR_WCS_PIXELS:
@@ -102,10 +102,10 @@ def _without_sources(
     exposure: Exposure, target: Exposure, wcs: Registration | None
 ) -> Registration:
     """Return what must be assumed when no sources match, unless they should have."""
-    ours, theirs = _points(target), _points(exposure)
+    of_target, of_exposure = _points(target), _points(exposure)
     if wcs is not None:
         _check_overlap(wcs, exposure, target)
-        count = shared_sources(wcs, ours, theirs)
+        count = shared_sources(wcs, of_target, of_exposure)
         if count >= FEWEST_SOURCES:
             raise _no_match(exposure, target)
         if count:
@@ -114,7 +114,7 @@ def _without_sources(
                 "put them, and are too few to correct that. Check the result for dipoles."
             )
         return wcs
-    too_few = min(ours.secure.sum(), theirs.secure.sum()) < FEWEST_SOURCES
+    too_few = min(of_target.significant.sum(), of_exposure.significant.sum()) < FEWEST_SOURCES
     if not too_few or exposure.shape != target.shape:
         raise _no_match(exposure, target)
     warn(

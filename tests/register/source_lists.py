@@ -6,8 +6,9 @@ import numpy as np
 from astropy.wcs import WCS
 
 from astrozogy import Registration
+from astrozogy._common.arrays import on_frame
 from astrozogy._common.frame import Sources
-from astrozogy._register.geometry import on_frame, overlap
+from astrozogy._register.geometry import overlap
 from astrozogy._register.plugin import StarRegistration
 
 
@@ -25,7 +26,7 @@ def listed(stars, shape, rng, transform=None, depth=1.0, wcs=None, jitter=0.0, e
     snr = depth * snr * rng.lognormal(0, 0.1, len(snr))
     noise = rng.normal(size=(2, len(x))) * np.hypot(1.8 / snr, jitter)
     rows = np.column_stack([x + noise[0], y + noise[1], snr, np.full(len(x), 3.0)])
-    rows = np.vstack([rows[on_frame(x, y, shape) & (snr > 5)], np.reshape(extra, (-1, 4))])
+    rows = np.vstack([rows[on_frame(shape, x, y) & (snr > 5)], np.reshape(extra, (-1, 4))])
     x, y, snr, fwhm = rows[np.argsort(-rows[:, 2])].T
     sources = Sources(x, y, snr, snr, fwhm, snr > 0, snr < 0)
     known = SimpleNamespace(**{"time": None, "header": {}, "wcs": wcs} | image)

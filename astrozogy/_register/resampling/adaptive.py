@@ -11,11 +11,10 @@ from astropy.wcs.wcsapi import HighLevelWCSWrapper
 from astropy.wcs.wcsapi.wrappers import BaseWCSWrapper
 from scipy.special import ndtr
 
-from astrozogy._common.arrays import Array, Box, Shape, frame_array
+from astrozogy._common.arrays import Array, Box, Shape, frame_array, on_frame
 from astrozogy._common.flags import Flag, bits
 from astrozogy._common.frame import Frame
 from astrozogy._common.threads import thread_map
-from astrozogy._register.geometry import on_frame
 from astrozogy._register.mesh import Mesh
 from astrozogy._register.registration import Transform
 from astrozogy._register.resampling.lanczos import (
@@ -76,7 +75,7 @@ def _resample(
     """Return the pixels, the variance at low frequencies and the flags of one tile."""
     rows, columns = (np.arange(side.start, side.stop, dtype=float) for side in box)
     x, y, area = mesh.at(columns, rows)
-    inside = on_frame(x, y, frame.shape)
+    inside = on_frame(frame.shape, x, y)
     column, row = (
         np.nan_to_num(values).round().clip(0, size - 1).astype(int)
         for values, size in ((x, frame.shape[1]), (y, frame.shape[0]))

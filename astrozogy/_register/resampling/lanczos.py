@@ -25,10 +25,10 @@ PHASES = 1024
 STEP = 16
 #: A saturated pixel may lack many times its value, so a small share of the weight spoils a result.
 SATURATED_SHARE = 0.03
-#: Other unusable pixels hold a plausible guess, and spoil only what leans on them.
+#: Other unusable pixels are inpainted, and spoil only a result that gives them much weight.
 UNUSABLE_SHARE = 0.2
-#: On a bright source, though, the guess may be off by as much as the neighbours differ, and so may
-#: that for a pixel beyond the edge. It spoils a result that it may move by this many sigmas.
+#: On a bright source, though, that value may be off by as much as the neighbours differ, and so may
+#: that of a pixel beyond the edge. It spoils a result that it may move by this many sigmas.
 SPOILED_SIGMAS = 2.0
 
 _SATURATED, _UNUSABLE, _NO_DATA = (bits(f) for f in (Flag.SATURATED, Flag.UNUSABLE, Flag.NO_DATA))

@@ -1,4 +1,4 @@
-"""Guesses at how two lists of positions, brightest first, are related. None is yet believed."""
+"""Guesses at how two lists of positions, brightest first, are related. `coincidence` tests them."""
 
 from dataclasses import dataclass
 from itertools import combinations, permutations
@@ -6,7 +6,7 @@ from itertools import combinations, permutations
 import numpy as np
 
 from astrozogy._common.arrays import Array
-from astrozogy._register.stars.points import plane
+from astrozogy._register.stars.points import as_rows
 
 #: So many guesses of each kind, the best supported, are put to the test.
 GUESSES = 12
@@ -41,7 +41,7 @@ def shifts(first: Array, second: Array, radius: float) -> list[Similarity]:
     from scipy.spatial import KDTree
 
     offsets = (second[None, :] - first[:, None]).ravel()
-    close = KDTree(plane(offsets)).query_pairs(radius, output_type="ndarray")
+    close = KDTree(as_rows(offsets)).query_pairs(radius, output_type="ndarray")
     votes = np.bincount(close.ravel(), minlength=offsets.size)
     ranked = offsets[np.lexsort([np.abs(offsets), -votes])]
     found: list[Similarity] = []
@@ -53,35 +53,45 @@ def shifts(first: Array, second: Array, radius: float) -> list[Similarity]:
 
 
 def similarities(first: Array, second: Array) -> list[Similarity]:
-    """Return the maps that most pairs of like triangles agree on."""
+    """Return the maps that most pairs of similar triangles agree on.
+
+    A triangle with the longest side from a to b has the shape (c - a) / (b - a), a complex number
+    that no similarity changes but for a mirror, which conjugates it. Each pair of triangles with
+    one shape gives a map by least squares, and votes for its three pairings of sources.
+    """
     from scipy.spatial import KDTree
 
     if min(len(first), len(second)) < 3:
         return []
     # Noise may change which side is the longest, so one list offers every near miss as well.
-    ours, our_shapes = _by_longest_side(first, _triangles(first), 1 - 2 * SHAPE_TOLERANCE)
-    theirs, their_shapes = _by_longest_side(second, _triangles(second), 1)
-    once = theirs[:, 0] < theirs[:, 1]
-    theirs, their_shapes = theirs[once], their_shapes[once]
-    if not (len(ours) and len(theirs)):
+    in_first, first_shapes = _by_longest_side(first, _triangles(first), 1 - 2 * SHAPE_TOLERANCE)
+    in_second, second_shapes = _by_longest_side(second, _triangles(second), 1)
+    once = in_second[:, 0] < in_second[:, 1]
+    in_second, second_shapes = in_second[once], second_shapes[once]
+    if not (len(in_first) and len(in_second)):
         return []
-    both_ways = KDTree(plane(np.append(our_shapes, our_shapes.conj())))
+    both_ways = KDTree(as_rows(np.append(first_shapes, first_shapes.conj())))
     distance, index = both_ways.query(
-        plane(their_shapes), k=4, distance_upper_bound=SHAPE_TOLERANCE
+        as_rows(second_shapes), k=4, distance_upper_bound=SHAPE_TOLERANCE
     )
     alike = np.isfinite(distance)
-    mirrored, index = np.divmod(index[alike], len(ours))
-    ours, theirs, distance = ours[index], theirs[np.nonzero(alike)[0]], distance[alike]
+    mirrored, index = np.divmod(index[alike], len(in_first))
+    in_first, in_second, distance = (
+        in_first[index],
+        in_second[np.nonzero(alike)[0]],
+        distance[alike],
+    )
 
-    start = np.where(mirrored[:, None], first[ours].conj(), first[ours])
-    end = second[theirs]
+    start = np.where(mirrored[:, None], first[in_first].conj(), first[in_first])
+    end = second[in_second]
     offsets = start - start.mean(axis=1, keepdims=True)
     factor = (end * offsets.conj()).sum(axis=1) / (np.abs(offsets) ** 2).sum(axis=1)
     shift = end.mean(axis=1) - factor * start.mean(axis=1)
 
     # A true pairing of two sources turns up in many triangles, always with the same rotation.
+    # That is put in 13 bins of half a radian, whose edges avoid zero, and 13 more for a mirror.
     turn = np.round(np.angle(factor) * 2 + 0.3).astype(int) % 13 + 13 * mirrored
-    pairings = (ours * len(second) + theirs) * 26 + turn[:, None]
+    pairings = (in_first * len(second) + in_second) * 26 + turn[:, None]
     _, which, counts = np.unique(pairings.ravel(), return_inverse=True, return_counts=True)
     votes = np.log(counts[which]).reshape(-1, 3).sum(axis=1)
     votes[np.abs(np.log(np.abs(factor))) > np.log(LARGEST_SCALE)] = -1
@@ -98,7 +108,7 @@ def _triangles(z: Array) -> Array:
     count = ALL_JOINED
     while count < len(z):
         count *= 2
-        _, near = KDTree(plane(z[:count])).query(plane(z[:count]), k=NEIGHBOURS + 1)
+        _, near = KDTree(as_rows(z[:count])).query(as_rows(z[:count]), k=NEIGHBOURS + 1)
         found.append(near[:, corners].reshape(-1, 3))
     size = (len(z),) * 3
     keys = np.ravel_multi_index(tuple(np.sort(np.concatenate(found)).T), size)

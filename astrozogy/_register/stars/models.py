@@ -125,13 +125,13 @@ def _extrapolates(richer: RobustFit, simpler: RobustFit, design: Array) -> bool:
 
     `design` holds the terms at points over that field.
     """
-    ours, theirs = (design[:, : len(fit.coefficients)] for fit in (richer, simpler))
-    change = np.mean(np.abs(ours @ richer.coefficients - theirs @ simpler.coefficients) ** 2)
-    variance = np.mean(_variance(ours, richer.covariance))
+    rich, simple = (design[:, : len(fit.coefficients)] for fit in (richer, simpler))
+    change = np.mean(np.abs(rich @ richer.coefficients - simple @ simpler.coefficients) ** 2)
+    variance = np.mean(_variance(rich, richer.covariance))
     if len(richer.coefficients) >= MODELS["affine"] and variance > WORST_ERROR**2:
         return False
     return bool(
-        change > LEAST_PENALTY * (variance - np.mean(_variance(theirs, simpler.covariance)))
+        change > LEAST_PENALTY * (variance - np.mean(_variance(simple, simpler.covariance)))
     )
 
 

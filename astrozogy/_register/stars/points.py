@@ -4,9 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from astrozogy._common.arrays import Array, Shape
+from astrozogy._common.arrays import Array, Shape, on_frame
 from astrozogy._common.frame import Sources
-from astrozogy._register.geometry import on_frame
 from astrozogy._register.registration import Transform
 
 #: A centroid's error along each axis, in units of FWHM over S/N.
@@ -15,7 +14,7 @@ CENTROID_NOISE = 0.6
 #: centres of the last two depend on the seeing.
 STAR_FLOOR, GALAXY_FLOOR, SATURATED_FLOOR = 0.002, 0.015, 0.05
 #: Above this S/N a source is surely there, and an image of like depth should show it too.
-SECURE_SNR = 10.0
+SIGNIFICANT_SNR = 10.0
 #: Fainter sources than these add nothing to a fit, even of the highest degree.
 MOST_SOURCES = 5000
 
@@ -25,10 +24,12 @@ class Points:
     """The sources of one image."""
 
     z: Array
+    #: That of the position, in pixels along each axis.
     error: Array
     fwhm: Array
     flux: Array
-    secure: Array
+    #: Whether its signal-to-noise ratio is above `SIGNIFICANT_SNR`.
+    significant: Array
     shape: Shape
 
     @classmethod
@@ -41,15 +42,15 @@ class Points:
         snr, fwhm = sources.snr[known].astype(float), sources.fwhm[known].astype(float)
         z = (sources.x + 1j * sources.y)[known].astype(complex)
         error = fwhm * np.hypot(CENTROID_NOISE / snr, floor)
-        return cls(z, error, fwhm, sources.flux[known], snr > SECURE_SNR, shape)
+        return cls(z, error, fwhm, sources.flux[known], snr > SIGNIFICANT_SNR, shape)
 
     def __len__(self) -> int:
         return len(self.z)
 
     def __getitem__(self, which: Array | slice) -> "Points":
-        columns = self.z, self.error, self.fwhm, self.flux, self.secure
-        z, error, fwhm, flux, secure = (column[which] for column in columns)
-        return Points(z, error, fwhm, flux, secure, self.shape)
+        columns = self.z, self.error, self.fwhm, self.flux, self.significant
+        z, error, fwhm, flux, significant = (column[which] for column in columns)
+        return Points(z, error, fwhm, flux, significant, self.shape)
 
     @property
     def area(self) -> int:
@@ -63,15 +64,15 @@ class Points:
 
     def covers(self, z: Array) -> Array:
         """Return whether positions lie on the image."""
-        return on_frame(z.real, z.imag, self.shape)
+        return on_frame(self.shape, z.real, z.imag)
 
 
-def moved(transform: Transform, z: Array) -> Array:
+def map_points(transform: Transform, z: Array) -> Array:
     """Apply a transform to positions x + iy."""
     x, y = transform(z.real, z.imag)
     return np.where(np.isfinite(x + y), x + 1j * y, np.nan)
 
 
-def plane(z: Array) -> Array:
+def as_rows(z: Array) -> Array:
     """Return complex numbers as rows of two real ones, as a k-d tree wants them."""
     return np.stack([z.real, z.imag], axis=-1)

@@ -10,7 +10,7 @@ from astrozogy._common.robust_fit import MEDIAN_CHI_SQUARED
 from astrozogy._register.geometry import chained, overlap, pixel_ratio, whole_pixel_matrix
 from astrozogy._register.registration import Registration
 from astrozogy._register.stars.models import Correction, fit_correction
-from astrozogy._register.stars.points import Points, moved, plane
+from astrozogy._register.stars.points import Points, as_rows, map_points
 
 #: The fit uses at most so many pairs, the brightest.
 MOST_PAIRS = 800
@@ -43,18 +43,18 @@ class StarMatch:
     ratio: float
 
     @property
-    def alike(self) -> Array:
+    def similar_in_flux(self) -> Array:
         """Which pairs agree in brightness as one source would."""
-        ours, theirs = self.target.flux, self.exposure.flux
-        expected = ours * np.median(theirs / ours)
-        return (theirs < FLUX_FACTOR * expected) & (expected < FLUX_FACTOR * theirs)
+        in_target, in_exposure = self.target.flux, self.exposure.flux
+        expected = in_target * np.median(in_exposure / in_target)
+        return (in_exposure < FLUX_FACTOR * expected) & (expected < FLUX_FACTOR * in_exposure)
 
     @property
-    def convincing(self) -> int:
+    def consistent_pairs(self) -> int:
         """The number of pairs that agree in position and in brightness as one source would."""
         error = _pair_errors(self.target, self.exposure, self.ratio)
         close = np.abs(self.residuals) < 3 * error + SCINTILLATION_FWHM * self.exposure.width
-        return int(np.sum(close & self.alike))
+        return int(np.sum(close & self.similar_in_flux))
 
     @property
     def rms(self) -> float:
@@ -69,7 +69,7 @@ class StarMatch:
 
     def cost_from(self, guess: Registration) -> float:
         """Return the cost of the correction that the same pairs would give to another guess."""
-        predicted = moved(guess, self.target.z)
+        predicted = map_points(guess, self.target.z)
         if not np.isfinite(predicted).all():
             return np.inf
         error, found = _pair_errors(self.target, self.exposure, self.ratio), self.exposure.z
@@ -77,11 +77,11 @@ class StarMatch:
 
     def registration(self) -> Registration:
         """Return the whole map, or the whole-pixel one from which it cannot be told."""
-        predicted = moved(self.guess, self.field)
+        predicted = map_points(self.guess, self.field)
         harmless = max(ONE_GRID_PIXELS, ONE_GRID_FWHM * self.exposure.width)
         tolerance = min(max(harmless, 3 * self.correction.error(predicted).max()), LARGEST_IGNORED)
         matrix = whole_pixel_matrix(
-            plane(self.field).T, plane(self.correction.of(predicted)).T, tolerance
+            as_rows(self.field).T, as_rows(self.correction.of(predicted)).T, tolerance
         )
         transform: Any = matrix
         name = "whole pixels"
@@ -99,38 +99,46 @@ def refine(
     pairs: tuple[Array, Array],
     least: str = "none",
 ) -> StarMatch:
-    """Fit on some pairs of sources, pair more of them with the result, and so on."""
+    """Fit on some pairs of sources, pair more of them with the result, and so on.
+
+    `pairs` are indices into the two lists, and `least` names the simplest model allowed. The rounds
+    end when they add fewer than one pair in fifty.
+    """
     from scipy.spatial import KDTree
 
-    predicted = moved(guess, target.z)
-    ours, theirs = pairs
+    predicted = map_points(guess, target.z)
+    in_target, in_exposure = pairs
     x, y = overlap(guess, exposure.shape, target.shape)
-    field = np.append(x + 1j * y, target.z[ours[:3]])
-    ratio, on_exposure = pixel_ratio(guess, field.real, field.imag), moved(guess, field)
-    tree = KDTree(plane(exposure.z), balanced_tree=False)
+    field = np.append(x + 1j * y, target.z[in_target[:3]])
+    ratio, on_exposure = pixel_ratio(guess, field.real, field.imag), map_points(guess, field)
+    tree = KDTree(as_rows(exposure.z), balanced_tree=False)
     reach = max(exposure.width, ratio * target.width)
 
-    def fit(ours: Array, theirs: Array) -> Correction:
-        error = _pair_errors(target[ours], exposure[theirs], ratio)
-        found = exposure.z[theirs]
-        return fit_correction(predicted[ours], found, error, exposure.shape, on_exposure, least)
+    def fit(in_target: Array, in_exposure: Array) -> Correction:
+        error = _pair_errors(target[in_target], exposure[in_exposure], ratio)
+        found = exposure.z[in_exposure]
+        return fit_correction(
+            predicted[in_target], found, error, exposure.shape, on_exposure, least
+        )
 
-    correction = fit(ours, theirs)
+    correction = fit(in_target, in_exposure)
     for _ in range(MOST_ROUNDS):
         corrected = correction.of(predicted)
         inside = np.flatnonzero(exposure.covers(corrected))[: 2 * MOST_PAIRS]
-        distance, index = tree.query(plane(corrected[inside]))
+        distance, index = tree.query(as_rows(corrected[inside]))
         tolerance = 3 * np.hypot(correction.scatter, correction.error(predicted[inside]))
         close = np.flatnonzero(distance < reach / 2 + np.minimum(tolerance, 2 * reach))
         # Where two sources claim one, it is a blend of them.
         close = close[np.bincount(index[close], minlength=1)[index[close]] == 1][:MOST_PAIRS]
-        fresh = np.isin(inside[close], ours, invert=True).sum()
-        if fresh <= 0.02 * len(ours) or len(close) < min(len(ours), 3):
+        fresh = np.isin(inside[close], in_target, invert=True).sum()
+        if fresh <= 0.02 * len(in_target) or len(close) < min(len(in_target), 3):
             break
-        ours, theirs = inside[close], index[close]
-        correction = fit(ours, theirs)
-    residuals = exposure.z[theirs] - correction.of(predicted[ours])
-    return StarMatch(guess, correction, target[ours], exposure[theirs], residuals, field, ratio)
+        in_target, in_exposure = inside[close], index[close]
+        correction = fit(in_target, in_exposure)
+    residuals = exposure.z[in_exposure] - correction.of(predicted[in_target])
+    return StarMatch(
+        guess, correction, target[in_target], exposure[in_exposure], residuals, field, ratio
+    )
 
 
 def _pair_errors(target: Points, exposure: Points, ratio: float) -> Array:
