@@ -137,7 +137,7 @@ def _autocorrelation(noise: Array, blank: Array) -> Array:
         padded = np.zeros(np.add(tiles.shape, [0, _LAGS, _LAGS]), np.float32)
         padded[:, :-_LAGS, :-_LAGS] = tiles
         flat, lags = padded.ravel(), np.arange(-_LAGS, _LAGS + 1)
-        offsets = (lags[:, None] * padded.shape[2] + lags).ravel()
+        offsets = (lags[:, None] * padded.shape[-1] + lags).ravel()
         half = [flat[k:] @ flat[: len(flat) - k] for k in offsets[len(offsets) // 2 :]]
         return np.array([*half[:0:-1], *half], float).reshape(len(lags), -1)
 

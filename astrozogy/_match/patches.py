@@ -62,8 +62,9 @@ class PatchPairs:
         )
         good = near @ masked @ near.T == 0
         good &= flags[:, centres[:, None], centres] & bits(Flag.INTERPOLATED) == 0
-        spectra = (band_transform(each, size, match.side) for each in (pixels, variances))
-        return cls(x, y, *spectra, psfs, median_variance(variances, masked) * binning**2, good)
+        sky_variances = median_variance(variances, masked) * binning**2
+        pixels, variances = (band_transform(each, size, match.side) for each in (pixels, variances))
+        return cls(x, y, pixels, variances, psfs, sky_variances, good)
 
     def kernels(self, match: Match) -> Kernels:
         """Return every patch's kernels, stacked in single precision."""

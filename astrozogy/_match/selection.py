@@ -120,7 +120,7 @@ def _isolated(frames: tuple[Frame, Frame], sources: Sources, *, stars_only: bool
     order = _even_order(x, y, frames[0].shape)[: 2 * MOST_SOURCES]
     x, y = x[order], y[order]
     found = _Photometry(x, y, *np.stack([_fluxes(frame, x, y) for frame in frames], axis=1))
-    found = found[np.isfinite(found.error).all(axis=0)]
+    found = found[np.isfinite(found.error.sum(axis=0))]
     # A patch that holds a brighter source would only repeat that one's estimate.
     x, y, snr = np.asarray([found.x, found.y, found.snr], np.float32)
     near = np.maximum(abs(x - x[:, None]), abs(y - y[:, None])) < SEPARATION * fwhm

@@ -248,14 +248,17 @@ def test_a_change_beside_a_saturated_star_is_found():
     assert_finds_only(ProperSubtraction(*pair), added)
 
 
-def test_a_supernova_on_every_galaxy_does_not_make_the_hosts_seem_to_cancel_badly():
+@pytest.mark.parametrize(("distance", "greatest"), [(3, 0.02), (1.5, 0.006)])
+def test_a_supernova_on_every_galaxy_does_not_make_the_hosts_seem_to_cancel_badly(
+    distance, greatest
+):
     rng = np.random.default_rng(19)
     centres = np.array(
         [(40 + 52 * i, 38 + 60 * j, 1.5e5) for i in range(5) for j in range(4)], float
     )
     turns = np.exp(2j * np.pi * rng.uniform(size=20))
     added = np.column_stack(
-        [centres[:, :2] + 3 * np.column_stack([turns.real, turns.imag]), np.full(20, 6e3)]
+        [centres[:, :2] + distance * np.column_stack([turns.real, turns.imag]), np.full(20, 6e3)]
     )
     stars, sky = (
         clear_of(scatter_stars(SHAPE, 120, rng), centres, 20),
@@ -266,5 +269,43 @@ def test_a_supernova_on_every_galaxy_does_not_make_the_hosts_seem_to_cancel_badl
         for profile, rows in ((BROAD, [*stars, *added]), (SHARP, stars))
     )
     subtraction = subtracted(new, reference, rng)
-    assert subtraction.diagnostics.noise_terms["host"] < 0.02
+    assert subtraction.diagnostics.noise_terms["host"] < greatest
     assert_finds_only(subtraction, added)
+
+
+def test_faint_stars_do_not_settle_which_of_a_few_bright_ones_changed():
+    rng = np.random.default_rng(20)
+    bright = np.array([(60.3, 70.6), (190.7, 60.2), (70.4, 195.5), (200.2, 190.8)])
+    bright = np.column_stack([bright, np.full(4, 3e5)])
+    faint = [(25 + 48 * k, 128 + k / 5, 8e3) for k in range(6)]
+    changed = bright * [[1, 1, 0.9], [1, 1, 0.9], [1, 1, 0.85], [1, 1, 1.3]]
+    lights = render(SHAPE, [*changed, *faint], BROAD), render(SHAPE, [*bright, *faint], SHARP)
+    with pytest.warns(AstrozogyWarning, match="which of them changed"):
+        subtracted(*lights, rng, registration="none").find_candidates()
+
+
+class Delegate:
+    """A plugin's term that asks a built-in one for its variance on tiles."""
+
+    def __init__(self, term):
+        self.name, self.expected_size, self.variance = term.name, term.expected_size, term.variance
+
+
+class Delegating:
+    @hookimpl(wrapper=True)
+    def astrozogy_noise_terms(self):
+        local = "astrometric", "pixel_phase", "halo", "nonlinearity"
+        return [[Delegate(t) if t.name in local else t for t in terms] for terms in (yield)]
+
+
+def test_the_built_in_terms_are_the_same_on_tiles_as_on_scattered_pixels():
+    rng = np.random.default_rng(21)
+    stars = scatter_stars(SHAPE, 60, rng, 3e4, 1e6)
+    moved = stars + rng.normal(0, 0.05, stars.shape) * [1, 1, 0]
+    pair = [Exposure(observe(render(SHAPE, s, SHARP), rng, SKY)) for s in (moved, stars)]
+    plain, delegated = (ProperSubtraction(*pair, plugins=each) for each in ([], [Delegating()]))
+    assert plain.diagnostics.noise_terms["astrometric"] > 0.03
+    assert delegated.diagnostics.noise_terms == pytest.approx(
+        plain.diagnostics.noise_terms, rel=1e-3
+    )
+    np.testing.assert_allclose(delegated.significance.data, plain.significance.data, atol=0.01)

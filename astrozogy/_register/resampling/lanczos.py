@@ -110,7 +110,7 @@ def resample_stamp(stamp: Array, matrix: Array, radius: int) -> Array:
 
 def _read_only(image: Array, dtype: type) -> Array:
     """Return an image in the one form for which the loops are compiled."""
-    view = np.ascontiguousarray(image, dtype).view()
+    view: Array = np.ascontiguousarray(image, dtype).view()
     view.flags.writeable = False
     return view
 
