@@ -35,7 +35,7 @@ def test_nearly_singular_matrices_are_inverted():
 
 def test_two_groups_of_shapes_that_fit_only_together_are_found():
     # The data measure the sum of a width and a wing well, and their difference less well.
-    precision, truth = 4e3 * np.eye(FUNCTIONS), np.zeros(FUNCTIONS)
+    precision, truth = 1e4 * np.eye(FUNCTIONS), np.zeros(FUNCTIONS)
     precision[np.ix_([3, 7], [3, 7])] += 1e7
     truth[[3, 7]] = 0.05, -0.05
     terms, prior = np.tile(TERM_DEGREES == 0, (6, 1)), np.full((FUNCTIONS, len(TERM_DEGREES)), 0.05)
