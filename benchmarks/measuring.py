@@ -1,9 +1,10 @@
 """Compares the measuring of an image with sep, photutils and astroscrappy.
 
-    OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 python benchmarks/measuring.py [noise psf rays sources]
+    OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 python benchmarks/measuring.py [JOB ...]
 
-Each library is told what astrozogy must measure: the gain, the FWHM, the sky, the stars' places.
-Times are CPU seconds. It needs sep and astroscrappy.
+The jobs are noise, fields, psf, rays and sources. Each library is told what astrozogy must measure:
+the gain, the FWHM, the sky and the stars' positions. Times are CPU seconds.
+It needs sep and astroscrappy.
 """
 
 import sys
@@ -45,11 +46,16 @@ def defocus(dx, dy):
     return np.exp(-0.5 * ((np.hypot(dx, dy) - 4) / 1.6) ** 2 + dx / 20)
 
 
-def field(shape, count, profile=SEEING, seed=0, **fluxes):
+def kolmogorov(dx, dy):
+    """Return two Moffat profiles that follow seeing, with its slowly falling wings."""
+    return 0.8 * Moffat(4, power=7)(dx, dy) + 0.2 * Moffat(4, power=2)(dx, dy)
+
+
+def field(shape, count, profile=SEEING, seed=0, radius=20, **fluxes):
     """Return the stars, their image without noise, and one with it."""
     rng = np.random.default_rng(seed)
     stars = scatter_stars(shape, count, rng, **fluxes)
-    light = render(shape, stars, profile) + SKY
+    light = render(shape, stars, profile, radius) + SKY
     return stars, light, rng.poisson(light).astype(np.float32)
 
 
@@ -91,9 +97,26 @@ def errors_of(stamp, true):
         *step, scale = np.linalg.lstsq(slopes, true.ravel(), rcond=None)[0]
         stamp = ndimage.shift(stamp, -np.array(step) / scale, order=5)
     response = flux_response(stamp, true)
-    return 100 * np.linalg.norm(response * stamp - true) / np.linalg.norm(true), 100 * (
-        response - 1
-    )
+    shape = np.linalg.norm(response * stamp - true) / np.linalg.norm(true)
+    return 100 * shape, 100 * (response - 1)
+
+
+def fields():
+    """Print the largest errors of astrozogy's PSF in three fields of each kind."""
+    for name, profile, count, options in [
+        ("120 stars, FWHM 3.5", SEEING, 120, {}),
+        ("120 stars, FWHM 1.5", Moffat(1.5), 120, {}),
+        ("120 stars with the wings of seeing", kolmogorov, 120, {"radius": 60}),
+        ("20 stars, FWHM 15", Moffat(15), 20, {"radius": 70, "faintest": 1e5, "brightest": 3e6}),
+        ("40 defocused rings", defocus, 40, {"faintest": 1e4}),
+        ("3 stars", SEEING, 3, {"faintest": 1e4}),
+        ("1 star", SEEING, 1, {"faintest": 5e4}),
+    ]:
+        true = draw(profile, radius=options.get("radius", 20))
+        images = (field(SHAPE, count, profile, seed, **options)[2] for seed in range(3))
+        errors = [errors_of(Exposure(image).psf_at(240, 200), true) for image in images]
+        shape, flux = np.max(np.abs(errors), axis=0)
+        print(f"PSF of {name}: error of flux {flux:.1f}%, of shape {shape:.1f}%", flush=True)
 
 
 def epsf(image, stars):
@@ -167,6 +190,6 @@ def sources():
 
 
 if __name__ == "__main__":
-    jobs = {job.__name__: job for job in (noise, psf, rays, sources)}
+    jobs = {job.__name__: job for job in (noise, fields, psf, rays, sources)}
     for name in sys.argv[1:] or jobs:
         jobs[name]()

@@ -31,11 +31,15 @@ def median(values: Array) -> float:
 def row_medians(values: Array) -> Array:
     """Return the medians along the last axis, which must not be empty."""
     length = values.shape[-1]
-    rows = np.array(values, order="C").reshape(-1, length)
-    rows.sort()
-    medians = rows[:, (length - 1) // 2] / 2 + rows[:, length // 2] / 2
-    # NaN is sorted to the end of its row.
+    rows, middle = np.array(values, order="C").reshape(-1, length), [(length - 1) // 2, length // 2]
+    # Short rows are sorted faster than they are partitioned. Either way NaN goes to the end.
+    if length > 256:
+        rows.partition([*middle, -1])
+    else:
+        rows.sort()
+    medians = rows[:, middle[0]] / 2 + rows[:, middle[1]] / 2
     if (partial := np.flatnonzero(np.isnan(rows[:, -1]))).size:
-        count = length - np.isnan(rows[partial]).sum(axis=1)
-        medians[partial] = rows[partial, (count - 1) // 2] / 2 + rows[partial, count // 2] / 2
+        rows = np.sort(rows[partial]) if length > 256 else rows[partial]
+        each, count = np.arange(len(rows)), length - np.isnan(rows).sum(axis=1)
+        medians[partial] = rows[each, (count - 1) // 2] / 2 + rows[each, count // 2] / 2
     return medians.reshape(values.shape[:-1])

@@ -3,12 +3,12 @@
 import numpy as np
 
 from astrozogy._common.arrays import Array, bands, frame_array
-from astrozogy._common.flags import Flag, bits
+from astrozogy._common.flags import MASKED, Flag, bits
 from astrozogy._common.frame import Planes
 from astrozogy._common.psf import PSF
 from astrozogy._common.threads import thread_map
 from astrozogy._measure.background.mesh import Surface
-from astrozogy._measure.calibration import Calibration
+from astrozogy._measure.calibration import SAFE_NOISE, Calibration
 from astrozogy._measure.defects.banding import remove_banding
 from astrozogy._measure.defects.borders import flag_saturated_borders
 from astrozogy._measure.defects.columns import flag_bad_lines
@@ -19,7 +19,7 @@ from astrozogy._measure.stars.catalogue import Catalogue
 from astrozogy._read.image import Image
 
 #: A value this many times the noise is a marker of missing data, and its square would overflow.
-OVERFLOW_RATIO = 1e12
+OVERFLOW_RATIO = SAFE_NOISE**2
 #: Bands of this many pixels keep every temporary in the cache.
 BAND = 2**17
 
@@ -101,16 +101,16 @@ def _fill_light(
         flags |= image.mask[rows] * bits(Flag.BAD_PIXEL)
     if image.flags is not None:
         # Our own products say why each pixel is masked, and need no second repair.
-        own = image.flags[rows].astype(np.uint8)
-        explained = own & bits(Flag.BAD_PIXEL | Flag.SATURATED | Flag.NO_DATA | Flag.UNUSABLE) != 0
-        flags[:] = own | np.where(explained, bits(Flag.UNUSABLE), flags)
+        stated = image.flags[rows].astype(np.uint8)
+        explained = stated & MASKED != 0
+        flags[:] = stated | np.where(explained, bits(Flag.UNUSABLE), flags)
     if calibration.saturation is not None and not data.max() < calibration.saturation:
         saturated = (data >= calibration.saturation) & (light < limit)
         flags[saturated] |= bits(Flag.SATURATED | Flag.UNUSABLE)
     if calibration.blank is not None:
         blank = np.unpackbits(calibration.blank[rows], axis=1, count=flags.shape[1])
         flags[blank.view(bool)] = Flag.NO_DATA | Flag.UNUSABLE
-    if flags.any():
+    if flags.max():
         kept = (flags & bits(Flag.SATURATED) != 0) & (abs(light) < limit)
         light[(flags & bits(Flag.BAD_PIXEL | Flag.NO_DATA | Flag.UNUSABLE) != 0) & ~kept] = 0
 
@@ -122,11 +122,9 @@ def _fill_variance(
     light, variance = planes.pixels[rows], planes.variance[rows]
     variance[:] = calibration.variance.on(image, rows, light, planes.scale)
     if not variance.max() < OVERFLOW_RATIO * noise**2:
-        unknown = ~(variance < OVERFLOW_RATIO * noise**2) & (
-            planes.flags[rows] & bits(Flag.SATURATED) == 0
-        )
-        planes.flags[rows][unknown] |= bits(Flag.BAD_PIXEL)
-        light[unknown] = 0
-        variance[~(variance < OVERFLOW_RATIO * noise**2)] = noise**2
+        unknown, flags = ~(variance < OVERFLOW_RATIO * noise**2), planes.flags[rows]
+        variance[unknown] = noise**2
+        unknown &= flags & bits(Flag.SATURATED) == 0
+        light[unknown], flags[unknown] = 0, flags[unknown] | bits(Flag.BAD_PIXEL)
     if not variance.min() > noise**2 / OVERFLOW_RATIO:
         variance[variance <= noise**2 / OVERFLOW_RATIO] = noise**2

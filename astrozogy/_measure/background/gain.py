@@ -8,6 +8,7 @@ from scipy import special
 from astrozogy._common.arrays import Array
 from astrozogy._common.medians import median
 from astrozogy._common.neighbours import dilated
+from astrozogy._common.robust_fit import OUTLIER_SIGMAS
 from astrozogy._common.statistics import MAD_TO_SIGMA
 from astrozogy._measure.background.mesh import SmoothMap
 from astrozogy._measure.background.noise import SkyNoise
@@ -22,8 +23,6 @@ SAMPLES_PER_FREEDOM = 12
 LEAST_SIGMAS = 4
 #: A pixel that exceeds that and this many times the median around it is hot.
 HOT_PIXEL_RATIO = 2
-#: A square this many times its expectation is an outlier: noise gets there once in 2000 times.
-OUTLIER_SQUARE = 12
 #: This share of the light that leaks through the filter may be mistaken for noise.
 LEAK_ERROR = 0.3
 #: Stars leak little if smoothing keeps this share of their peaks; then a leak needs so many sigmas.
@@ -34,9 +33,9 @@ TRANSFER_ERROR = 0.15
 USUAL_NOISE, NOISE_SPREAD = 20, 1.2
 #: Few skies are noisier than so many electrons. A gain that says so is an amplifier's setting, or
 #: takes a bias level for light.
-NOISIEST = 200
-#: The prior weights of: the header's gain, the sky over its variance, any other gain, and none.
-HEADER_WEIGHT, SKY_WEIGHT, OTHER_WEIGHT, NONE_WEIGHT = 100, 2, 1, 1.5
+MOST_NOISE = 200
+#: The prior odds, against any other gain, of the header's, of the sky over its variance, of none.
+HEADER_ODDS, SKY_ODDS, NO_GAIN_ODDS = 100, 2, 1.5
 
 
 class Slope(NamedTuple):
@@ -59,13 +58,14 @@ def most_likely_gain(
     counts = patches.origin + patches.unit * patches.varied.min(initial=np.inf) > -0.01 * sigma
     has_sky = level > (0 if counts else LEAST_SIGMAS * sigma)
 
+    # The prior is discrete: a grid of log-normal slopes, a slope of zero, and the favoured ones.
     steps = np.linspace(-4, 4, 161)
     slopes = [*(sigma / USUAL_NOISE * np.exp(NOISE_SPREAD * steps)), 0.0]
-    weights = [*(OTHER_WEIGHT * special.softmax(-(steps**2) / 2)), NONE_WEIGHT / (1 + 30 * has_sky)]
-    for gain, weight in ((has_sky * level / sigma**2, SKY_WEIGHT), (image.gain, HEADER_WEIGHT)):
+    weights = [*special.softmax(-(steps**2) / 2), NO_GAIN_ODDS / (1 + 30 * has_sky)]
+    for gain, weight in ((has_sky * level / sigma**2, SKY_ODDS), (image.gain, HEADER_ODDS)):
         if gain:
             slopes.append(1 / gain)
-            weights.append(weight / (1 + has_sky * (gain * sigma / NOISIEST) ** 4))
+            weights.append(weight / (1 + has_sky * (gain * sigma / MOST_NOISE) ** 4))
     odds = np.log(weights)
     if transfer:
         variance = transfer.error**2 + (TRANSFER_ERROR * np.array(slopes)) ** 2
@@ -136,7 +136,7 @@ def _fit_slope(power: Array, light: Array, leak: Array, leak_sigmas: float) -> S
     noise, leaked = 1 + light * max(median((power * MAD_TO_SIGMA**2 - 1) / light), 0), 0 * leak
     for _ in range(8):
         expected = noise + leaked
-        weighted = design.T * (power < OUTLIER_SQUARE * expected) / (noise + 3 * leaked) ** 2
+        weighted = design.T * (power < OUTLIER_SIGMAS**2 * expected) / (noise + 3 * leaked) ** 2
         covariance = np.linalg.pinv(weighted @ design, hermitian=True)
         linear, square = covariance @ weighted @ (power - 1)
         errors = np.sqrt(2 * SAMPLES_PER_FREEDOM * abs(np.diag(covariance)))

@@ -19,6 +19,8 @@ CELLS_PER_TERM = 1.3
 MISFIT_ALLOWANCE = 10
 #: With this share of the cells known, a trend is followed out to the corners however steep.
 FULL_SHARE = 0.9
+#: A cell with less than this share of the most data that any has is a gap.
+LEAST_GOOD_SHARE = 0.2
 #: A cubic needs this many cells beyond the frame.
 MARGIN = 2
 

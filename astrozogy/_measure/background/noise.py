@@ -11,7 +11,7 @@ from scipy import special
 
 from astrozogy._common.arrays import Array
 from astrozogy._common.medians import median, quantile, row_medians
-from astrozogy._measure.background.mesh import SmoothMap, smoothed
+from astrozogy._measure.background.mesh import LEAST_GOOD_SHARE, SmoothMap, smoothed
 from astrozogy._measure.background.patches import PATCH, PatchSample, modes
 
 #: Noise is correlated if its power falls by more than this factor across the fine band.
@@ -164,7 +164,7 @@ def _relative_level(patches: PatchSample, power: Array, count: int) -> Array:
     grouped = patches.grid.by_cell(power)
     used = np.isfinite(grouped).sum(axis=-1)
     levels = _clipped_mean(grouped, count)
-    levels[(used < 0.2 * used.max()) | ~(levels > 0)] = np.nan
+    levels[(used < LEAST_GOOD_SHARE * used.max()) | ~(levels > 0)] = np.nan
     if np.isnan(levels).all():
         return np.ones((1, 1))
     error = np.sqrt(2 / ((count or 3) * median(used[used > 0])))

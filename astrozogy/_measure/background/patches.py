@@ -18,6 +18,8 @@ PATCH, CELL = 8, 64
 MOST_CELLS = 64
 #: Patches tile the frame up to this many, and thin out beyond.
 MOST_PATCHES = 10_000
+#: What is typical of a patch is judged on about this many.
+FEW_PATCHES = 1024
 #: Poisson noise is far from Gaussian where this share of the pixels is empty: below two photons.
 FEW_PHOTONS_SHARE = 0.14
 #: The gain and saturation are judged on stamps of this radius about so many bright spots.
@@ -117,6 +119,11 @@ class PatchSample:
         values = values.swapaxes(1, 2).reshape(self.values.shape) / self.unit
         return replace(self, values=self.values - values.astype(np.float32))
 
+    def few(self, values: Array) -> Array:
+        """Return rows of what is known for each patch, for an even sample of the patches."""
+        count = len(self.grid.rows) * len(self.grid.columns)
+        return values.reshape(count, -1)[:: count // FEW_PATCHES | 1]
+
     @cached_property
     def means(self) -> Array:
         """The mean of each patch, in the image's units."""
@@ -135,12 +142,8 @@ class PatchSample:
 
     @cached_property
     def varied(self) -> Array:
-        """A few hundred patches that are not constant, as rows without bad pixels.
-
-        The patch's median stands in for those.
-        """
-        rows = self.values.reshape(-1, self.values.shape[-1])
-        rows = rows[:: len(rows) // 512 | 1]
+        """Those of `few` patches that are not constant, with their median where they are bad."""
+        rows = self.few(self.values)
         if np.isnan(rows).any():
             rows = np.where(np.isnan(rows), row_medians(rows)[:, None], rows)
         return rows[(rows != rows[:, :1]).any(axis=1) & np.isfinite(rows[:, 0])]

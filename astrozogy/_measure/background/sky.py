@@ -6,13 +6,11 @@ from astrozogy._common.arrays import Array
 from astrozogy._common.medians import median, row_medians
 from astrozogy._common.statistics import MAD_TO_SIGMA
 from astrozogy._common.threads import compiled
-from astrozogy._measure.background.mesh import MARGIN, SmoothMap, smoothed
+from astrozogy._measure.background.mesh import LEAST_GOOD_SHARE, MARGIN, SmoothMap, smoothed
 from astrozogy._measure.background.patches import PatchSample
 
 #: Pixels within so many sigmas of a cell's level are sky.
 WINDOW_SIGMAS = 2.5
-#: A cell with a smaller share of good pixels than this takes its sky from its neighbours.
-LEAST_GOOD_SHARE = 0.2
 #: A cell has no mode if the sky changes by so many sigmas across it, as a bright sky
 #: does under vignetting. If it does in this share of them, it is taken out and measured again.
 GRADIENT_SIGMAS, GRADIENT_SHARE, PASSES = 2.0, 0.1, 3
@@ -55,8 +53,7 @@ def _modes(patches: PatchSample, window: float) -> tuple[Array, float]:
 
 def _scatter(patches: PatchSample, rounding: float) -> float:
     """Return the typical scatter within a patch."""
-    few = patches.values.reshape(-1, patches.values.shape[-1])
-    few = few[:: len(few) // 1024 | 1]
+    few = patches.few(patches.values)
     good = np.isfinite(few)
     if not good.any():
         return 0.0

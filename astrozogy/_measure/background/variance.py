@@ -68,6 +68,7 @@ class Variance:
         return sky if values.size == 1 or sky.min() >= least else np.maximum(sky, least)
 
     def _with_sources(self, sky: Array, light: Array, scale: float) -> Array:
+        """Return sky + light / gain. The light is in units of `scale`."""
         if self.gain is None:
             return sky
         photon = np.float32(1 / (self.gain * scale))
@@ -126,7 +127,7 @@ def model_variance(
     if stated and (image.flags is not None or few) and not image.uncertainty_is_weight:
         return stated
     if noise is None:
-        return stated or _of_detector(image, options, sky) or _refuse(image)
+        return stated or _from_read_noise(image, options, sky) or _refuse(image)
 
     known = options.gain or (None if repair else image.gain)
     if patterned:
@@ -136,10 +137,9 @@ def model_variance(
         noise, gain = _noise_and_gain(image, patches, sky, noise, saturation, known)
     measured = Variance(noise.variance, gain)
     if stated:
-        return _checked(
-            image, stated, measured, _StatedSample.of(image, patches, sky, noise), noise
-        )
-    if options.read_noise is not None and (detector := _of_detector(image, options, sky)):
+        sample = _UncertaintySample.of(image, patches, sky, noise)
+        return _check_uncertainty(image, stated, measured, sample, noise)
+    if options.read_noise is not None and (detector := _from_read_noise(image, options, sky)):
         ratio = noise.variance.typical / detector.sky.typical
         if not repair or 1 / LEVEL_TOLERANCE < ratio < LEVEL_TOLERANCE:
             return detector
@@ -187,7 +187,7 @@ def _binned(image: Image, saturation: float | None) -> Image:
 
 
 @dataclass(frozen=True)
-class _StatedSample:
+class _UncertaintySample:
     """How a stated variance behaves in the patches."""
 
     #: The measured variance of the sky over the stated one.
@@ -197,14 +197,14 @@ class _StatedSample:
     #: What a unit of light adds to it, or None if there is too little light to tell.
     slope: float | None
 
-    def lacks(self, gain: float) -> bool:
+    def lacks_source_noise(self, gain: float) -> bool:
         """Return whether it leaves out the noise of sources."""
         return self.roughness == 0 if self.slope is None else self.slope * gain < LEAST_SOURCE_NOISE
 
     @classmethod
     def of(
         cls, image: Image, patches: PatchSample, sky: SmoothMap, noise: SkyNoise
-    ) -> "_StatedSample":
+    ) -> "_UncertaintySample":
         assert image.uncertainty is not None
         middles = patches.grid.middles
         measured = noise.variance.at(*middles)
@@ -228,11 +228,11 @@ class _StatedSample:
         values, count = valid(bright)
         excess = values.sum(axis=1) / np.maximum(count, 1) - median(levels)
         slope = median(excess / light[bright]) if bright.any() else None
-        return cls(float(ratio), float(roughness), slope)
+        return cls(ratio, roughness, slope)
 
 
-def _checked(
-    image: Image, stated: Variance, measured: Variance, sample: _StatedSample, noise: SkyNoise
+def _check_uncertainty(
+    image: Image, stated: Variance, measured: Variance, sample: _UncertaintySample, noise: SkyNoise
 ) -> Variance:
     """Return the stated variance, rescaled or completed if need be, or else the measured one."""
     if not image.uncertainty_is_weight:
@@ -247,10 +247,10 @@ def _checked(
     if not np.isfinite(factor):
         return measured
     level, gain = SmoothMap(stated.sky.values * factor, stated.sky.shape), measured.gain
-    return Variance(level, gain, factor, bool(gain and sample.lacks(gain * factor)))
+    return Variance(level, gain, factor, bool(gain and sample.lacks_source_noise(gain * factor)))
 
 
-def _of_detector(image: Image, options: Options, sky: SmoothMap) -> Variance | None:
+def _from_read_noise(image: Image, options: Options, sky: SmoothMap) -> Variance | None:
     """Return the variance that the gain and the read noise give, if they give one."""
     gain = options.gain or image.gain
     read_noise = image.read_noise if options.read_noise is None else options.read_noise

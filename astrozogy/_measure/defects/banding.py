@@ -9,6 +9,7 @@ from astrozogy._common.arrays import Array, bands
 from astrozogy._common.flags import MASKED
 from astrozogy._common.medians import row_medians
 from astrozogy._common.statistics import robust_rms
+from astrozogy._measure.defects.columns import CLIP_SIGMAS
 
 #: Banding is sought at so many pixels of each line, which it must have, in so many lines.
 PROBED_PIXELS, PROBED_LINES = 96, 384
@@ -20,8 +21,6 @@ ORDER = 4
 LEAST_OFFSET = 0.1
 #: Banding must be detected at so many sigmas.
 DETECTION_SIGMAS = 4.5
-#: Pixels count for at most so many sigmas, so that stars do not lift their lines.
-CLIP_SIGMAS = 1.5
 #: A line with so many times the typical offset is left alone: it is bad, or a satellite's.
 LARGEST_OFFSET = 4.0
 #: What so many neighbouring lines share beyond this part of the typical offset is a galaxy's light.

@@ -9,15 +9,15 @@ from astrozogy._common.arrays import Array
 from astrozogy._common.medians import median, row_medians
 from astrozogy._common.statistics import MAD_TO_SIGMA
 from astrozogy._measure.background.mesh import SmoothMap, smoothed
-from astrozogy._measure.background.patches import PATCH, PatchGrid, PatchSample
+from astrozogy._measure.background.patches import PATCH, PatchSample
 
 #: Whether a wave alternates from row to row, and whether from column to column.
 Wave = tuple[int, int]
 WAVES = ((0, 1), (1, 0), (1, 1))
 #: A wave is real if this share of the patches agree on its sign, among at least so many.
 AGREEMENT, FEWEST_PATCHES = 0.9, 128
-#: That is tested on about so many, and an amplitude below this share of their scatter is none.
-PROBES, ROUNDING = 512, 0.01
+#: An amplitude below this share of the pixels' scatter is only rounding.
+ROUNDING = 0.01
 #: The response to light is read from patches so many times brighter than a wave's noise.
 BRIGHT_SIGMAS = 20
 #: No colour is taken to pass less than this share of the mean.
@@ -69,10 +69,9 @@ def find_bayer_pattern(patches: PatchSample, *, declared: bool) -> BayerPattern 
 
 
 def _is_significant(patches: PatchSample, wave: Wave) -> bool:
-    grid = patches.grid
-    every = len(grid.rows) * len(grid.columns) // PROBES | 1
-    few = patches.values.reshape(-1, PATCH**2)[::every] @ _matched_filter(wave)
-    few = (few * _patch_signs(wave, grid).ravel()[::every])[np.isfinite(few)]
+    signs = patches.few(_signs(wave, patches.grid.rows, patches.grid.columns)).ravel()
+    few = patches.few(patches.values) @ _matched_filter(wave) * signs
+    few = few[np.isfinite(few)]
     agreeing = max(np.sum(few > ROUNDING), np.sum(few < -ROUNDING))
     return bool(agreeing > AGREEMENT * max(len(few), FEWEST_PATCHES))
 
@@ -80,17 +79,14 @@ def _is_significant(patches: PatchSample, wave: Wave) -> bool:
 def _amplitudes(patches: PatchSample, wave: Wave) -> tuple[SmoothMap, Array]:
     """Return a wave's smooth amplitude over the frame, and what each patch has beyond that."""
     grid = patches.grid
-    amplitudes = patches.unit * (patches.values @ _matched_filter(wave) * _patch_signs(wave, grid))
+    signs = _signs(wave, grid.rows, grid.columns)
+    amplitudes = patches.unit * (patches.values @ _matched_filter(wave) * signs)
     mesh = SmoothMap(smoothed(row_medians(grid.by_cell(amplitudes)), 0.0), grid.shape)
     return mesh, amplitudes - mesh.at(*grid.middles)
 
 
 def _signs(wave: Wave, rows: Array, columns: Array) -> Array:
     return np.outer((-1.0) ** (wave[0] * rows), (-1.0) ** (wave[1] * columns))
-
-
-def _patch_signs(wave: Wave, grid: PatchGrid) -> Array:
-    return _signs(wave, grid.rows, grid.columns)
 
 
 @cache

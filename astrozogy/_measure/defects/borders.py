@@ -10,6 +10,7 @@ from astrozogy._common.neighbours import dilated
 from astrozogy._measure.background.noise import is_noisy
 from astrozogy._measure.background.patches import PatchSample
 from astrozogy._measure.defects.cosmic_rays import flagged_pixels
+from astrozogy._measure.defects.saturation import SATURATED_SIGMAS
 from astrozogy._read.image import Image
 
 #: Noise does not repeat one value this many times in a line.
@@ -18,16 +19,12 @@ BLANK_RUN = 16
 MOST_REPEATS = 0.3
 #: The chance, for each pixel, that noise is taken for a fill.
 FALSE_ALARM = 1e-9
-#: A constant this many sigmas above all the sky is saturation.
-SATURATED_SIGMAS = 20
 #: An overscan strip takes at most this share of a side,
 WIDEST_STRIP = 0.15
 #: ends in a step of at least so many sigmas of one pixel,
 STEP_SIGMAS = 3.0
 #: and is sought on this many lines across it.
 STRIP_LINES = 48
-#: A saturated strip belongs to a border that it touches along so many pixels or more.
-LEAST_CONTACT = 8
 
 
 def find_blank(image: Image, patches: PatchSample) -> Array | None:
@@ -41,6 +38,7 @@ def find_blank(image: Image, patches: PatchSample) -> Array | None:
     views = data, data[::-1], data.T, data.T[::-1]
     strips = [_overscan_width(view, sigma) for view in views]
 
+    # The values that may be a fill: those of constant patches, and of long runs along an edge.
     rows, columns = np.nonzero(flat)
     found = [data[patches.grid.rows[rows], patches.grid.columns[columns]]]
     for edge in (view[0] for view in views):
@@ -97,7 +95,10 @@ def _running(operation: np.ufunc, marked: Array, reach: int, beyond: bool) -> Ar
 
 
 def _overscan_width(data: Array, sigma: float) -> int:
-    """Return how many of the first rows are overscan, which has the bias level and read noise."""
+    """Return how many of the first rows are overscan, which has the bias level and read noise.
+
+    `sigma` is the noise of one pixel of the sky.
+    """
     lines = data[: int(WIDEST_STRIP * len(data)) + 8, :: data.shape[1] // STRIP_LINES + 1]
     lines = np.where(np.isfinite(lines), lines, np.nan).astype(float)
     level = row_medians(lines)
@@ -125,12 +126,11 @@ def flag_saturated_borders(pixels: Array, flags: Array) -> None:
     saturated, width = flagged_pixels(flags, Flag.SATURATED), flags.shape[1]
     beside = flags.take(saturated + np.array([[-width], [-1], [1], [width]]), mode="clip")
     contacts = np.sum(beside & bits(Flag.NO_DATA) != 0, axis=0)
-    if contacts.sum() < LEAST_CONTACT:
+    if not contacts.any():
         return
-    labels = ndimage.label(dilated(flags & bits(Flag.SATURATED)))[0]
+    labels, count = ndimage.label(dilated(flags & bits(Flag.SATURATED)))
     regions = labels.take(saturated)
-    # A star touches the border along its diameter at most, about the root of its area.
-    limit = np.maximum(2 * np.sqrt(np.bincount(regions)), LEAST_CONTACT)
-    for label in np.flatnonzero(np.bincount(regions, contacts) >= limit):
-        region = labels == label
-        pixels[region], flags[region] = 0, Flag.NO_DATA | Flag.UNUSABLE
+    touching, areas = (np.bincount(regions, weights, count + 1) for weights in (contacts, None))
+    # A star touches the border along its diameter at most, which is about the root of its area.
+    border = (touching > 2 * np.sqrt(areas) + 2)[labels]
+    pixels[border], flags[border] = 0, Flag.NO_DATA | Flag.UNUSABLE

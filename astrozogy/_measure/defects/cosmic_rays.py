@@ -9,7 +9,8 @@ with all three counted from the faintest light nearby. A hot pixel breaks this a
 lines, and a cold one as the end of most lines that lead to it. Only what no sky could give is
 repaired here. A defect that is merely likely is left to the comparison of models at candidates.
 
-Pixels are given by their indices in the flattened frame.
+A line's ends are sought past flagged pixels, up to `REACH` steps away, which is as far
+as inpainting can bridge. Pixels are given by their indices in the flattened frame.
 """
 
 from dataclasses import dataclass
@@ -22,7 +23,7 @@ from astrozogy._common.frame import Planes
 from astrozogy._common.medians import row_medians
 from astrozogy._common.psf import PSF, fwhm_of
 from astrozogy._common.threads import compiled, thread_map
-from astrozogy._measure.defects.kriging import DIRECTIONS
+from astrozogy._measure.defects.kriging import DIRECTIONS, REACH
 
 #: Sources down to this fraction of the PSF's width are left alone.
 NARROWEST_SOURCE = 0.72
@@ -32,8 +33,6 @@ SEED_SIGMAS = 3.8
 DETECTION_SIGMAS, GROWTH_SIGMAS = 4.8, 2.7
 #: Diffraction rings and resampling ripples stay below this share of the brightest pixel nearby.
 RIPPLE = 0.02
-#: The line's ends are sought up to this many steps away, past flagged pixels.
-REACH = 3
 #: How often the flags may grow along a track or into a blob.
 GROWTH_ROUNDS = 6
 

@@ -14,10 +14,10 @@ from astrozogy._common.threads import compiled, thread_map
 
 #: The steps, in rows and columns, of the four lines through a pixel.
 DIRECTIONS = np.array([(0, 1), (1, 0), (1, 1), (1, -1)])
-#: The places along a line from which a pixel is interpolated.
-OFFSETS: Array = np.array([-4, -3, -2, -1, 1, 2, 3, 4])
 #: A group is small if some line crosses it in at most this many pixels.
-WIDEST_GROUP = 3
+REACH = 3
+#: The places along a line from which a pixel is interpolated.
+OFFSETS: Array = np.delete(np.arange(-REACH - 1, REACH + 2), REACH + 1)
 #: The noise, as a share of a star's power, that the weights allow for. Less would amplify it.
 NOISE_SHARE = 2e-3
 #: An interpolated value is unusable if its likely error exceeds its noise by this factor.
@@ -99,7 +99,7 @@ def _tables(correlation: Array) -> tuple[Array, Array]:
     after, before = (
         np.where(good & (side > 0), side, 99).min(axis=1) for side in (OFFSETS, -OFFSETS)
     )
-    return weights, np.where(after + before - 1 <= WIDEST_GROUP, np.maximum(errors, 1e-8), np.inf)
+    return weights, np.where(after + before - 1 <= REACH, np.maximum(errors, 1e-8), np.inf)
 
 
 @compiled

@@ -18,8 +18,8 @@ from astrozogy._read.image import Image
 
 #: The brightest pixel of each square of this side is a candidate.
 BLOCK = 32
-#: Noise can flatten a peak that is lower than so many sigmas.
-PEAK_SIGMAS = 30
+#: Saturation lies at least so many sigmas above the sky. Noise can flatten a lower peak.
+SATURATED_SIGMAS = 30
 #: A peak's top is what lies within this fraction of its height.
 TOP_SHARE = 0.1
 #: The false-alarm probability of a pile-up, for each peak.
@@ -44,12 +44,12 @@ def find_saturation(image: Image, patches: PatchSample) -> float | None:
     if np.isfinite(patches.means).any():
         sigma = median(patches.powers["coarse"]) ** 0.5
         sky = median(patches.means)
-        peaks = _peaks(image, sky + PEAK_SIGMAS * sigma)
+        peaks = _peaks(image, sky + SATURATED_SIGMAS * sigma)
         if sigma > 0 and len(peaks):
             hard = _pile_up(peaks, sky, image.data.dtype)
             levels += [hard, _plateau(peaks, sky, hard)]
         # A header's level is wrong if the sky itself reaches it.
-        if image.saturation is not None and image.saturation < sky + PEAK_SIGMAS * sigma / 3:
+        if image.saturation is not None and image.saturation < sky + SATURATED_SIGMAS * sigma / 3:
             del levels[0]
     return min((level for level in levels if level is not None), default=None)
 

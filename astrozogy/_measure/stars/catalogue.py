@@ -16,7 +16,7 @@ from astrozogy._common.neighbours import binned
 from astrozogy._common.psf import PSF, SIGMA_TO_FWHM, fwhm_of
 from astrozogy._common.statistics import MAD_TO_SIGMA
 from astrozogy._core.fourier import resized
-from astrozogy._measure.stars.locus import ELONGATED, find_locus
+from astrozogy._measure.stars.locus import ELONGATED, STAR_SNR, find_locus
 from astrozogy._measure.stars.moments import SHAPE_NOISE, Moments, measure_moments
 from astrozogy._measure.stars.peaks import PEAK_SIGMAS, Peaks, find_peaks, without_hot_pixels
 
@@ -25,8 +25,6 @@ MOST_SOURCES = 3000
 #: Sources that are faint and wide, or hollow, peak only in binned pixels. So many are taken from
 #: each of these binnings.
 MOST_BINNED, BINNINGS = 40, (2, 4, 8)
-#: Below this signal-to-noise ratio a source may be noise.
-LEAST_SNR = 6
 #: No sky is sharper than this minor axis, in pixels.
 SHARPEST_FWHM = 1.15
 #: A source's local background is read on a ring of so many of its sigmas.
@@ -123,7 +121,7 @@ def _detect(planes: Planes) -> Moments:
         if len(peaks.x):
             wide = _measure_peaks(planes, peaks, pixels, variance, binning)
             # The lumps of a nebula or of a poor flat field are no clearer than their surroundings.
-            moments = moments.joined(wide[wide.shape_error < SHAPE_NOISE / LEAST_SNR])
+            moments = moments.joined(wide[wide.shape_error < 2 * SHAPE_NOISE / STAR_SNR])
     return moments
 
 
@@ -165,7 +163,7 @@ def _measure_peaks(
     x, y, sigma = _unbinned(peaks.x, binning), _unbinned(peaks.y, binning), peaks.sigma * binning
     moments = measure_moments(planes, x[clear], y[clear], sigma[clear], sky[clear])
 
-    real = (moments.snr > LEAST_SNR) & (moments.axes[0] > SHARPEST_FWHM)
+    real = (moments.snr > STAR_SNR / 2) & (moments.axes[0] > SHARPEST_FWHM)
     real &= ~moments.has(Flag.NO_DATA)
     moments, confusion = moments[real], confusion[clear][real]
     # Structure in the background changes a shape by about its size over the source's height.
@@ -181,7 +179,7 @@ def _is_duplicate(moments: Moments) -> Array:
     inner = np.fromiter(chain.from_iterable(inside), int)
     central = abs(moments.position[inner] - moments.position[outer]) < minor[inner] / 2
     # A much narrower source in the middle is a nucleus, unless noise can have made it.
-    same = central & ((minor[outer] < 2 * minor[inner]) | (moments.snr[inner] < 2 * LEAST_SNR))
+    same = central & ((minor[outer] < 2 * minor[inner]) | (moments.snr[inner] < STAR_SNR))
     duplicates = inner[(inner > outer) & (same | (major > ELONGATED * minor)[inner])]
     return np.bincount(duplicates, minlength=len(moments)) > 0
 

@@ -52,7 +52,7 @@ TRACK_SHARE, TRACK_STRETCH = 0.19, 0.15
 #: A star's three parameters miss the locus by less than this chi-squared.
 MEMBER_CHI2 = 9
 #: Below this signal-to-noise ratio galaxies pass for stars, so such stars count only in a frame
-#: whose best are less than twice as bright.
+#: whose best are less than twice as bright. Below half of it, a source may be noise.
 STAR_SNR = 12
 #: A source this much narrower than the locus, in the logarithm, is no part of the sky.
 TOO_SHARP = 0.25
