@@ -114,7 +114,8 @@ def fields():
     ]:
         true = draw(profile, radius=options.get("radius", 20))
         images = (field(SHAPE, count, profile, seed, **options)[2] for seed in range(3))
-        errors = [errors_of(Exposure(image).psf_at(240, 200), true) for image in images]
+        models = (measurements_of(Exposure(image)).psf for image in images)
+        errors = [errors_of(model.star(240, 200), true) for model in models]
         shape, flux = np.max(np.abs(errors), axis=0)
         print(f"PSF of {name}: error of flux {flux:.1f}%, of shape {shape:.1f}%", flush=True)
 

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from astrozogy._common.arrays import Array
-from astrozogy._common.flags import MASKED
+from astrozogy._common.flags import MASKED, Flag
 from astrozogy._common.medians import median
 from astrozogy._common.neighbours import dilated
 from astrozogy._common.smoothing import median_of_neighbours, roughness, significant_part
@@ -53,7 +53,7 @@ def correct_on_blank_sky(
     `removed_sky` gives, at x and y, the difference of the skies that the images lost on their own.
     Returns the measured noise of the score over the predicted one.
     """
-    good = sampling.take(filtered.flags, MASKED) & MASKED == 0
+    good = sampling.take(filtered.flags, Flag.NO_DATA) & MASKED == 0
     if good.sum() < CELL**2 or min(sampling.shape) < CELL * sampling.stride:
         return 1.0
     flux, variance = sampling.take(filtered.flux, 0), sampling.take(filtered.flux_variance, 1)

@@ -19,7 +19,7 @@ def clean():
 
 
 @pytest.fixture(scope="module")
-def glaring():
+def bright_stars():
     return starry(brightest=3e6)
 
 
@@ -43,7 +43,7 @@ def test_sources_a_quarter_sharper_than_the_psf_are_left_alone(profile, fwhm):
     assert np.count_nonzero(frame.flags) <= 2
 
 
-def test_a_psf_that_was_stated_too_broad_does_not_eat_the_stars(clean):
+def test_a_psf_that_was_stated_too_broad_does_not_flag_the_stars(clean):
     with pytest.warns(AstrozogyWarning, match="differs in width from its .* stars"):
         assert np.count_nonzero(frame_of(clean, psf=8.0).flags) <= 2
 
@@ -86,17 +86,17 @@ def test_a_hot_pixel_on_a_galaxy_is_found(clean):
     assert flagged(frame_of(data), Flag.COSMIC_RAY)[205, 245]
 
 
-@pytest.mark.parametrize("hole", [np.s_[50, 50], np.s_[:, 50], np.s_[49:51], np.s_[49:52, 49:52]])
-def test_a_star_keeps_its_flux_across_a_small_hole(hole):
+@pytest.mark.parametrize("group", [np.s_[50, 50], np.s_[:, 50], np.s_[49:51], np.s_[49:52, 49:52]])
+def test_a_star_keeps_its_flux_across_a_few_masked_pixels(group):
     light = render((100, 100), [50.2, 49.7, 3e4], Moffat(4))
     data = exposed(light, np.random.default_rng(0))
-    holed = data.copy()
-    holed[hole] = np.nan
+    masked = data.copy()
+    masked[group] = np.nan
     options = {"psf": draw(Moffat(4)), "background": SKY, "repair": False}
-    frame = frame_of(holed, **options)
+    frame = frame_of(masked, **options)
     assert np.sum(frame.pixels - (data - SKY), where=light > 20) == pytest.approx(0, abs=900)
     assert np.all(
-        frame.flags[hole] & ~np.uint8(Flag.UNUSABLE) == Flag.BAD_PIXEL | Flag.INTERPOLATED
+        frame.flags[group] & ~np.uint8(Flag.UNUSABLE) == Flag.BAD_PIXEL | Flag.INTERPOLATED
     )
 
 
@@ -110,7 +110,7 @@ def test_any_marker_of_missing_data_is_flagged_quietly(clean, marker, place):
     assert np.median(frame.variance[frame.flags == 0]) == pytest.approx(SKY, rel=0.2)
 
 
-def test_a_large_hole_is_unusable_and_a_missing_border_has_no_data(clean):
+def test_a_large_mask_is_unusable_and_a_missing_border_has_no_data(clean):
     data = clean.copy()
     data[100:120, 100:120] = data[:, -30:] = np.nan
     data[300, 300], data[310, 310] = np.inf, -1e30
@@ -138,17 +138,17 @@ def test_a_satellite_along_a_column_is_no_bad_column(clean):
 
 
 @pytest.mark.parametrize("header", [{}, {"SATURATE": 65535}, {"SATURATE": 100}])
-def test_a_clip_level_is_found(glaring, header):
-    exposure = Exposure(CCDData(np.minimum(glaring, 30000), unit="adu", meta=header))
+def test_a_clip_level_is_found(bright_stars, header):
+    exposure = Exposure(CCDData(np.minimum(bright_stars, 30000), unit="adu", meta=header))
     assert exposure.saturation == 30000
-    assert np.array_equal(exposure.mask, glaring >= 30000)
+    assert np.array_equal(exposure.mask, bright_stars >= 30000)
 
 
-def test_plateaus_that_a_flat_field_has_roughened_are_found(glaring):
+def test_plateaus_that_a_flat_field_has_roughened_are_found(bright_stars):
     flat = np.random.default_rng(0).normal(1, 0.01, SHAPE) * np.linspace(0.96, 1.04, SHAPE[1])
-    mask = Exposure(np.minimum(glaring * flat, 30000) / flat).mask
-    assert mask[glaring * flat > 30000].all()
-    assert not mask[glaring < 24000].any()
+    mask = Exposure(np.minimum(bright_stars * flat, 30000) / flat).mask
+    assert mask[bright_stars * flat > 30000].all()
+    assert not mask[bright_stars < 24000].any()
 
 
 @pytest.mark.parametrize("line", ["column", "two columns", "satellite"])
@@ -168,11 +168,11 @@ def test_values_that_tie_by_rounding_are_no_sign_of_saturation():
         assert Exposure(image).saturation is None
 
 
-def test_declared_saturation_is_used_as_given(glaring):
-    assert not Exposure(np.minimum(glaring, 30000), saturation=np.inf).mask.any()
-    frame = frame_of(glaring, psf=3.5, background=SKY, saturation=9000, repair=False)
-    assert np.array_equal(frame.flags == Flag.SATURATED | Flag.UNUSABLE, glaring >= 9000)
-    assert np.allclose(frame.pixels, glaring - SKY, atol=1e-3)
+def test_declared_saturation_is_used_as_given(bright_stars):
+    assert not Exposure(np.minimum(bright_stars, 30000), saturation=np.inf).mask.any()
+    frame = frame_of(bright_stars, psf=3.5, background=SKY, saturation=9000, repair=False)
+    assert np.array_equal(frame.flags == Flag.SATURATED | Flag.UNUSABLE, bright_stars >= 9000)
+    assert np.allclose(frame.pixels, bright_stars - SKY, atol=1e-3)
 
 
 def test_a_bleed_trail_below_the_clip_level_is_masked(clean):
@@ -247,7 +247,7 @@ def test_a_satellite_along_a_row_is_not_banding():
 @pytest.mark.parametrize(
     ("response", "bias"), [([[0.8, 1.3], [1.3, 0.6]], 500), ([[1, 1], [1, 1]], [[0, 80], [0, 80]])]
 )
-def test_a_mosaic_is_neither_noise_nor_cosmic_rays(clean, response, bias):
+def test_a_bayer_pattern_is_neither_noise_nor_cosmic_rays(clean, response, bias):
     light, _, rng = field()
     response, bias = (np.tile(np.broadcast_to(a, (2, 2)), (200, 240)) for a in (response, bias))
     image = rng.poisson((light + 400) * response) + bias
@@ -289,3 +289,11 @@ def test_wide_stars_are_found_among_dense_hot_pixels():
     clean, riddled = Exposure(image), Exposure(image + hot)
     assert len(riddled.stars) > 0.6 * len(clean.stars)
     assert riddled.fwhm == pytest.approx(clean.fwhm, rel=0.05)
+
+
+def test_a_saturated_row_beside_a_border_is_border_but_a_star_there_is_not(clean):
+    data = np.minimum(clean + render(SHAPE, [300, 22, 3e6], Moffat(3.5)), 30000)
+    data[:20], data[20, :200] = np.nan, 30000
+    frame = frame_of(data, saturation=30000)
+    assert flagged(frame, Flag.NO_DATA)[20, :200].all()
+    assert flagged(frame, Flag.SATURATED)[22, 300]

@@ -270,7 +270,7 @@ def test_a_given_psf_that_would_bias_fluxes_yields_to_the_stars(image, rough):
     assert frame_of(image, psf=rough, repair=False).psf.error == 0
 
 
-def test_a_given_psf_that_fits_is_kept_and_a_bare_width_is_doubted(image):
+def test_a_given_psf_that_fits_is_kept_and_a_bare_width_gets_a_large_error(image):
     stamp = draw(Moffat(3.5))
     assert Exposure(image, psf=stamp).psf_at(9, 9) == pytest.approx(stamp)
     blank = np.random.default_rng(0).normal(size=(99, 99))

@@ -175,9 +175,9 @@ def _windowed_moments(
             row_total, row_noise = row_total + light, row_noise + weight * weight * variance[at]
             row_sx, row_sxx = row_sx + light * dx, row_sxx + light * dx * dx
             seen = np.int32(seen | flags[at] * (v < core))
-        total, sx, sy = total + row_total, sx + row_sx, sy + row_total * dy
-        sxx, sxy, syy = sxx + row_sxx, sxy + row_sx * dy, syy + row_total * dy * dy
-        noise += row_noise
+        mass, moment = float(row_total), float(row_sx)
+        total, sx, sy, noise = total + mass, sx + moment, sy + mass * dy, noise + float(row_noise)
+        sxx, sxy, syy = sxx + float(row_sxx), sxy + moment * dy, syy + mass * dy * dy
     sx, sy = sx / total, sy / total
     qxx, qxy, qyy = sxx / total - sx * sx, sxy / total - sx * sy, syy / total - sy * sy
-    return total, sx, sy, qxx, qxy, qyy, noise, seen
+    return total, sx, sy, qxx, qxy, qyy, noise, int(seen)
