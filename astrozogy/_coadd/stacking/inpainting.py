@@ -23,24 +23,22 @@ from astrozogy._common.inpainting import (
     widened,
 )
 from astrozogy._common.neighbours import dilated
+from astrozogy._common.variance_components import USUAL_SCATTER
 from astrozogy._core.coaddition import Prediction
 from astrozogy._core.fourier import resized, transform
+from astrozogy._match.model import MEASURED_FLOOR
 
 #: The plain mean has another PSF, so it is wrong by up to about this share of the light. Pixels are
 #: solved for where that exceeds the noise,
 MEAN_ERROR = 0.4
 #: on a cutout that reaches this many FWHM further.
 CUTOUT_REACH = 2.5
-#: Frequencies where P_R is below this are left out: the PSFs are not known so well.
-FLOOR = 1e-3
 #: On blank sky, detail in a solution that is finer than so many FWHM is regularised by this much
 #: chi-squared per sigma squared. That keeps the others' deconvolved noise out of a sharp frame.
 DETAIL_FWHM, DETAIL_PENALTY = 2.0, 0.3
 #: However bright the light, the penalty is up to this where most frames are missing over a wide
 #: area. Making the few that are left as sharp as all would give their stars rings.
 MASK_PENALTY = 0.1
-#: The solver may stop at this share of the first gradient, which is as well as PSFs are known.
-GRADIENT_SHARE = 0.003
 #: Errors of the PSFs make the inpainted light wrong by this share.
 INPAINTING_ERROR = 0.05
 #: The kernels scatter some of it into rings, over a Gaussian whose sigma is so many FWHM. The share
@@ -174,7 +172,7 @@ def _solve(
     grid = tuple(fft.next_fast_len(side + BLOCK, real=True) for side in light.shape)
     psfs = transform(stamps, grid)
     weights = np.array([cutout.layer.weight for cutout in cutouts], np.float32)
-    prediction = Prediction(list(psfs), weights.tolist(), FLOOR)
+    prediction = Prediction(list(psfs), weights.tolist(), MEASURED_FLOOR)
     masked_share = ndimage.uniform_filter(
         np.tensordot(weights / weights.sum(), masked, 1), 2 * width + 1
     )
@@ -205,7 +203,8 @@ def _solve(
 
     images = np.array([cutout.pixels[box] for cutout in cutouts])
     gradient = root * (predicted(images, np.arange(len(cutouts))) - images[affected])
-    changes = spread(solve_normal_equations(normal, gradient[unknown], GRADIENT_SHARE)) / root
+    # It is no use to fit a star better than it agrees between two frames.
+    changes = spread(solve_normal_equations(normal, gradient[unknown], USUAL_SCATTER)) / root
     for j, change in zip(affected, changes, strict=True):
         cutouts[j].change(box, change)
 
