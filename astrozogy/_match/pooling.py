@@ -42,9 +42,8 @@ class Pooled:
 
     coefficients: Array
     residuals: RatioResiduals
-    #: Of the sources that are bright enough to show a typical change, how many agree with the fit,
-    #: and how many differ by more than their noise and the usual scatter allow. The first is the
-    #: effective number (sum w)^2 / sum w^2, rounded, so that faint ones count for little.
+    #: How many sources agree with the fit, of those that could show half of a typical change. And
+    #: how many differ by more than noise and the usual scatter allow, of those that could show one.
     agreeing: int
     deviant: int
 
@@ -94,11 +93,10 @@ def pool(
 
 def _agreement(offsets: Array, variances: Array) -> tuple[int, int]:
     """Return `Pooled.agreeing` and `Pooled.deviant`, given the sources' offsets in flux."""
-    bright = OUTLIER_SIGMAS**2 * variances < TYPICAL_CHANGE**2
-    deviant = bright & (offsets**2 > OUTLIER_SIGMAS**2 * variances)
-    weights = 1 / variances[bright & ~deviant]
-    agreeing = weights.sum() ** 2 / np.sum(weights**2) if len(weights) else 0
-    return round(agreeing), int(deviant.sum())
+    allowed = OUTLIER_SIGMAS * np.sqrt(variances)
+    agreeing = (abs(offsets) <= allowed) & (allowed < TYPICAL_CHANGE / 2)
+    deviant = (abs(offsets) > allowed) & (allowed < TYPICAL_CHANGE)
+    return int(agreeing.sum()), int(deviant.sum())
 
 
 def _prior(match: Match, fixed_flux: bool) -> Array:

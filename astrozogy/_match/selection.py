@@ -11,7 +11,7 @@ from astrozogy._common.frame import Frame, Sources
 from astrozogy._common.psf import FWHM_TO_SIGMA
 from astrozogy._common.robust_fit import OUTLIER_SIGMAS
 from astrozogy._common.statistics import weighted_median
-from astrozogy._common.variance_components import TYPICAL_CHANGE, USUAL_SCATTER
+from astrozogy._common.variance_components import USUAL_SCATTER
 
 #: Enough for the richest correction; more would only cost time.
 MOST_SOURCES = 200
@@ -29,6 +29,9 @@ SEPARATION = 4.5
 FEW_STARS = 4
 #: With fewer stars than this in both images, those that only the deeper one shows are used.
 SHALLOW_STARS = 12
+#: In a median, all sources beyond this signal-to-noise ratio count about alike. They all show a
+#: typical change clearly, and the brightest is no less likely to have changed.
+EQUAL_WEIGHT_SNR = 30.0
 
 
 @dataclass(frozen=True)
@@ -74,8 +77,7 @@ def static_sources(
 
 def median_weights(variances: Array) -> Array:
     """Return weights for a median of fractional offsets, which no bright source can dominate."""
-    # Sources that can measure a tenth of a typical change all count about alike.
-    return 1 / (variances + (TYPICAL_CHANGE / 10) ** 2)
+    return 1 / (variances + EQUAL_WEIGHT_SNR**-2)
 
 
 def _median_ratio(flux: Array, snr: Array) -> float:

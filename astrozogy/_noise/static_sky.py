@@ -181,6 +181,10 @@ def _peaks(static: Array, sigma: Array, dx: Array, dy: Array, kappa: Array) -> A
     pixels = bright + 2 * rim * (bright // sigma.shape[1]) + rim * (width + 1)
     flux = point_like(pixels)
     significant = flux > PEAK_SIGMAS * sigma.take(bright)
+    # Most of those have a higher neighbour in their own row, which is next to them in this list.
+    adjacent = np.diff(pixels) == 1
+    significant[1:] &= ~adjacent | (flux[1:] > flux[:-1])
+    significant[:-1] &= ~adjacent | (flux[:-1] >= flux[1:])
     pixels, flux = pixels[significant], flux[significant]
 
     neighbours = (np.arange(-1, 2)[:, None] * width + np.arange(-1, 2)).reshape(9, 1)

@@ -277,8 +277,8 @@ def test_faint_stars_do_not_settle_which_of_a_few_bright_ones_changed():
     rng = np.random.default_rng(20)
     bright = np.array([(60.3, 70.6), (190.7, 60.2), (70.4, 195.5), (200.2, 190.8)])
     bright = np.column_stack([bright, np.full(4, 3e5)])
-    faint = [(25 + 48 * k, 128 + k / 5, 8e3) for k in range(6)]
-    changed = bright * [[1, 1, 0.9], [1, 1, 0.9], [1, 1, 0.85], [1, 1, 1.3]]
+    faint = [(25 + 48 * k, 115 + 27 * (k % 2) + k, 6e3) for k in range(6)]
+    changed = bright * [[1, 1, 0.92], [1, 1, 0.92], [1, 1, 0.88], [1, 1, 1.3]]
     lights = render(SHAPE, [*changed, *faint], BROAD), render(SHAPE, [*bright, *faint], SHARP)
     with pytest.warns(AstrozogyWarning, match="which of them changed"):
         subtracted(*lights, rng, registration="none").find_candidates()
