@@ -82,14 +82,14 @@ def gaussian_matrix(side: int, sigma: float) -> Array:
     return matrix / matrix.sum(axis=1, keepdims=True)
 
 
-def roughness(cells: Array, variance: Array) -> float:
+def roughness(cells: Array, variance: Array, lags: tuple[int, ...]) -> float:
     """Return the sum of the cells' absolute second differences, in sigmas, ignoring NaN.
 
-    They are taken along both axes, over one cell and over two. Of two models of a background, the
+    They are taken along both axes, over each of `lags` cells. Of two models of a background, the
     better one leaves the less rough residual.
     """
     total = 0.0
-    for (values, noise), lag in product(((cells, variance), (cells.T, variance.T)), (1, 2)):
+    for (values, noise), lag in product(((cells, variance), (cells.T, variance.T)), lags):
         before, middle, after = np.s_[: -2 * lag], np.s_[lag:-lag], np.s_[2 * lag :]
         sigma = np.sqrt(noise[before] + 4 * noise[middle] + noise[after])
         total += np.nansum(abs(values[before] - 2 * values[middle] + values[after]) / sigma)

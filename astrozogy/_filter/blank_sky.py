@@ -108,7 +108,8 @@ def _fit_sky(
     counts = cell_sums(good.astype(np.float32))
     known = counts > min(CELL, counts.max() - 1)
     medians, even = np.where(known, cell_medians(flux, good), np.nan), np.ones(known.shape)
-    if roughness(medians - expected, even) < roughness(medians, even):
+    # That flux is smooth from one cell to the next, so it shows best over two.
+    if roughness(medians - expected, even, (2,)) < roughness(medians, even, (2,)):
         fixed = expected - median(expected)
     else:
         fixed = np.zeros(known.shape)

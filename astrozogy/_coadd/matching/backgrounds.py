@@ -106,7 +106,7 @@ def _estimates_follow_light(layers: list[Layer]) -> bool:
         variance = np.add(*(_variance(e.cells.weight[b], e.cells.light[b]) for e, b in parts))
         difference = lights[0] - lights[1]
         removed = np.subtract(*(backgrounds[each][box] for each, box in parts))
-        totals += [roughness(each, variance) for each in (difference, difference + removed)]
+        totals += [roughness(each, variance, (1, 2)) for each in (difference, difference + removed)]
     # Where the two are alike, the first costs less.
     return bool(totals[1] < 0.99 * totals[0])
 
