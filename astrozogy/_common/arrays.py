@@ -49,6 +49,13 @@ def frame_array(shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> Array:
         return np.asarray(np.memmap(scratch, dtype, "w+", shape=shape))
 
 
+def read_only(image: Array, dtype: DTypeLike | None = None) -> Array:
+    """Return a contiguous, read-only image. Numba would compile a loop anew for each other form."""
+    view: Array = np.ascontiguousarray(image, dtype).view()
+    view.flags.writeable = False
+    return view
+
+
 def real_numbers(value: Any) -> Array | None:
     """Return a value as an array of integers or floats, or None if it is anything else."""
     try:
@@ -64,11 +71,11 @@ def bands(shape: tuple[int, ...], pixels: int = 2**19) -> list[slice]:
     return [slice(start, min(start + step, shape[0])) for start in range(0, shape[0], step)]
 
 
-def cut(image: Array, box: Box, fill: float = 0, out: Array | None = None) -> Array:
+def cut(image: Array, box: Box, fill: ArrayLike = 0, out: Array | None = None) -> Array:
     """Return a copy of a box that may reach beyond the image."""
     rows, columns = box
     if out is None:
-        out = np.empty((rows.stop - rows.start, columns.stop - columns.start), image.dtype)
+        out = np.empty(box_shape(box), image.dtype)
     if (
         rows.start >= 0
         and rows.stop <= len(image)
@@ -78,7 +85,7 @@ def cut(image: Array, box: Box, fill: float = 0, out: Array | None = None) -> Ar
         out[...] = image[box]
     else:
         inside = clip(box, image.shape)
-        out.fill(fill)
+        out[...] = fill
         out[within(inside, box)] = image[inside]
     return out
 
@@ -139,3 +146,39 @@ def within(inner: Box, outer: Box) -> Box:
         for side, origin in zip(inner, outer, strict=True)
     )
     return rows, columns
+
+
+def box_shape(box: Box) -> Shape:
+    """Return the number of rows and of columns in a box."""
+    rows, columns = box
+    return rows.stop - rows.start, columns.stop - columns.start
+
+
+def axes(box: Box) -> tuple[Array, Array]:
+    """Return the indices of a box's rows and of its columns."""
+    rows, columns = box
+    return np.arange(rows.start, rows.stop), np.arange(columns.start, columns.stop)
+
+
+def middle(box: Box) -> tuple[float, float]:
+    """Return the x and y of a box's middle."""
+    y, x = ((side.start + side.stop - 1) / 2 for side in box)
+    return x, y
+
+
+def intersection(first: Box, second: Box) -> Box:
+    """Return the pixels that two boxes share, which may be none."""
+    rows, columns = (
+        slice(start := max(a.start, b.start), max(start, min(a.stop, b.stop)))
+        for a, b in zip(first, second, strict=True)
+    )
+    return rows, columns
+
+
+def bounding_box(marked: Array, box: Box) -> Box | None:
+    """Return the least box about the marked pixels of an array that was cut at `box`, if any."""
+    rows, columns = (
+        places[marked.any(axis=axis)].tolist()
+        for places, axis in zip(axes(box), (1, 0), strict=True)
+    )
+    return (slice(rows[0], rows[-1] + 1), slice(columns[0], columns[-1] + 1)) if rows else None

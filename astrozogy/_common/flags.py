@@ -4,6 +4,8 @@ from enum import IntFlag
 
 import numpy as np
 
+from astrozogy._common.arrays import Array, bands
+
 
 class Flag(IntFlag):
     """The bits of every ``flags`` image and column.
@@ -40,3 +42,12 @@ def bits(flag: Flag) -> np.uint8:
 
 
 MASKED = bits(Flag.BAD_PIXEL | Flag.SATURATED | Flag.NO_DATA | Flag.UNUSABLE)
+#: The flags of a pixel beyond an image's edge.
+OUTSIDE = bits(Flag.NO_DATA | Flag.UNUSABLE)
+
+
+def flagged_pixels(flags: Array, wanted: Flag) -> Array:
+    """Return the flat indices of the pixels that have all of some flags."""
+    mask, width = bits(wanted), flags.shape[1]
+    parts = [np.flatnonzero(flags[b] & mask == mask) + b.start * width for b in bands(flags.shape)]
+    return np.concatenate(parts)

@@ -26,7 +26,9 @@ class NoiseTerm(Protocol):
 
 
 @contextmanager
-def blaming(name: str, activity: str, passing: type[Exception] = PluginError) -> Iterator[None]:
+def reporting_errors_of(
+    name: str, activity: str, passing: type[Exception] = PluginError
+) -> Iterator[None]:
     """Turn what a plugin's code raises into an error that names the plugin."""
     try:
         yield

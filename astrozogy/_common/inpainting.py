@@ -11,9 +11,8 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from scipy import ndimage
 
-from astrozogy._common.arrays import Array, Box
+from astrozogy._common.arrays import Array, Box, axes, bounding_box, box_shape
 from astrozogy._common.neighbours import dilated
-from astrozogy._common.tiling import axes, bounding_box, box_shape
 
 #: Masked pixels are grouped on blocks of this side.
 BLOCK = 8

@@ -12,7 +12,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
-from astrozogy._common.arrays import Array, bands, nearest_pixels
+from astrozogy._common.arrays import Array, bands, nearest_pixels, read_only
+from astrozogy._common.statistics import median, row_medians
 from astrozogy._common.threads import compiled, thread_map
 
 #: The least length. A shorter line cannot be told from an arc of a ring.
@@ -112,9 +113,7 @@ def find_lines(
     visible : callable, optional
         Whether the map has data at positions.
     """
-    # One type of array, so that the loop is compiled once.
-    sigmas = np.ascontiguousarray(sigmas, np.float32).view()
-    sigmas.flags.writeable = False
+    sigmas = read_only(sigmas, np.float32)
 
     def sample(line: Line, along: Array, lanes: Array) -> tuple[Array, Array]:
         x, y = line.pixels(along, lanes[:, None])
@@ -152,12 +151,6 @@ def find_lines(
     return lines
 
 
-def sorted_median(values: Array) -> Array:
-    """Return the median along the last axis. On short axes a sort is faster than `np.median`."""
-    values, count = np.sort(values), values.shape[-1]
-    return (values[..., (count - 1) // 2] + values[..., count // 2]) / 2
-
-
 def running_median(ridge: Array) -> Array:
     """Return the median of the samples along a line, over `SHORTEST` about each."""
     return ndimage.median_filter(ridge, round(SHORTEST / STEP), mode="mirror")
@@ -191,7 +184,7 @@ def _radon_directions(sigmas: Array, fwhm: float, x: Array, y: Array) -> Array:
     directions = np.zeros(len(x), complex)
     # On a bright line several directions reach the clip, and the median decides.
     rays = nearest_pixels(sigmas, x[found, None, None] + dx, y[found, None, None] + dy)
-    scores = scores[found] + scales[found, None] * sorted_median(np.nan_to_num(rays))
+    scores = scores[found] + scales[found, None] * row_medians(np.nan_to_num(rays))
     directions[found] = DIRECTIONS[np.argmax(scores, axis=1)]
     return directions
 
@@ -236,7 +229,7 @@ def _ridge(strip: Array) -> Array:
 def _centroid_curve(along: Array, strip: Array, degree: int) -> Array:
     """Fit a polynomial to the centroids across a strip on the `_CORE` lanes, as in `Line.curve`."""
     light = strip.sum(axis=0)
-    light = np.maximum(light, max(float(sorted_median(light)), 1))
+    light = np.maximum(light, max(median(light), 1))
     centroids = (LANES[_CORE] @ strip / light).clip(-1, 1)
     powers, curve = np.vander(along, degree + 1, increasing=True), np.zeros(3)
     curve[: degree + 1] = np.linalg.solve(powers.T @ powers, centroids @ powers)
@@ -262,7 +255,7 @@ def _fit_ends(line: Line, sample: Sampler, reach: float) -> Line:
     ridge, known = _ridge(strip), (along >= line.start) & (along <= line.end)
     if not known.any():
         return replace(line, end=line.start)
-    half = min(max(float(sorted_median(ridge[known])), 1), CLIP_SIGMAS) / 2
+    half = min(max(median(ridge[known]), 1), CLIP_SIGMAS) / 2
     total = np.cumsum((ridge - half).clip(-CLIP_SIGMAS, half + 1))
     seed = np.argmin(abs(along))
     first, last = np.argmin(total[: seed + 1]), seed + np.argmax(total[seed:])

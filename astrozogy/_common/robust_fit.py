@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import lapack
 
 from astrozogy._common.arrays import Array
 
@@ -83,19 +82,6 @@ def excess_variance(residuals: Array, variance: Array) -> float:
     """
     excess = np.sort(np.abs(residuals) ** 2 / MEDIAN_CHI_SQUARED[_parts(residuals)] - variance)
     return max(float(excess[len(excess) // 2] + excess[(len(excess) - 1) // 2]) / 2, 0.0)
-
-
-def whiten(matrix: Array, vectors: Array) -> tuple[Array, float]:
-    """Return L^-1 v and ln det M, for a positive definite matrix M = L L^T (Cholesky).
-
-    These give a Gaussian likelihood or evidence, since |L^-1 v|^2 is v^T M^-1 v. `vectors` is one
-    vector, or a column for each of several.
-    """
-    # For the small matrices of model selection, SciPy's wrappers take longer than LAPACK itself.
-    factor, failed = lapack.dpotrf(matrix, lower=True)
-    if failed:
-        raise np.linalg.LinAlgError("The matrix is not positive definite.")
-    return lapack.dtrtrs(factor, vectors, lower=True)[0], 2 * float(np.log(factor.diagonal()).sum())
 
 
 def _parts(values: Array) -> int:

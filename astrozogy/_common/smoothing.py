@@ -12,7 +12,7 @@ import numpy as np
 from scipy import ndimage
 
 from astrozogy._common.arrays import Array, bands
-from astrozogy._common.medians import row_medians
+from astrozogy._common.statistics import row_medians
 from astrozogy._common.threads import compiled, thread_map
 
 #: Structure is kept where its local rms exceeds this many times its noise.

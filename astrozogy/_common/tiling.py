@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
-from astrozogy._common.arrays import Array, Box, Shape, within
+from astrozogy._common.arrays import Array, Box, Shape, axes, box_shape, within
 
 #: Transforms of this side fit the cache. A tile is smaller by the kernels' radius on each side.
 TRANSFORM_SIDE = 512
@@ -137,39 +137,3 @@ def hats(positions: Array, nodes: Array) -> Array:
 def _split(low: int, high: int, longest: int) -> list[int]:
     """Return the edges of the fewest equal parts of a range that are no longer than `longest`."""
     return np.linspace(low, high, -(-(high - low) // longest) + 1).round().astype(int).tolist()
-
-
-def box_shape(box: Box) -> Shape:
-    """Return the number of rows and of columns in a box."""
-    rows, columns = box
-    return rows.stop - rows.start, columns.stop - columns.start
-
-
-def axes(box: Box) -> tuple[Array, Array]:
-    """Return the indices of a box's rows and of its columns."""
-    rows, columns = box
-    return np.arange(rows.start, rows.stop), np.arange(columns.start, columns.stop)
-
-
-def middle(box: Box) -> tuple[float, float]:
-    """Return the x and y of a box's middle."""
-    y, x = ((side.start + side.stop - 1) / 2 for side in box)
-    return x, y
-
-
-def overlap(first: Box, second: Box) -> Box:
-    """Return the pixels that two boxes share, which may be none."""
-    rows, columns = (
-        slice(start := max(a.start, b.start), max(start, min(a.stop, b.stop)))
-        for a, b in zip(first, second, strict=True)
-    )
-    return rows, columns
-
-
-def bounding_box(marked: Array, box: Box) -> Box | None:
-    """Return the least box about the marked pixels of an array that was cut at `box`, if any."""
-    rows, columns = (
-        places[marked.any(axis=axis)].tolist()
-        for places, axis in zip(axes(box), (1, 0), strict=True)
-    )
-    return (slice(rows[0], rows[-1] + 1), slice(columns[0], columns[-1] + 1)) if rows else None

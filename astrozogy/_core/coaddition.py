@@ -15,7 +15,7 @@ import numpy as np
 from astrozogy._core.fourier import Array
 
 
-def held(p: Array, floor: float) -> Array:
+def regularised(p: Array, floor: float) -> Array:
     """Return a PSF's transform, regularised: it tends to `floor` where its amplitude is below that.
 
     Its phase would be random there, and so would the kernels, which would ring across the frame.

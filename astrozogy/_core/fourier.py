@@ -80,3 +80,11 @@ def resized(stamp: Array, radius: int) -> Array:
     result = np.zeros((*stamp.shape[:-2], 2 * radius + 1, 2 * radius + 1), stamp.dtype)
     result[..., -excess:excess, -excess:excess] = stamp
     return result
+
+
+def fast_odd_side(least: float) -> int:
+    """Return the first odd length from about this one on whose FFT is fast."""
+    side = 2 * int(least / 2) + 1
+    while fft.next_fast_len(side) != side:
+        side += 2
+    return side

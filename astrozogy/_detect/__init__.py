@@ -1,1 +1,1 @@
-"""Step 6: find, classify and measure what changed."""
+"""Find, classify and measure what changed."""

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from astrozogy._common.arrays import Array, Box, frame_array
+from astrozogy._common.arrays import Array, Box, frame_array, read_only
 from astrozogy._common.threads import compiled
 
 #: The side of the tiles that are copied, in pixels.
@@ -18,8 +18,7 @@ class CopyOnWriteImage:
     """
 
     def __init__(self, image: Array) -> None:
-        self._image = np.ascontiguousarray(image, np.float32).view()
-        self._image.flags.writeable = False
+        self._image = read_only(image, np.float32)
         #: Each tile's index in `_tiles`, or -1 if it has not been copied.
         self._index = np.full([math.ceil(size / TILE) for size in image.shape], -1, np.intp)
         self._tiles, self._count = np.empty((0, TILE, TILE), np.float32), 0

@@ -16,8 +16,7 @@ import numpy as np
 
 from astrozogy._common.arrays import Array, nearest_pixels, stamps
 from astrozogy._common.flags import MASKED, Flag, bits
-from astrozogy._common.lines import sorted_median
-from astrozogy._common.statistics import MAD_TO_SIGMA
+from astrozogy._common.statistics import MAD_TO_SIGMA, row_medians
 from astrozogy._common.threads import compiled
 from astrozogy._core.fourier import resized
 from astrozogy._detect.motion import PRESENT_SIGMAS
@@ -190,13 +189,13 @@ def _subtract_rim_plane(pixels: Array, variance: Array) -> tuple[Array, Array]:
     def edges(images: Array) -> list[Array]:
         return [images[:, 0], images[:, -1], images[:, :, 0], images[:, :, -1]]
 
-    low, high, left, right = medians = sorted_median(np.array(edges(pixels)))
-    terms = np.array([sorted_median(medians.T), (high - low) / 2, (right - left) / 2])
+    low, high, left, right = medians = row_medians(np.array(edges(pixels)))
+    terms = np.array([row_medians(medians.T), (high - low) / 2, (right - left) / 2])
     error = np.sqrt(np.pi / 2 * variance / side)
     level, down, across = (terms - terms.clip(-error, error))[..., None, None]
     ramp = np.arange(side) / (side // 2) - 1
     pixels = pixels - (level + down * ramp[:, None]) - across * ramp
-    return pixels, MAD_TO_SIGMA * sorted_median(abs(np.hstack(edges(pixels))))
+    return pixels, MAD_TO_SIGMA * row_medians(abs(np.hstack(edges(pixels))))
 
 
 @compiled

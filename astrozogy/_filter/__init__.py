@@ -1,1 +1,1 @@
-"""Step 5: apply the kernels tile by tile, and work out the noise of the result."""
+"""Apply the kernels tile by tile, and work out the noise of the result."""

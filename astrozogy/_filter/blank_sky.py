@@ -10,10 +10,9 @@ import numpy as np
 
 from astrozogy._common.arrays import Array
 from astrozogy._common.flags import MASKED, Flag
-from astrozogy._common.medians import median
 from astrozogy._common.neighbours import dilated
 from astrozogy._common.smoothing import median_of_neighbours, roughness, significant_part
-from astrozogy._common.statistics import MAD_TO_SIGMA
+from astrozogy._common.statistics import MAD_TO_SIGMA, median
 from astrozogy._common.threads import thread_map
 from astrozogy._filter.field import KernelField
 from astrozogy._filter.maps import Filtered

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from astrozogy._common.arrays import Array, bands
+from astrozogy._common.arrays import Array, bands, read_only
 from astrozogy._common.flags import Flag, bits
 from astrozogy._common.frame import Frame
 from astrozogy._common.inpainting import BLOCK
@@ -32,10 +32,7 @@ class BlockStatistics:
         """Return those of the new image and the reference."""
         shape = frames[0].shape
         maps = np.zeros((6, *(-(-side // BLOCK) for side in shape)), np.float32)
-        planes = [np.ascontiguousarray(p).view() for f in frames for p in (f.pixels, f.flags)]
-        for plane in planes:
-            # Numba compiles anew for each mixture of read-only and writable arrays.
-            plane.flags.writeable = False
+        planes = [read_only(plane) for frame in frames for plane in (frame.pixels, frame.flags)]
         thread_map(
             lambda rows: _add_rows(*planes, rows.start, rows.stop, maps),
             bands(shape, 8 * BLOCK * shape[1]),

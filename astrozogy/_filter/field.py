@@ -4,12 +4,12 @@ from functools import cached_property
 
 import numpy as np
 
-from astrozogy._common.arrays import Array, Box, box_around, clip
+from astrozogy._common.arrays import Array, Box, box_around, clip, middle
 from astrozogy._common.flags import Flag, bits
 from astrozogy._common.frame import Frame
 from astrozogy._common.psf import PSF, fwhm_of
 from astrozogy._common.threads import thread_map
-from astrozogy._common.tiling import FINE_CELLS, Cell, Tiling, hats, middle
+from astrozogy._common.tiling import FINE_CELLS, Cell, Tiling, hats
 from astrozogy._common.variance_components import USUAL_SCATTER
 from astrozogy._core.fourier import to_stamp
 from astrozogy._core.subtraction import Kernels

@@ -10,8 +10,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import fft, ndimage
 
-from astrozogy._common.arrays import Array, Box, bands, cut, grow, within
-from astrozogy._common.flags import Flag, bits
+from astrozogy._common.arrays import (
+    Array,
+    Box,
+    axes,
+    bounding_box,
+    box_shape,
+    cut,
+    grow,
+    middle,
+    within,
+)
+from astrozogy._common.flags import OUTSIDE, Flag, bits, flagged_pixels
 from astrozogy._common.frame import Frame
 from astrozogy._common.inpainting import (
     BLOCK,
@@ -24,7 +34,6 @@ from astrozogy._common.inpainting import (
 from astrozogy._common.neighbours import binned
 from astrozogy._common.smoothing import enlarged, median_of_neighbours
 from astrozogy._common.threads import thread_map
-from astrozogy._common.tiling import axes, bounding_box, box_shape, middle
 from astrozogy._core.fourier import to_stamp, transform
 from astrozogy._filter.blocks import BlockStatistics
 from astrozogy._filter.field import KernelField
@@ -41,7 +50,6 @@ CUTOUT_REACH = 4.0
 BACKGROUND_CELL_FWHM = 6.0
 
 _UNUSABLE, _SATURATED = bits(Flag.UNUSABLE), bits(Flag.SATURATED)
-_BEYOND_EDGE = Flag.NO_DATA | Flag.UNUSABLE
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +96,7 @@ class InpaintedPair:
 
     def flags(self, box: Box) -> Array:
         """Return the flags that either image has, in any box."""
-        new, reference = (cut(frame.flags, box, _BEYOND_EDGE) for frame in self.frames)
+        new, reference = (cut(frame.flags, box, OUTSIDE) for frame in self.frames)
         return new | reference
 
     def background(self, rows: Array, columns: Array) -> Array:
@@ -107,7 +115,7 @@ class InpaintedPair:
         pixels, flags = np.empty(shape, np.float32), np.empty(shape, np.uint8)
         for side, frame in enumerate(self.frames):
             cut(frame.pixels, box, out=pixels[side])
-            cut(frame.flags, box, _BEYOND_EDGE, out=flags[side])
+            cut(frame.flags, box, OUTSIDE, out=flags[side])
         flags[self.transients.inside(box).index(box)] &= ~_UNUSABLE
         masked = bounding_box((flags[0] | flags[1]) & _UNUSABLE > 0, box)
         if masked is None:
@@ -135,13 +143,8 @@ def inpaint(frames: tuple[Frame, Frame], field: KernelField, *, refine: bool) ->
 
 def _saturated_transients(frames: tuple[Frame, Frame], field: KernelField) -> PixelValues:
     """Return the pixels of the saturated regions that the other image does not show."""
-    new, reference = frames
-    found = [
-        np.flatnonzero((new.flags[rows] | reference.flags[rows]) & _SATURATED > 0)
-        + rows.start * new.shape[1]
-        for rows in bands(new.shape)
-    ]
-    y, x = np.divmod(np.concatenate(found), new.shape[1])
+    found = np.union1d(*(flagged_pixels(frame.flags, Flag.SATURATED) for frame in frames))
+    y, x = np.divmod(found, field.shape[1])
     if not len(y):
         return _NO_PIXELS
     values = np.array([frame.pixels[y, x] for frame in frames])

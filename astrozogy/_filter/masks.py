@@ -10,10 +10,21 @@ from functools import cache, partial
 
 import numpy as np
 
-from astrozogy._common.arrays import Array, Box, clip, frame_array, grow, within
+from astrozogy._common.arrays import (
+    Array,
+    Box,
+    axes,
+    bounding_box,
+    box_shape,
+    clip,
+    frame_array,
+    grow,
+    intersection,
+    within,
+)
 from astrozogy._common.flags import Flag, bits
 from astrozogy._common.threads import thread_map
-from astrozogy._common.tiling import Cell, Piece, axes, bounding_box, box_shape, overlap
+from astrozogy._common.tiling import Cell, Piece
 from astrozogy._core.subtraction import SCORE, variance_kernel
 from astrozogy._filter.convolution import Convolved
 from astrozogy._filter.field import KernelField
@@ -75,7 +86,7 @@ def allow_for_masks(
         if masked is None:
             return None
         weight = weight_in(piece.cell)
-        box = overlap(grow(masked, weight.radius), piece.box)
+        box = intersection(grow(masked, weight.radius), piece.box)
         if 0 in box_shape(box):
             return None
         # Rims in the neighbouring tiles spread into this one.

@@ -10,10 +10,10 @@ from functools import cache, partial
 
 import numpy as np
 
-from astrozogy._common.arrays import Array, frame_array
+from astrozogy._common.arrays import Array, frame_array, middle
 from astrozogy._common.frame import Frame
 from astrozogy._common.threads import thread_map
-from astrozogy._common.tiling import Cell, Piece, middle
+from astrozogy._common.tiling import Cell, Piece
 from astrozogy._core.fourier import mean_over_frequencies, transform
 from astrozogy._core.subtraction import DIFFERENCE, SCORE, variance_kernel
 from astrozogy._filter.field import KernelField

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from astrozogy._common.arrays import Array, Shape
-from astrozogy._common.medians import row_medians
 from astrozogy._common.smoothing import apply_cells, enlarged
+from astrozogy._common.statistics import row_medians
 
 #: A cell has this many samples along a side. Changes much wider than that are taken for sky.
 CELL = 8

@@ -10,8 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
-from astrozogy._common.arrays import Array, Box, cut
-from astrozogy._common.tiling import box_shape
+from astrozogy._common.arrays import Array, Box, box_shape, cut
 from astrozogy._core.fourier import resized
 
 #: The kernel is cut where this share of its weight is left, and is then scaled to its full sum.

@@ -7,7 +7,7 @@ from functools import wraps
 from typing import Any
 
 from astrozogy._common.errors import AstrozogyError
-from astrozogy._common.hooks import NoiseTerm, blaming
+from astrozogy._common.hooks import NoiseTerm, reporting_errors_of
 from astrozogy._read.psfs import as_psf
 from astrozogy._register.registration import Registration
 
@@ -26,20 +26,20 @@ class Guard:
         """Return a function with the arguments and pluggy options of the plugin's own."""
 
         def plain(*arguments: Any) -> Any:
-            with blaming(self.plugin, self.hook):
+            with reporting_errors_of(self.plugin, self.hook):
                 return self._checked(self.function(*arguments))
 
         def wrapper(*arguments: Any) -> Generator[None, Any, Any]:
             # Errors of the plugins that it wraps pass through under their own names.
-            with blaming(self.plugin, self.hook, passing=AstrozogyError):
+            with reporting_errors_of(self.plugin, self.hook, passing=AstrozogyError):
                 return self._checked_all((yield from self.function(*arguments)))
 
         def old_style_wrapper(*arguments: Any) -> Generator[None, Any, None]:
-            with blaming(self.plugin, self.hook):
+            with reporting_errors_of(self.plugin, self.hook):
                 next(steps := self.function(*arguments))
             outcome = yield
             try:
-                with blaming(self.plugin, self.hook, passing=AstrozogyError):
+                with reporting_errors_of(self.plugin, self.hook, passing=AstrozogyError):
                     with suppress(StopIteration):
                         steps.send(outcome)
                         raise RuntimeError("it yields twice")

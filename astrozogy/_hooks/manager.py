@@ -8,7 +8,7 @@ from typing import Any
 import pluggy
 
 from astrozogy._common.errors import PluginError
-from astrozogy._common.hooks import NoiseTerm, blaming
+from astrozogy._common.hooks import NoiseTerm, reporting_errors_of
 from astrozogy._common.plugin_loading import GROUP, resolve, unwrap
 from astrozogy._hooks.guards import Guard
 from astrozogy._measure.exposure import Exposure
@@ -79,7 +79,7 @@ class Hooks:
         """Register one of the caller's plugins, with a guard around each of its hooks."""
         # Pluggy would refuse a plugin that equals another, so it gets a holder of the functions.
         holder, hooks = ModuleType(name), {}
-        with blaming(name, "declaring its hooks"):
+        with reporting_errors_of(name, "declaring its hooks"):
             vars(holder).update(m for m in getmembers(plugin, isroutine) if m[0][:2] != "__")
             for member, function in list(vars(holder).items()):
                 if (options := self._manager.parse_hookimpl_opts(holder, member)) is not None:

@@ -1,1 +1,1 @@
-"""Step 4: fit what still differs between two frames of a static sky."""
+"""Fit what still differs between two frames of a static sky."""

@@ -6,7 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from astrozogy._common.arrays import Array
-from astrozogy._common.robust_fit import LEAST_PENALTY, whiten
+from astrozogy._common.linear_algebra import whiten
+from astrozogy._common.robust_fit import LEAST_PENALTY
 from astrozogy._common.variance_components import USUAL_SCATTER
 
 #: The correlation lengths that are tried for cloud, in mean distances between the sources,

@@ -11,13 +11,14 @@ from typing import Any
 
 import numpy as np
 from numpy.polynomial.chebyshev import chebpts1
-from scipy import fft, ndimage
+from scipy import ndimage
 
 from astrozogy._common.arrays import Array, Shape
 from astrozogy._common.frame import Frame
 from astrozogy._common.polynomials import field_terms, term_count
 from astrozogy._common.psf import PSF
 from astrozogy._core import subtraction
+from astrozogy._core.fourier import fast_odd_side
 from astrozogy._match.basis import FUNCTIONS, SHAPE, SHIFT, CorrectionBasis, correction_basis
 from astrozogy._match.dft import band_transform
 
@@ -41,17 +42,17 @@ SHARPEST_FWHM = 1.5
 class BorrowedPSF(PSF):
     """The other image's PSF, from which the fit on galaxies starts (section 4.10)."""
 
-    lender: PSF
-    #: Its width over the lender's.
+    other: PSF
+    #: Its width over the other's.
     stretch: float = 1.0
     error: float = 0.5
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "varies", self.lender.varies)
+        object.__setattr__(self, "varies", self.other.varies)
 
     def at(self, x: float, y: float) -> Array:
         """Return the other image's PSF near a position, stretched."""
-        stamp = self.lender.at(x, y)
+        stamp = self.other.at(x, y)
         if self.stretch == 1:
             return stamp
         places = (np.indices(stamp.shape) - len(stamp) // 2) / self.stretch + len(stamp) // 2
@@ -124,7 +125,7 @@ class Match:
         reach = min(
             max(len(stamp) // 2 for stamp in stamps) + REACH_BEYOND_PSF * fwhm, GREATEST_REACH
         )
-        size = _quick_side(2 * max(reach, LEAST_REACH * fwhm))
+        size = fast_odd_side(2 * max(reach, LEAST_REACH * fwhm))
         floors = [
             MEASURED_FLOOR if psf.error else subtraction.transform_floor(stamp)
             for psf, stamp in zip(psfs, stamps, strict=True)
@@ -134,8 +135,8 @@ class Match:
 
     def for_fitting(self) -> "Match":
         """Return the match on the smallest square and band that hold what the stars can tell."""
-        size = min(_quick_side(2 * FITTED_REACH * max(self.fwhm, NYQUIST_FWHM)), self.grid[0])
-        band = min(_quick_side(size * NYQUIST_FWHM / self.fwhm), size)
+        size = min(fast_odd_side(2 * FITTED_REACH * max(self.fwhm, NYQUIST_FWHM)), self.grid[0])
+        band = min(fast_odd_side(size * NYQUIST_FWHM / self.fwhm), size)
         return replace(self, radius=size // 2, band=band)
 
     @property
@@ -212,14 +213,6 @@ class Match:
         beta, colour = float(self.beta(x, y)), self.colour
         exact = subtraction.exact_kernels(p_n, p_r, float(variance_ratio), 1.0, beta, self.bounds)
         return subtraction.compact_kernels(exact, 1.0 if colour is None else colour / colour[0, 0])
-
-
-def _quick_side(least: float) -> int:
-    """Return the first odd length from about this one on whose transforms are quick."""
-    side = 2 * int(least / 2) + 1
-    while fft.next_fast_len(side) != side:
-        side += 2
-    return side
 
 
 def _exp(exponent: Array) -> Array:

@@ -13,8 +13,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from astrozogy._common.arrays import Array
+from astrozogy._common.linear_algebra import whiten
 from astrozogy._common.polynomials import term_count
-from astrozogy._common.robust_fit import LEAST_PENALTY, whiten
+from astrozogy._common.robust_fit import LEAST_PENALTY
 from astrozogy._match.basis import FUNCTIONS, GROUP_OF, SHAPE
 from astrozogy._match.model import HIGHEST_DEGREE
 

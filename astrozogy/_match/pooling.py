@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from astrozogy._common.arrays import Array
+from astrozogy._common.linear_algebra import inverses
 from astrozogy._common.polynomials import field_terms
 from astrozogy._common.robust_fit import OUTLIER_SIGMAS
 from astrozogy._common.statistics import weighted_median
@@ -23,7 +24,7 @@ from astrozogy._match.basis import FLUX, FUNCTIONS, GROUP_OF, SHAPE, SHIFT
 from astrozogy._match.local_ratio import RatioResiduals
 from astrozogy._match.model import HIGHEST_DEGREE, Match
 from astrozogy._match.polynomial_fit import TERM_DEGREES, fit_polynomials
-from astrozogy._match.regression import SourceEstimates, inverses
+from astrozogy._match.regression import SourceEstimates
 from astrozogy._match.selection import median_weights
 
 #: How far a PSF's shape is expected to be off, at least; more if its own error says so.

@@ -13,8 +13,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from astrozogy._common.arrays import Array
+from astrozogy._common.linear_algebra import inverses
 from astrozogy._common.robust_fit import OUTLIER_SIGMAS, outlier_weights
-from astrozogy._common.threads import compiled
 from astrozogy._core.fourier import frequencies, mean_over_frequencies
 from astrozogy._match.basis import FUNCTIONS
 from astrozogy._match.model import Match
@@ -118,27 +118,3 @@ class _LeastSquares:
         pixels = self._root * (pixels - np.sum(self._share * pixels, axis=1, keepdims=True))
         values = (self.covariance @ (self._design @ pixels[..., None]))[..., 0]
         return values, pixels - (np.asarray(values[:, None], np.float32) @ self._design)[:, 0]
-
-
-def inverses(matrices: Array) -> Array:
-    """Return the inverses of a stack of positive definite matrices, far sooner than LAPACK."""
-    result = np.array(matrices, float, order="C")
-    _gauss_jordan(result, np.empty(result.shape[-1]))
-    return result
-
-
-@compiled
-def _gauss_jordan(matrices: Array, pivot_row: Array) -> None:
-    """Invert each matrix in place. A positive definite one needs no exchange of rows."""
-    size = len(pivot_row)
-    for n in range(len(matrices)):
-        for k in range(size):
-            reciprocal, matrices[n, k, k] = 1 / matrices[n, k, k], 1.0
-            for j in range(size):
-                pivot_row[j] = matrices[n, k, j] * reciprocal
-            for i in range(size):
-                factor, matrices[n, i, k] = matrices[n, i, k], 0.0
-                for j in range(size):
-                    matrices[n, i, j] -= factor * pivot_row[j]
-            for j in range(size):
-                matrices[n, k, j] = pivot_row[j]

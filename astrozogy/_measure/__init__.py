@@ -1,1 +1,1 @@
-"""Step 2: measure the sky, noise, defects, sources and PSF of each image."""
+"""Measure the sky, noise, defects, sources and PSF of each image."""

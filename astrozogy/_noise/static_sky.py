@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from astrozogy._common.arrays import Array, Box, clip, grow
+from astrozogy._common.arrays import Array, Box, box_shape, clip, grow
 from astrozogy._common.statistics import parabola_vertex
 from astrozogy._common.threads import compiled, thread_map
 from astrozogy._common.tiling import Piece
@@ -146,8 +146,7 @@ class PointSources:
     def in_box(self, box: Box) -> Array:
         """Return their part of the flux map in a box."""
         rows, columns = box
-        shape = rows.stop - rows.start, columns.stop - columns.start
-        return self._rendered(np.array([rows.start]), np.array([columns.start]), shape)[0]
+        return self._rendered(np.array([rows.start]), np.array([columns.start]), box_shape(box))[0]
 
     def at_pixels(self, x: Array, y: Array) -> Array:
         """Return their part of the flux map at a list of pixels."""

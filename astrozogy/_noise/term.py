@@ -9,7 +9,7 @@ import numpy as np
 
 from astrozogy._common.arrays import Array, Box
 from astrozogy._common.errors import PluginError
-from astrozogy._common.hooks import NoiseTerm, blaming
+from astrozogy._common.hooks import NoiseTerm, reporting_errors_of
 from astrozogy._noise.light import LightInBox, StaticLight
 from astrozogy._noise.tile import Scene, Tile
 
@@ -84,7 +84,7 @@ class Term:
 
     def _checked(self, scene: Scene, box: Box) -> Array:
         tile = Tile(scene, box)
-        with blaming(self.plugin, f"its noise term {self.term.name!r}"):
+        with reporting_errors_of(self.plugin, f"its noise term {self.term.name!r}"):
             variance = np.asarray(self.term.variance(tile), float)
         if variance.shape not in ((), tile.shape):
             fault = f"has shape {variance.shape} for a tile of shape {tile.shape}"

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from astrozogy._common.arrays import Array, bands, nearest_pixels
-from astrozogy._common.flags import Flag, bits
+from astrozogy._common.arrays import Array, nearest_pixels
+from astrozogy._common.flags import Flag, bits, flagged_pixels
 from astrozogy._common.hooks import hookimpl
 from astrozogy._common.variance_components import USUAL_SCATTER
 from astrozogy._core.fourier import convolved
@@ -201,7 +201,9 @@ class StandardNoise:
         elif any(np.any(each) for each in rms):
             terms.append(AstrometricNoise(scene, rms, static=self.refine))
         if self.refine:
-            y, x = _saturated_pixels(scene.filtered.flags)
+            y, x = np.divmod(
+                flagged_pixels(scene.filtered.flags, Flag.SATURATED), scene.field.shape[1]
+            )
             terms += [SaturatedHalo(scene, x, y)] if len(x) else []
             kinds = FluxScatter, HostResidual, ShapeScatter, HaloScatter, Nonlinearity
             terms += [
@@ -209,12 +211,3 @@ class StandardNoise:
                 FluxRatioError(scene, self.flux_ratio_error),
             ]
         return terms
-
-
-def _saturated_pixels(flags: Array) -> tuple[Array, Array]:
-    """Return their rows and columns."""
-    found = [
-        np.flatnonzero(flags[band] & bits(Flag.SATURATED) > 0) + band.start * flags.shape[1]
-        for band in bands(flags.shape)
-    ]
-    return np.divmod(np.concatenate(found), flags.shape[1])

@@ -8,7 +8,7 @@ import numpy as np
 from astropy.wcs import WCS
 from numpy.typing import ArrayLike
 
-from astrozogy._common.arrays import Array, Box, cut
+from astrozogy._common.arrays import Array, Box, axes, box_shape, cut
 from astrozogy._common.errors import InputError
 from astrozogy._common.frame import Frame
 from astrozogy._core.fourier import convolved
@@ -69,8 +69,7 @@ class Tile:
     @property
     def shape(self) -> tuple[int, int]:
         """Rows and columns."""
-        rows, columns = self._box
-        return rows.stop - rows.start, columns.stop - columns.start
+        return box_shape(self._box)
 
     @property
     def x(self) -> Array:
@@ -179,8 +178,8 @@ class Tile:
         return self._scaled(self._scaled(np.maximum(carried, 0)))
 
     @cached_property
-    def _axes(self) -> list[Array]:
-        return [np.arange(side.start, side.stop) for side in self._box]
+    def _axes(self) -> tuple[Array, Array]:
+        return axes(self._box)
 
     def _scaled(self, flux: Array) -> Array:
         return flux * self.score_per_flux

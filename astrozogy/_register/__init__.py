@@ -1,1 +1,1 @@
-"""Step 3: find how two images lie on each other, and bring them onto one grid."""
+"""Find how two images lie on each other, and bring them onto one grid."""

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from astrozogy._common.medians import median, quantile, row_medians
 from astrozogy._common.smoothing import median_of_neighbours
+from astrozogy._common.statistics import median, quantile, row_medians
 
 
 @pytest.mark.parametrize("length", [1, 2, 9, 256, 257, 1000])

@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 
+from astrozogy._common.linear_algebra import inverses
 from astrozogy._common.variance_components import Residuals, fit_sizes
 from astrozogy._core.fourier import low_frequencies, resized, to_stamp, transform
 from astrozogy._match.basis import FUNCTIONS, SHAPE, SHIFT, correction_basis
 from astrozogy._match.dft import band_transform, central_pixels
 from astrozogy._match.polynomial_fit import TERM_DEGREES, fit_polynomials
-from astrozogy._match.regression import inverses
 
 
 @pytest.mark.parametrize("length", [3, 21, 35])

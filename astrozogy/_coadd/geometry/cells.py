@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from astrozogy._common.arrays import Array, Box, Shape, bands, cut
-from astrozogy._common.flags import Flag, bits
+from astrozogy._common.flags import OUTSIDE, Flag, bits
 from astrozogy._common.frame import Frame
+from astrozogy._common.statistics import median, row_medians
 from astrozogy._common.threads import thread_map
 
 #: The side of a cell: several FWHM, and small beside a gradient. Cells start at the grid's corner.
@@ -17,8 +18,6 @@ NOISE_STRIDE = 8
 GREATEST_MASKED_SHARE = 0.1
 #: The weight of an unusable pixel. It is not zero, so that a cell with no other keeps its values.
 UNUSABLE_WEIGHT = 1e-3
-
-OUTSIDE = Flag.NO_DATA | Flag.UNUSABLE
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,9 +43,9 @@ class Cells:
 
         def row_of_cells(rows: slice) -> Array:
             flags, light = frame.flags[rows], means(frame.pixels[rows])
-            if not np.bitwise_or.reduce(flags, axis=None) & bits(OUTSIDE):
+            if not np.bitwise_or.reduce(flags, axis=None) & OUTSIDE:
                 return np.array([light, np.ones(len(starts))])
-            outside, unusable = (means(flags & bits(each) > 0) for each in (Flag.NO_DATA, OUTSIDE))
+            outside, unusable = (means(flags & each > 0) for each in (bits(Flag.NO_DATA), OUTSIDE))
             covered = 1 - unusable + UNUSABLE_WEIGHT * (unusable - outside)
             light /= np.where(unusable < GREATEST_MASKED_SHARE, 1 - outside, np.nan)
             return np.array([light, covered])
@@ -67,14 +66,12 @@ def _sky_variance(frame: Frame, shape: Shape) -> Array:
     """Return the median variance of each of so many cells, or the frame's where one has none."""
     thin = np.s_[::NOISE_STRIDE, ::NOISE_STRIDE]
     side = CELL // NOISE_STRIDE
-    values = np.where(frame.flags[thin] & bits(OUTSIDE), np.inf, frame.variance[thin])
-    padded = cut(values, (slice(0, side * shape[0]), slice(0, side * shape[1])), np.inf)
-    cells = np.sort(
-        padded.reshape(shape[0], side, shape[1], side).swapaxes(1, 2).reshape(*shape, -1)
+    values = np.where(frame.flags[thin] & OUTSIDE, np.nan, frame.variance[thin])
+    padded = cut(values, (slice(0, side * shape[0]), slice(0, side * shape[1])), np.nan)
+    medians = row_medians(
+        padded.reshape(shape[0], side, -1, side).swapaxes(1, 2).reshape(*shape, -1)
     )
-    middle = np.isfinite(cells).sum(axis=-1, keepdims=True) // 2
-    medians = np.take_along_axis(cells, middle, axis=-1)[..., 0].astype(float)
     known = np.isfinite(medians)
     return np.where(
-        known, medians, np.median(medians[known] if known.any() else frame.variance[thin])
+        known, medians.astype(float), median(medians if known.any() else frame.variance[thin])
     )

@@ -6,13 +6,13 @@ from itertools import product
 
 import numpy as np
 
-from astrozogy._coadd.geometry.cells import CELL, OUTSIDE, Cells, cells_under
+from astrozogy._coadd.geometry.cells import CELL, Cells, cells_under
 from astrozogy._coadd.geometry.grid import Grid
 from astrozogy._coadd.inputs.frames import RegisteredFrame
 from astrozogy._coadd.inputs.store import FrameStore, InMemory, StampCache, Stored
-from astrozogy._common.arrays import Array, Box, Shape, bands, clip, cut, within
+from astrozogy._common.arrays import Array, Box, Shape, bands, box_shape, clip, cut, within
 from astrozogy._common.errors import InputError
-from astrozogy._common.flags import Flag, bits
+from astrozogy._common.flags import OUTSIDE, Flag, bits
 from astrozogy._common.psf import PSF, fwhm_of
 from astrozogy._common.smoothing import enlarged
 from astrozogy._core.subtraction import transform_floor
@@ -64,7 +64,7 @@ class Layer:
         """The map from its box to the frame's own pixels, quick to evaluate."""
         rows, columns = self.box
         registration = chained(translation(columns.start, rows.start), self.registration)
-        return Mesh.of(registration, (rows.stop - rows.start, columns.stop - columns.start))
+        return Mesh.of(registration, box_shape(self.box))
 
     @cached_property
     def weight(self) -> float:
@@ -113,7 +113,7 @@ class Layer:
         *stored, flags = self.stored.planes
         inside = clip(local, flags.shape)
         blank = np.empty if inside == local else np.zeros
-        pixels, variance = images = blank((2, *(s.stop - s.start for s in box)), np.float32)
+        pixels, variance = images = blank((2, *box_shape(box)), np.float32)
         for image, plane, factor in zip(images, stored, (self.factor, self.factor**2), strict=True):
             np.multiply(plane[inside], np.float32(factor), out=image[within(inside, local)])
         if self.background_offset is not None:
@@ -134,7 +134,7 @@ def make_layer(
     registration = grid.to_frame(placed)
     box = _bounds(registration, placed.frame.shape, grid.shape)
     rows, columns = box
-    shape = rows.stop - rows.start, columns.stop - columns.start
+    shape = box_shape(box)
     if not (min(shape) and overlap(registration, placed.frame.shape, grid.shape)[0].size):
         return None
     original = placed.frame.frame()

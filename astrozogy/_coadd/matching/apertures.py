@@ -7,6 +7,7 @@ thing, on blends and galaxies as on stars.
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from astrozogy._coadd.geometry.placing import inverse
 from astrozogy._coadd.inputs.frames import MeasuredFrame, RegisteredFrame
@@ -64,8 +65,6 @@ def _on_anchor(placed: RegisteredFrame) -> tuple[Array, float]:
 
 def _shared_sources(lists: Sequence[Array], tolerance: float) -> Array:
     """Return the brightest positions of each list, preferring those that are in several."""
-    from scipy.spatial import KDTree
-
     known, members = np.empty((0, 2)), []
     for positions in lists:
         distance, nearest = KDTree(known).query(positions, distance_upper_bound=tolerance)

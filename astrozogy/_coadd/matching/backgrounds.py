@@ -16,7 +16,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from astrozogy._coadd.geometry.layers import CELL, OFFSET_STEP, Layer
+from astrozogy._coadd.geometry.cells import CELL
+from astrozogy._coadd.geometry.layers import OFFSET_STEP, Layer
 from astrozogy._common.arrays import Array, Box, Shape, bands, within
 from astrozogy._common.flags import Flag, bits
 from astrozogy._common.neighbours import dilated

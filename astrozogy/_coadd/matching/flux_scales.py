@@ -8,6 +8,7 @@ from astrozogy._coadd.inputs.frames import RegisteredFrame
 from astrozogy._coadd.matching.apertures import common_fluxes
 from astrozogy._common.arrays import Array
 from astrozogy._common.errors import warn
+from astrozogy._common.robust_fit import OUTLIER_SIGMAS, outlier_weights
 from astrozogy._common.statistics import weighted_median
 from astrozogy._read.image import Image
 
@@ -15,8 +16,8 @@ from astrozogy._read.image import Image
 LEAST_SNR = 5.0
 #: The fractional scatter of steady sources between frames, beyond their noise.
 STEADY_SCATTER = 0.015
-#: A source is an outlier beyond this many sigmas, and contradicts a ratio at this fraction more.
-AGREEING_SIGMAS, AGREEING_SHARE = 4.0, 0.25
+#: A source contradicts a flux ratio if it is an outlier by this fraction more than its noise.
+AGREEING_SHARE = 0.25
 #: It takes this many sources that are missing from a frame to call it clouded or foreign.
 LEAST_MISSING = 3
 #: A frame with less than this share of the best one's weight shows only the brightest stars, adds
@@ -92,14 +93,14 @@ def _log_ratio(fluxes: Array, errors: Array) -> tuple[float, float]:
     weights = 1 / (np.sum((errors[:, both] / fluxes[:, both]) ** 2, axis=0) + STEADY_SCATTER**2)
     middle = weighted_median(logs, weights)
     scaled, noise = (np.array([[1], [np.exp(middle)]]) * each for each in (fluxes, errors))
-    allowed = AGREEING_SIGMAS * np.hypot(*noise) + AGREEING_SHARE * scaled.max(axis=0)
+    allowed = OUTLIER_SIGMAS * np.hypot(*noise) + AGREEING_SHARE * scaled.max(axis=0)
     # Only sources bright enough that their absence would show count here.
     bright = scaled.max(axis=0) > allowed
     if np.sum(bright & (abs(scaled[0] - scaled[1]) > allowed)) > max(
         bright.sum() / 2, LEAST_MISSING - 1
     ):
         return 0.0, 0.0
-    weights /= 1 + ((logs - middle) ** 2 * weights / AGREEING_SIGMAS**2) ** 2
+    weights *= outlier_weights((logs - middle) ** 2 * weights)
     return float(np.average(logs, weights=weights)), float(weights.sum())
 
 

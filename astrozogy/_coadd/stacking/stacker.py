@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
-from astrozogy._coadd.geometry.cells import OUTSIDE
 from astrozogy._coadd.geometry.layers import Layer
 from astrozogy._coadd.options import CoaddOptions
 from astrozogy._coadd.stacking.cutouts import EXCLUDED, OUTLIER, WEIGHT_BY_FLAGS, Cutout, Totals
@@ -16,7 +15,7 @@ from astrozogy._coadd.stacking.inpainting import Inpainter
 from astrozogy._coadd.stacking.rejection import reject
 from astrozogy._coadd.stacking.weighting import Weighting
 from astrozogy._common.arrays import Array, Box, bands, frame_array
-from astrozogy._common.flags import Flag, bits
+from astrozogy._common.flags import OUTSIDE, Flag, bits
 from astrozogy._common.neighbours import dilated
 from astrozogy._common.progress import Progress
 from astrozogy._common.threads import thread_map

@@ -8,7 +8,6 @@ out from the kernels that are really used.
 from typing import Any
 
 import numpy as np
-from scipy import fft
 
 from astrozogy._coadd.geometry.cells import CELL
 from astrozogy._coadd.geometry.layers import Layer
@@ -17,7 +16,7 @@ from astrozogy._common.arrays import Array, Box, Shape
 from astrozogy._common.psf import PSF, ConstantPSF
 from astrozogy._common.tiling import Cell, Tiling, hats
 from astrozogy._core import coaddition
-from astrozogy._core.fourier import mean_over_frequencies, to_stamp, transform
+from astrozogy._core.fourier import fast_odd_side, mean_over_frequencies, to_stamp, transform
 from astrozogy._match.model import GREATEST_REACH
 from astrozogy._read.psf_grid import GridPSF
 
@@ -109,7 +108,7 @@ class Weighting(Tiling):
         else:
             psf = layer.psf_at(self.columns[node[1]], self.rows[node[0]])
             p_r = self._local_psf[node]
-        p_j = coaddition.held(transform(psf, self._grid) / amplitude, layer.floor)
+        p_j = coaddition.regularised(transform(psf, self._grid) / amplitude, layer.floor)
         kernel = to_stamp(coaddition.kernel(p_j, p_r) / (1 if for_white_noise else amplitude))
         kernel *= _taper(self.radius)
         return (kernel / kernel.sum()).astype(np.float32)
@@ -151,7 +150,7 @@ class Weighting(Tiling):
         mean = self._mean_psfs[layer] = np.sum(weights * stamps, axis=(0, 1)) / weights.sum()
         amplitude = self._amplitudes[layer]
         psfs, mean_psf = (transform(each, self._grid) / amplitude for each in (stamps, mean))
-        local, whole = (coaddition.held(each, layer.floor) for each in (psfs, mean_psf))
+        local, whole = (coaddition.regularised(each, layer.floor) for each in (psfs, mean_psf))
         sums.local_power += coaddition.power(local, weights)
         sums.mean_power += coaddition.power(whole, weights.mean())
         sums.local_response += weights * (local.conj() * psfs)
@@ -202,7 +201,4 @@ def _taper(radius: int) -> Array:
 def _radius(layers: list[Layer]) -> int:
     """Return the radius of the kernels, whose side is a quick length for transforms."""
     stamps = min(max(len(layer.central_psf) // 2 for layer in layers), GREATEST_REACH)
-    size = 2 * int(max(stamps, LEAST_REACH * max(layer.fwhm for layer in layers))) + 1
-    while fft.next_fast_len(size) != size:
-        size += 2
-    return size // 2
+    return fast_odd_side(2 * max(stamps, LEAST_REACH * max(layer.fwhm for layer in layers))) // 2

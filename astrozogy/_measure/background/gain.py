@@ -6,10 +6,9 @@ import numpy as np
 from scipy import special
 
 from astrozogy._common.arrays import Array
-from astrozogy._common.medians import median
 from astrozogy._common.neighbours import dilated
 from astrozogy._common.robust_fit import OUTLIER_SIGMAS
-from astrozogy._common.statistics import MAD_TO_SIGMA
+from astrozogy._common.statistics import MAD_TO_SIGMA, median
 from astrozogy._measure.background.mesh import SmoothMap
 from astrozogy._measure.background.noise import SkyNoise
 from astrozogy._measure.background.patches import MOST_SPOTS, SPOT_RADIUS, PatchSample, spot_stamps

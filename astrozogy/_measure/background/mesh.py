@@ -6,10 +6,9 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from astrozogy._common.arrays import Array, Box, Shape
-from astrozogy._common.medians import median
 from astrozogy._common.polynomials import field_terms, term_count
 from astrozogy._common.smoothing import median_of_neighbours, neighbourhoods
-from astrozogy._common.statistics import MAD_TO_SIGMA
+from astrozogy._common.statistics import MAD_TO_SIGMA, median
 
 #: A trend of this degree follows vignetting.
 TREND_DEGREE = 4

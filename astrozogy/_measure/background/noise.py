@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from astrozogy._common.arrays import Array
-from astrozogy._common.medians import median, quantile, row_medians
+from astrozogy._common.statistics import median, quantile, row_medians
 from astrozogy._measure.background.mesh import LEAST_GOOD_SHARE, SmoothMap, smoothed
 from astrozogy._measure.background.patches import PATCH, PatchSample, modes
 

@@ -9,7 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from astrozogy._common.arrays import Array, Shape, stamps
 from astrozogy._common.flags import Flag, bits
-from astrozogy._common.medians import median, row_medians
+from astrozogy._common.statistics import median, row_medians
 from astrozogy._read.image import Image
 
 #: The side of a patch, and of a cell of the sky and noise meshes, in pixels.

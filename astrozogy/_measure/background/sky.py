@@ -3,8 +3,7 @@
 import numpy as np
 
 from astrozogy._common.arrays import Array
-from astrozogy._common.medians import median, row_medians
-from astrozogy._common.statistics import MAD_TO_SIGMA
+from astrozogy._common.statistics import MAD_TO_SIGMA, median, row_medians
 from astrozogy._common.threads import compiled
 from astrozogy._measure.background.mesh import LEAST_GOOD_SHARE, MARGIN, SmoothMap, smoothed
 from astrozogy._measure.background.patches import PatchSample

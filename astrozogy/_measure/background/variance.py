@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from astrozogy._common.arrays import Array
 from astrozogy._common.errors import InputError
-from astrozogy._common.medians import median, quantile
+from astrozogy._common.statistics import median, quantile
 from astrozogy._measure.background.gain import most_likely_gain, photon_transfer
 from astrozogy._measure.background.mesh import SmoothMap
 from astrozogy._measure.background.noise import SkyNoise, measure_noise

@@ -7,8 +7,7 @@ from scipy import ndimage
 
 from astrozogy._common.arrays import Array, bands
 from astrozogy._common.flags import MASKED
-from astrozogy._common.medians import row_medians
-from astrozogy._common.statistics import robust_rms
+from astrozogy._common.statistics import robust_rms, row_medians
 from astrozogy._measure.defects.columns import CLIP_SIGMAS
 
 #: Banding is sought at so many pixels of each line, which it must have, in so many lines.

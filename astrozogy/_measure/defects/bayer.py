@@ -6,8 +6,7 @@ from functools import cache
 import numpy as np
 
 from astrozogy._common.arrays import Array
-from astrozogy._common.medians import median, row_medians
-from astrozogy._common.statistics import MAD_TO_SIGMA
+from astrozogy._common.statistics import MAD_TO_SIGMA, median, row_medians
 from astrozogy._measure.background.mesh import SmoothMap, smoothed
 from astrozogy._measure.background.patches import PATCH, PatchSample
 

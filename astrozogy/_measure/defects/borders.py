@@ -4,12 +4,11 @@ import numpy as np
 from scipy import ndimage
 
 from astrozogy._common.arrays import Array, Shape, frame_array
-from astrozogy._common.flags import Flag, bits
-from astrozogy._common.medians import median, quantile, row_medians
+from astrozogy._common.flags import Flag, bits, flagged_pixels
 from astrozogy._common.neighbours import dilated
+from astrozogy._common.statistics import median, quantile, row_medians
 from astrozogy._measure.background.noise import is_noisy
 from astrozogy._measure.background.patches import PatchSample
-from astrozogy._measure.defects.cosmic_rays import flagged_pixels
 from astrozogy._measure.defects.saturation import SATURATED_SIGMAS
 from astrozogy._read.image import Image
 

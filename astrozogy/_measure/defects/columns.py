@@ -7,8 +7,7 @@ from scipy import ndimage
 
 from astrozogy._common.arrays import Array
 from astrozogy._common.flags import Flag, bits
-from astrozogy._common.medians import median, row_medians
-from astrozogy._common.statistics import MAD_TO_SIGMA
+from astrozogy._common.statistics import MAD_TO_SIGMA, median, row_medians
 from astrozogy._common.threads import compiled, thread_map
 
 #: Lines are averaged in segments of this many pixels. A fault must last for two.

@@ -18,10 +18,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from astrozogy._common.arrays import Array, bands
-from astrozogy._common.flags import Flag, bits
+from astrozogy._common.flags import Flag, bits, flagged_pixels
 from astrozogy._common.frame import Planes
-from astrozogy._common.medians import row_medians
 from astrozogy._common.psf import PSF, fwhm_of
+from astrozogy._common.statistics import row_medians
 from astrozogy._common.threads import compiled, thread_map
 from astrozogy._measure.defects.kriging import DIRECTIONS, REACH
 
@@ -69,13 +69,6 @@ def unmask_lone_defects(flags: Array) -> None:
     found = flagged_pixels(flags, Flag.COSMIC_RAY | Flag.INTERPOLATED | Flag.UNUSABLE)
     lone = np.count_nonzero(flags.take(_around(found, flags.shape)), axis=0) == 1
     flags.reshape(-1)[found[lone]] ^= bits(Flag.UNUSABLE)
-
-
-def flagged_pixels(flags: Array, wanted: Flag) -> Array:
-    """Return the flat indices of the pixels that have all of some flags."""
-    mask, width = bits(wanted), flags.shape[1]
-    parts = [np.flatnonzero(flags[b] & mask == mask) + b.start * width for b in bands(flags.shape)]
-    return np.concatenate(parts)
 
 
 def _around(indices: Array, shape: tuple[int, ...], distance: int = 1) -> Array:

@@ -9,11 +9,10 @@ import numpy as np
 from scipy import special
 
 from astrozogy._common.arrays import Array, bands
-from astrozogy._common.flags import Flag, bits
-from astrozogy._common.medians import median, quantile, row_medians
+from astrozogy._common.flags import Flag, bits, flagged_pixels
+from astrozogy._common.statistics import median, quantile, row_medians
 from astrozogy._common.threads import thread_map
 from astrozogy._measure.background.patches import MOST_SPOTS, SPOT_RADIUS, PatchSample, spot_stamps
-from astrozogy._measure.defects.cosmic_rays import flagged_pixels
 from astrozogy._read.image import Image
 
 #: The brightest pixel of each square of this side is a candidate.

@@ -15,9 +15,10 @@ from scipy import ndimage
 
 from astrozogy._common.arrays import Array
 from astrozogy._common.frame import Planes
-from astrozogy._common.medians import median, quantile, row_medians
+from astrozogy._common.linear_algebra import inverses
 from astrozogy._common.polynomials import term_count
 from astrozogy._common.psf import PSF
+from astrozogy._common.statistics import median, quantile, row_medians
 from astrozogy._measure.psf.denoise import ModelNoise, denoised
 from astrozogy._measure.psf.model import SINC_TAPER, FieldBasis, MeasuredPSF, weighted_sum
 from astrozogy._measure.psf.profile import Profile, ProfileFit, fit_profile
@@ -221,22 +222,9 @@ def _least_squares_step(
     normal[diagonal] += prior
     right = weighted_sum(columns, residuals.weighted) - prior * images
     right[0] += prior[0] * profile
-    covariance = _invert(normal)
+    by_sample = normal.reshape(len(images), len(images), -1).T
+    covariance = inverses(by_sample).T.reshape(normal.shape)
     return np.einsum("ijyx,jyx->iyx", covariance, right), covariance[diagonal]
-
-
-def _invert(matrices: Array) -> Array:
-    """Invert positive definite matrices of shape (n, n, ...) in place, by Gauss-Jordan elimination.
-
-    For thousands of small matrices this is many times faster than `numpy.linalg.inv`.
-    """
-    for k, pivot_row in enumerate(matrices):
-        column = matrices[:, k].copy()
-        matrices[:, k], matrices[k, k] = 0, 1
-        pivot_row /= column[k]
-        for other in (*range(k), *range(k + 1, len(matrices))):
-            matrices[other] -= column[other] * pivot_row
-    return matrices
 
 
 def _shrunk_to_profile(images: Array, profile: Array, noise: ModelNoise, fwhm: float) -> Array:

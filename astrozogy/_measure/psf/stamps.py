@@ -11,9 +11,8 @@ import numpy as np
 from astrozogy._common.arrays import Array, stamps
 from astrozogy._common.flags import MASKED
 from astrozogy._common.frame import Planes
-from astrozogy._common.medians import quantile, row_medians
 from astrozogy._common.robust_fit import OUTLIER_SIGMAS, outlier_weights
-from astrozogy._common.statistics import MAD_TO_SIGMA
+from astrozogy._common.statistics import MAD_TO_SIGMA, quantile, row_medians
 from astrozogy._measure.psf.model import interpolation_matrices, windowed_sinc
 from astrozogy._measure.psf.profile import Profile
 from astrozogy._measure.stars.moments import Moments

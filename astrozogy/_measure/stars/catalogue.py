@@ -11,10 +11,9 @@ from astrozogy._common.arrays import Array
 from astrozogy._common.errors import NoStarsError, warn
 from astrozogy._common.flags import Flag
 from astrozogy._common.frame import Planes, Sources
-from astrozogy._common.medians import median, row_medians
 from astrozogy._common.neighbours import binned
 from astrozogy._common.psf import PSF, SIGMA_TO_FWHM, fwhm_of
-from astrozogy._common.statistics import MAD_TO_SIGMA
+from astrozogy._common.statistics import MAD_TO_SIGMA, median, row_medians
 from astrozogy._core.fourier import resized
 from astrozogy._measure.stars.locus import ELONGATED, STAR_SNR, find_locus
 from astrozogy._measure.stars.moments import SHAPE_NOISE, Moments, measure_moments

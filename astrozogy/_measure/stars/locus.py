@@ -15,9 +15,8 @@ from scipy import special
 
 from astrozogy._common.arrays import Array
 from astrozogy._common.flags import Flag
-from astrozogy._common.medians import median, row_medians
 from astrozogy._common.polynomials import field_terms, term_count
-from astrozogy._common.statistics import MAD_TO_SIGMA, weighted_median
+from astrozogy._common.statistics import MAD_TO_SIGMA, median, row_medians, weighted_median
 from astrozogy._measure.stars.moments import SHAPE_NOISE, Moments
 
 #: The mixture is fitted to this many of the brightest sources.

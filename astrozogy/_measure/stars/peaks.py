@@ -6,7 +6,7 @@ import numpy as np
 
 from astrozogy._common.arrays import Array, bands, frame_array
 from astrozogy._common.frame import Planes
-from astrozogy._common.medians import row_medians
+from astrozogy._common.statistics import row_medians
 from astrozogy._common.threads import compiled, thread_map
 from astrozogy._measure.defects.kriging import DIRECTIONS
 

@@ -12,17 +12,12 @@ from astropy.wcs.wcsapi.wrappers import BaseWCSWrapper
 from scipy.special import ndtr
 
 from astrozogy._common.arrays import Array, Box, Shape, frame_array, on_frame
-from astrozogy._common.flags import Flag, bits
+from astrozogy._common.flags import OUTSIDE, Flag, bits
 from astrozogy._common.frame import Frame
 from astrozogy._common.threads import thread_map
 from astrozogy._register.mesh import Mesh
 from astrozogy._register.registration import Transform
-from astrozogy._register.resampling.lanczos import (
-    OUTSIDE,
-    SATURATED_SHARE,
-    SPOILED_SIGMAS,
-    UNUSABLE_SHARE,
-)
+from astrozogy._register.resampling.lanczos import SATURATED_SHARE, SPOILED_SIGMAS, UNUSABLE_SHARE
 from astrozogy._register.resampling.psfs import resampled_psf
 
 #: The Gaussian kernel's sigma in the coarser image's pixels: reproject's default, and the

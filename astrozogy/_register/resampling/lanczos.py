@@ -8,8 +8,8 @@ from functools import cache
 
 import numpy as np
 
-from astrozogy._common.arrays import Array, Shape, bands, frame_array
-from astrozogy._common.flags import Flag, bits
+from astrozogy._common.arrays import Array, Shape, bands, frame_array, read_only
+from astrozogy._common.flags import OUTSIDE, Flag, bits
 from astrozogy._common.frame import Frame
 from astrozogy._common.threads import compiled, thread_map
 from astrozogy._register.mesh import Mesh
@@ -33,7 +33,6 @@ SPOILED_SIGMAS = 2.0
 
 _SATURATED, _UNUSABLE, _NO_DATA = (bits(f) for f in (Flag.SATURATED, Flag.UNUSABLE, Flag.NO_DATA))
 _SPOILING = _SATURATED | _UNUSABLE
-OUTSIDE = _NO_DATA | _UNUSABLE
 
 
 @cache
@@ -63,8 +62,8 @@ def transfer(frequencies: Array, phase: float | None) -> Array:
 def resample(frame: Frame, mesh: Mesh, shape: Shape) -> tuple[Array, Array, Array]:
     """Return a frame's pixels, variance and flags on a target's grid."""
     result = frame_array(shape), frame_array(shape), frame_array(shape, np.uint8)
-    pixels, variance = (_read_only(image, np.float32) for image in (frame.pixels, frame.variance))
-    flags = _read_only(frame.flags, np.uint8)
+    pixels, variance = (read_only(image, np.float32) for image in (frame.pixels, frame.variance))
+    flags = read_only(frame.flags, np.uint8)
     blocks = _masked_blocks(flags)
     knots = mesh.at(*(np.arange(0, side + STEP, STEP, dtype=float) for side in shape[::-1]))
 
@@ -103,16 +102,9 @@ def resample_stamp(stamp: Array, matrix: Array, radius: int) -> Array:
         np.empty(places[0].size, np.float32),
     )
     _interpolate(
-        _read_only(padded.ravel(), np.float32), len(padded), weights().ravel(), x, y, result
+        read_only(padded.ravel(), np.float32), len(padded), weights().ravel(), x, y, result
     )
     return result.astype(float).reshape(places.shape[1:])
-
-
-def _read_only(image: Array, dtype: type) -> Array:
-    """Return an image in the one form for which the loops are compiled."""
-    view: Array = np.ascontiguousarray(image, dtype).view()
-    view.flags.writeable = False
-    return view
 
 
 def _masked_blocks(flags: Array) -> Array:

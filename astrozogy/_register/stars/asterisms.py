@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from itertools import combinations, permutations
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from astrozogy._common.arrays import Array
 from astrozogy._register.stars.points import as_rows
@@ -38,8 +39,6 @@ class Similarity:
 
 def shifts(first: Array, second: Array, radius: float) -> list[Similarity]:
     """Return the offsets that most pairs of sources share to within a radius."""
-    from scipy.spatial import KDTree
-
     offsets = (second[None, :] - first[:, None]).ravel()
     close = KDTree(as_rows(offsets)).query_pairs(radius, output_type="ndarray")
     votes = np.bincount(close.ravel(), minlength=offsets.size)
@@ -59,8 +58,6 @@ def similarities(first: Array, second: Array) -> list[Similarity]:
     that no similarity changes but for a mirror, which conjugates it. Each pair of triangles with
     one shape gives a map by least squares, and votes for its three pairings of sources.
     """
-    from scipy.spatial import KDTree
-
     if min(len(first), len(second)) < 3:
         return []
     # Noise may change which side is the longest, so one list offers every near miss as well.
@@ -101,8 +98,6 @@ def similarities(first: Array, second: Array) -> list[Similarity]:
 
 def _triangles(z: Array) -> Array:
     """Return the corners of triangles of all sizes, so that any depth and field share some."""
-    from scipy.spatial import KDTree
-
     found = [np.array(list(combinations(range(min(len(z), ALL_JOINED)), 3)))]
     corners = np.array([(0, *pair) for pair in combinations(range(1, NEIGHBOURS + 1), 2)])
     count = ALL_JOINED

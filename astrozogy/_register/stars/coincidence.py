@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
 
 import numpy as np
+from scipy.spatial import KDTree
 from scipy.special import gammaln
 
 from astrozogy._common.arrays import Array
@@ -50,9 +50,7 @@ class ChanceTest:
                 break
         return min(found, key=lambda each: each.log_chance, default=None)
 
-    def _tree(self, count: int) -> Any:
-        from scipy.spatial import KDTree
-
+    def _tree(self, count: int) -> KDTree:
         return KDTree(as_rows(self._exposure.z[:count]))
 
     def _test(self, predicted: Array, guess: Similarity) -> list[Coincidence]:

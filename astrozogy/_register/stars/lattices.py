@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from astrozogy._register.geometry import chained
 from astrozogy._register.registration import translation
@@ -22,8 +23,6 @@ PAIRED_SHARE, SIMILAR_SHARE = 0.5, 0.7
 
 def is_lattice(points: Points) -> bool:
     """Return whether sources are too evenly spaced for their coincidence to prove a map."""
-    from scipy.spatial import KDTree
-
     places = as_rows(points.z[points.significant])
     if len(places) < FEWEST_SOURCES:
         return False
@@ -34,8 +33,6 @@ def is_lattice(points: Points) -> bool:
 
 def best_lattice_offset(solution: StarMatch, target: Points, exposure: Points) -> StarMatch | None:
     """Return a solution moved by the whole spacings that fit best, or None if it is false."""
-    from scipy.spatial import KDTree
-
     found = solution.registration()
     predicted, flux = map_points(found, target.z[:PROBES]), target.flux[:PROBES]
     in_target = np.flatnonzero(np.isfinite(predicted))

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from astrozogy._common.arrays import Array
 from astrozogy._common.robust_fit import LEAST_PENALTY
@@ -81,8 +82,6 @@ def _cost(solution: StarMatch) -> float:
 
 def _unpaired(points: Points, others: Points) -> Points:
     """Return the significant sources that have none at the same place in another list."""
-    from scipy.spatial import KDTree
-
     points = points[points.significant][:MOST_SOURCES]
     tree = KDTree(as_rows(others.z), balanced_tree=False)
     return points[np.isinf(tree.query(as_rows(points.z), distance_upper_bound=UNMOVED_PIXELS)[0])]

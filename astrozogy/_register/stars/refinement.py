@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from astrozogy._common.arrays import Array
 from astrozogy._common.robust_fit import MEDIAN_CHI_SQUARED
@@ -104,8 +105,6 @@ def refine(
     `pairs` are indices into the two lists, and `least` names the simplest model allowed. The rounds
     end when they add fewer than one pair in fifty.
     """
-    from scipy.spatial import KDTree
-
     predicted = map_points(guess, target.z)
     in_target, in_exposure = pairs
     x, y = overlap(guess, exposure.shape, target.shape)
