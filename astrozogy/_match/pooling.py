@@ -68,6 +68,11 @@ def pool(
     for _ in range(1 if match.coefficients.any() else 2):
         offsets, variances = _conditional(if_steady.values - predicted, if_steady.precision, FLUX)
         flux_scatter, steady = _scatter(offsets, variances)
+        # A source that changed still shows the PSFs and the shift, but not the flux ratio.
+        flux_errors = np.where(steady, flux_scatter, 1)
+        if not steady.any():
+            # Any of them may be the steady one. The PSFs must not be bent to make them all agree.
+            steady, flux_errors = ~steady, abs(offsets[:, 0])
         own = estimates.without_change(~steady)
         offsets, variances = _conditional(own.values - predicted, own.precision, SHIFT)
         shift_scatter, used = _scatter(offsets / match.fwhm, variances / match.fwhm**2)
@@ -75,8 +80,7 @@ def pool(
 
         scatter = np.full(own.values.shape, _shape_scatter(own.values - predicted, own.precision))
         scatter[:, SHIFT] = shift_scatter * match.fwhm
-        # A source that changed still shows the PSFs and the shift, but not the flux ratio.
-        scatter[:, 0] = np.where(steady, flux_scatter, 1)
+        scatter[:, 0] = flux_errors
         values, covariance = own.values[used], own.covariance[used]
         np.einsum("nii->ni", covariance)[:] += scatter[used] ** 2
         precision = inverses(covariance)
@@ -134,8 +138,7 @@ def _scatter(offsets: Array, variances: Array) -> tuple[float, Array]:
     offsets = offsets - np.array(list(map(weighted_median, offsets.T, weights.T)))
     residuals = Residuals(offsets.ravel(), variances.ravel(), CHANGED_SHARE, TYPICAL_CHANGE)
     scatter = fit_sizes(residuals, np.ones((1, offsets.size)), np.array([USUAL_SCATTER])).item()
-    inliers = np.all(offsets**2 < OUTLIER_SIGMAS**2 * (variances + scatter**2), axis=1)
-    return scatter, inliers if inliers.any() else ~inliers
+    return scatter, np.all(offsets**2 < OUTLIER_SIGMAS**2 * (variances + scatter**2), axis=1)
 
 
 def _robust_weights(offsets: Array, precision: Array) -> Array:

@@ -55,6 +55,22 @@ def test_two_stars_that_disagree_give_a_warning_and_each_shows_the_change():
     np.testing.assert_allclose(ratios, [0.8, 1.25], atol=0.05)
 
 
+@pytest.mark.filterwarnings("ignore:The flux ratio given")
+@pytest.mark.parametrize(
+    ("seed", "fluxes", "factor"),
+    [(7, (8e4, 3e4), 10), (3, (8e4, 3e4), 0.1), (72, (8e3, 4.5e3), 20)],
+)
+def test_a_large_change_in_one_of_two_stars_does_not_bend_the_psfs(seed, fluxes, factor):
+    rng, stars = np.random.default_rng(seed), np.column_stack([(31.2, 12.6), (30.9, 48.3), fluxes])
+    lights = (
+        render((63, 63), stars * [[1, 1, factor], [1, 1, 1]], BROAD),
+        render((63, 63), stars, SHARP),
+    )
+    subtraction = subtracted(*lights, rng, registration="none", flux_ratio=1.0)
+    (row,) = subtraction.forced_photometry(stars[:1, :2])
+    assert row["flux"].value == pytest.approx((factor - 1) * fluxes[0], rel=0.1)
+
+
 @pytest.mark.parametrize("seed", [4, 5])
 def test_a_host_of_another_colour_neither_hides_nor_biases_a_supernova(seed):
     rng, centres = np.random.default_rng(seed), [(70.3, 72.8), (205.6, 180.2)]
