@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
+from scipy.spatial import KDTree
 
 from astrozogy._calibrate.catalog import Catalog
 from astrozogy._common.arrays import Array, Shape, on_frame
@@ -40,8 +41,6 @@ def cross_match(
     catalog: Catalog, predicted: Array, sources: Sources, shape: Shape, fwhm: float
 ) -> CrossMatch:
     """Match stars, at the (stars, 2) pixels that a WCS predicts, to the sources of that frame."""
-    from scipy.spatial import KDTree
-
     inside = on_frame(shape, *predicted.T)
     stars = np.flatnonzero(inside)[np.argsort(catalog.magnitude[inside], kind="stable")]
     detected, radius = np.column_stack([sources.x, sources.y]), MATCH_RADIUS * fwhm
@@ -74,8 +73,6 @@ def _common_shift(predicted: Array, detected: Array, shape: Shape, fwhm: float) 
     the number of chance matches is binomial. There are (shift / r)^2 distinct smaller shifts that
     could have given as many, which multiplies the probability.
     """
-    from scipy.spatial import KDTree
-
     radius = MATCH_RADIUS * fwhm
     pairs = KDTree(predicted).sparse_distance_matrix(
         KDTree(detected), LARGEST_SHIFT * fwhm, output_type="ndarray"
@@ -100,8 +97,6 @@ def _contamination(positions: Array, fluxes: Array, chosen: Array, fwhm: float) 
     A neighbour at distance d adds its flux times the PSF's autocorrelation at d. That is taken as
     a Moffat profile of power 3 and sqrt(2) times the PSF's FWHM: (1 + (d / alpha)^2)^-3.
     """
-    from scipy.spatial import KDTree
-
     pairs = KDTree(positions[chosen]).sparse_distance_matrix(
         KDTree(positions), LARGEST_SHIFT * fwhm, output_type="ndarray"
     )

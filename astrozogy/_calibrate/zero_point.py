@@ -16,7 +16,7 @@ from scipy import special
 
 from astrozogy._common.arrays import Array
 from astrozogy._common.errors import InputError
-from astrozogy._common.statistics import MAD_TO_SIGMA
+from astrozogy._common.robust_fit import excess_variance
 
 if TYPE_CHECKING:
     from astropy.table import QTable
@@ -114,7 +114,7 @@ def fit_zero_point(offsets: Array, variances: Array, color: Array | None) -> Zer
     # A colour term is at most of order one. This keeps it finite if all colours are alike.
     prior = np.diag([0.0, 1.0])
     residuals = offsets - np.median(offsets)
-    excess = max(float(np.median((MAD_TO_SIGMA * residuals) ** 2 - variances)), 0.0)
+    excess = excess_variance(residuals, variances)
     used, dof = np.ones(count, bool), count - terms
     for done in range(MOST_PASSES):
         scatter2 = (dof * excess + PRIOR_STARS * USUAL_SCATTER**2) / (dof + PRIOR_STARS)

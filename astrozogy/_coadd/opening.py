@@ -1,7 +1,6 @@
 """From what the caller passed to one exposure after another."""
 
 import inspect
-import os
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -13,6 +12,7 @@ from astrozogy._coadd.inputs.earlier import is_coadd
 from astrozogy._common.coadds import coadd_of
 from astrozogy._common.errors import InputTypeError
 from astrozogy._measure.exposure import Exposure, as_exposure, measurements_of
+from astrozogy._read.files import is_path
 from astrozogy._read.folders import with_folders_opened, without_calibration
 from astrozogy._read.psfs import as_psf
 from astrozogy._read.reduction import with_masters
@@ -50,11 +50,6 @@ class Opener:
         if not self._stated or is_coadd(measurements_of(exposure).image):
             return exposure
         return Exposure(exposure, **self._stated)
-
-
-def is_path(source: Any) -> bool:
-    """Return whether an input names a file."""
-    return isinstance(source, str | bytes | os.PathLike)
 
 
 def sources_of(images: Any) -> Iterable[Any]:

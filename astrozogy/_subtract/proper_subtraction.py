@@ -12,15 +12,13 @@ from astrozogy._common.arrays import Array
 from astrozogy._common.errors import InputError
 from astrozogy._common.options import positive
 from astrozogy._hooks.manager import Hooks
-from astrozogy._measure.exposure import Exposure, StarPSF, exposure_of, measurements_of
+from astrozogy._measure.exposure import StarPSF, exposure_of, measurements_of
 from astrozogy._register.plugin import StarRegistration
-from astrozogy._show.view import View
 from astrozogy._subtract import products, tables
 from astrozogy._subtract.diagnostics import Diagnostics, diagnose
 from astrozogy._subtract.inputs import Inputs
 from astrozogy._subtract.lazy import LazySubtraction
 from astrozogy._subtract.options import SubtractionOptions
-from astrozogy._subtract.outcome import Outcome
 from astrozogy._write.multi_extension import write_product
 
 if TYPE_CHECKING:
@@ -256,18 +254,3 @@ def with_added_light(subtraction: ProperSubtraction, added: Array) -> ProperSubt
     known = measurements_of(new)
     changed = exposure_of(replace(known.image, data=new.data + added), known.options)
     return ProperSubtraction(changed, reference, **vars(job_of(subtraction).options))
-
-
-def options_of(subtraction: ProperSubtraction) -> tuple[SubtractionOptions, Hooks]:
-    """Return a subtraction's checked options and its plugins."""
-    return job_of(subtraction).options, job_of(subtraction).hooks
-
-
-def outcome_of(subtraction: ProperSubtraction) -> tuple[Outcome, tuple[Exposure, Exposure]]:
-    """Return what a subtraction measured, and its two exposures, for the steps built on it."""
-    return job_of(subtraction).outcome, job_of(subtraction).exposures
-
-
-def view_of(subtraction: ProperSubtraction) -> View:
-    """Return what the figures and the report draw."""
-    return job_of(subtraction).view()

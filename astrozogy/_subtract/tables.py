@@ -85,8 +85,3 @@ def _calibrated(table: "QTable", job: LazySubtraction) -> "QTable":
         columns = magnitudes(flux, error, local, zero_point.error)
         table.add_columns(columns, [after, after], ["mag", "mag_err"])
     return table
-
-
-def flux_ratios(outcome: Any, x: Array, y: Array) -> Array:
-    """Return the flux ratio at positions, and NaN at those that are off the grid."""
-    return outcome.flux_ratio_on_grid(x, y)

@@ -8,6 +8,9 @@ about each target. A constant star does not add to it, and takes its position fr
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.interpolate import make_interp_spline
+from scipy.ndimage import map_coordinates
+from scipy.spatial import KDTree
 
 from astrozogy._calibrate.cross_match import is_extended
 from astrozogy._common.arrays import Array, stamps
@@ -16,6 +19,7 @@ from astrozogy._common.frame import Sources
 from astrozogy._common.psf import FWHM_TO_SIGMA
 from astrozogy._common.statistics import parabola_vertex
 from astrozogy._filter.maps import Maps
+from astrozogy._register.stars.points import CENTROID_NOISE
 
 #: A target is sought within this many FWHM, on a grid of so many steps to either side.
 SEARCH_RADIUS, STEPS = 1.5, 12
@@ -49,8 +53,6 @@ class Centering:
 
     def chi2_grids(self, maps: Maps) -> Array:
         """Return max(S^2 - NOISE_CHI2, 0) in one epoch, as (targets, rows, columns)."""
-        from scipy.interpolate import make_interp_spline
-
         # The spline needs three pixels beyond the grid to be accurate at its edge.
         radius = int(self._offsets[-1]) + 4
         side = np.arange(-radius, radius + 1)
@@ -102,22 +104,18 @@ class Centering:
 
     def _chi2_at(self, chi2: Array, positions: Array) -> Array:
         """Return each target's chi-square at one position, interpolated by a cubic spline."""
-        from scipy.ndimage import map_coordinates
-
         places = (np.nan_to_num(positions - self._centres) / self._offsets[-1] + 1) * STEPS
         pairs = zip(chi2, places[:, ::-1, None], strict=True)
         return np.array([map_coordinates(grid, place)[0] for grid, place in pairs])
 
     def _nearest_stars(self, sources: Sources) -> tuple[Array, Array]:
         """Return the point source within a FWHM of each target and its error, or else infinity."""
-        from scipy.spatial import KDTree
-
         points = np.flatnonzero(~is_extended(sources) & ~sources.saturated)
         positions = np.column_stack([sources.x, sources.y])[points]
         given = np.nan_to_num(self.pixels, nan=_OFF_FRAME)
         _, found = KDTree(positions).query(given, distance_upper_bound=self.fwhm)
-        # A PSF fit's position is good to about 0.6 FWHM / SNR. The added row stands for no star.
-        errors = np.append(0.6 * self.fwhm / sources.snr[points], np.inf)
+        # The added row stands for no star.
+        errors = np.append(CENTROID_NOISE * self.fwhm / sources.snr[points], np.inf)
         return np.vstack([positions, [np.nan, np.nan]])[found], errors[found]
 
 

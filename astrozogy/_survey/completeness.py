@@ -7,13 +7,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from astropy import units as u
+from scipy.spatial import KDTree
 
 from astrozogy._common.arrays import Array, box_around, clip, frame_array, nearest_pixels, within
 from astrozogy._common.errors import InputError
+from astrozogy._common.options import positive
 from astrozogy._detect.depth import limiting_flux
 from astrozogy._detect.sampling import visible
 from astrozogy._measure.exposure import frame_of
-from astrozogy._subtract.options import positive
 from astrozogy._subtract.proper_subtraction import ProperSubtraction, job_of, with_added_light
 
 if TYPE_CHECKING:
@@ -165,8 +166,6 @@ def _photon_noise(electrons: Array, rng: np.random.Generator) -> Array:
 
 def _are_detected(planted: ProperSubtraction, positions: Array, threshold: float) -> Array:
     """Return whether each place has a point source that brightened."""
-    from scipy.spatial import KDTree
-
     table = planted.find_candidates(threshold)
     table = table[(table["kind"] == "point_source") & (table["significance"] > 0)]
     distances, _ = KDTree(np.column_stack([table["x"], table["y"]])).query(positions)

@@ -13,13 +13,13 @@ from astrozogy._calibrate.zero_point import CalibrationError, ZeroPoint, magnitu
 from astrozogy._common.arrays import Array, on_frame
 from astrozogy._common.errors import InputError, NoStarsError, kept_warnings, warn
 from astrozogy._common.executors import as_executor
+from astrozogy._common.options import positive
 from astrozogy._common.progress import Progress
+from astrozogy._common.statistics import row_medians
 from astrozogy._measure.exposure import Exposure, measurements_of
 from astrozogy._read.barycenter import barycentric_dates
 from astrozogy._register.celestial import sky_coordinates
-from astrozogy._subtract.options import positive
 from astrozogy._subtract.proper_subtraction import job_of
-from astrozogy._subtract.tables import flux_ratios
 from astrozogy._subtract.zero_points import zero_point_of
 from astrozogy._survey.centering import WORST_LOSS, Centering
 from astrozogy._survey.series import (
@@ -226,7 +226,7 @@ def _measure_epoch(
     baseline = subtractor.baseline(epoch, pixels)
     table, job = subtraction.forced_photometry(pixels), job_of(subtraction)
     outcome = job.outcome
-    ratio = flux_ratios(outcome, pixels[:, 0], pixels[:, 1])
+    ratio = outcome.flux_ratio_on_grid(*pixels.T)
     calibration: ZeroPoint | CalibrationError
     try:
         calibration = zero_point_of(outcome, job.exposures, catalog)
@@ -297,7 +297,7 @@ def _reference_flux(series: SeriesPhotometry) -> Array:
 
 def _median(values: Array) -> Array:
     """Return a column of the median of each row's known values, or NaN if it has none."""
-    return np.ma.median(np.ma.masked_invalid(values), axis=1, keepdims=True).filled(np.nan)
+    return row_medians(values)[:, None]
 
 
 def _add_magnitudes(

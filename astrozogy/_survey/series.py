@@ -16,7 +16,7 @@ import numpy as np
 from astropy.time import Time
 
 from astrozogy._calibrate.catalog import as_catalog
-from astrozogy._coadd.opening import Opener, is_path, sources_of
+from astrozogy._coadd.opening import Opener, sources_of
 from astrozogy._coadd.proper_coadd import ProperCoadd
 from astrozogy._coadd.references import SeriesReferences
 from astrozogy._common.arrays import Array
@@ -33,7 +33,7 @@ from astrozogy._common.executors import outcomes
 from astrozogy._common.progress import Progress
 from astrozogy._common.threads import using_workers, worker_count
 from astrozogy._measure.exposure import Exposure, frame_of, measurements_of
-from astrozogy._read.files import split_extension
+from astrozogy._read.files import is_path, split_extension
 from astrozogy._read.folders import with_folders_opened
 from astrozogy._read.psfs import as_psf
 from astrozogy._read.reduction import with_masters

@@ -11,7 +11,7 @@ from typing import Any
 
 from astrozogy._coadd.inputs.frames import CoaddInput, measure
 from astrozogy._coadd.inputs.store import FrameStore
-from astrozogy._coadd.opening import Opener, is_path
+from astrozogy._coadd.opening import Opener
 from astrozogy._coadd.options import CoaddOptions
 from astrozogy._common.arrays import memory_limit
 from astrozogy._common.errors import AstrozogyError, InputError, PluginError, kept_warnings
@@ -20,6 +20,7 @@ from astrozogy._common.progress import Progress
 from astrozogy._common.threads import using_workers, worker_count
 from astrozogy._hooks.manager import Hooks
 from astrozogy._measure.exposure import Exposure, measurements_of
+from astrozogy._read.files import is_path
 from astrozogy._register.registration import translation
 
 #: A frame with fewer sources may be clouded, and would register the others badly.

@@ -10,10 +10,10 @@ detections. These *negatives* go with the object that caused them, but are not i
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import StrEnum
-from typing import TYPE_CHECKING
 
 import numpy as np
 from astropy.table import Table
+from scipy.spatial import KDTree
 
 from astrozogy._common.arrays import Array
 from astrozogy._detect.rows import Kind
@@ -26,9 +26,6 @@ from astrozogy._survey.objects.linking import (
     Track,
     link,
 )
-
-if TYPE_CHECKING:
-    from scipy.spatial import KDTree
 
 #: Detections within this many FWHM are at one place. At 5 sigma a position is good to about 0.1.
 SAME_PLACE = 0.6
@@ -198,8 +195,6 @@ class _Classifier:
 
     def assign_stationary(self) -> None:
         """Assign the groups that kept their place on the sky."""
-        from scipy.spatial import KDTree
-
         unassigned = np.flatnonzero(self.unassigned & np.isfinite(self.sky).all(axis=1))
         places = KDTree(
             self.sky[unassigned[np.unique(self.on_sky[unassigned], return_index=True)[1]]]

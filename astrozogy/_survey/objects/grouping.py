@@ -1,6 +1,7 @@
 """Grouping the detections of many images by their positions."""
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from astrozogy._common.arrays import Array
 
@@ -11,8 +12,6 @@ def group(positions: Array, radii: Array, images: Array) -> Array:
     Each detection that has no group starts one, with the nearest such detection of every other
     image. Unlike friends of friends, this cannot chain across a crowded field.
     """
-    from scipy.spatial import KDTree
-
     starts = np.arange(len(positions))
     known = np.flatnonzero(np.isfinite(positions).all(axis=1))
     tree, widest = KDTree(positions[known]), radii.max(initial=0)

@@ -11,6 +11,7 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from astrozogy._common.arrays import Array
 
@@ -164,8 +165,6 @@ def _extended(detections: Detections, rows: Array, free: Array) -> Array:
 
 def _seeds(detections: Detections, counts: Array, area: float) -> Array:
     """Return (S, 3) rows of triples on a line, the least likely to be chance first."""
-    from scipy.spatial import KDTree
-
     order = np.lexsort([-detections.significance, detections.frame])
     by_frame = np.split(order, np.flatnonzero(np.diff(detections.frame[order])) + 1)
     trees = [KDTree(detections.positions[rows]) for rows in by_frame]
@@ -216,8 +215,6 @@ def _windows(frames: int) -> Iterator[tuple[int, int, list[int], list[int]]]:
 
 def _pairs(detections: Detections, earlier: Array, later: Array) -> tuple[Array, Array, Array]:
     """Return the two rows and the velocity of each pair, from two frames' rows, strongest first."""
-    from scipy.spatial import KDTree
-
     elapsed = detections.hours[later[0]] - detections.hours[earlier[0]]
     codes, total = [np.empty(0, int)], len(detections.hours)
     while elapsed > 0:

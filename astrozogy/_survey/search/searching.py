@@ -11,11 +11,11 @@ from astropy.table import QTable, Table
 
 from astrozogy._coadd.references import CANDIDATES
 from astrozogy._common.executors import as_executor
+from astrozogy._common.options import positive
 from astrozogy._common.plugin_loading import unwrap
 from astrozogy._common.progress import Progress
 from astrozogy._common.version import VERSION
 from astrozogy._read.folders import paths_among
-from astrozogy._subtract.options import positive
 from astrozogy._survey.search.fingerprints import fingerprint, source_code
 from astrozogy._survey.search.image_files import ImageFiles, content_digest, remove_unfinished
 from astrozogy._survey.search.reporting import write_report
