@@ -31,6 +31,10 @@ from astrozogy._write.multi_extension import write_product
 if TYPE_CHECKING:
     from astropy.table import QTable
 
+#: Every subtraction of a coadd needs its frames' variances. Up to so many pixels in all (64 MB),
+#: they are kept for the next one.
+KEPT_VARIANCE_PIXELS = 2**24
+
 
 class ProperCoadd:
     """The deepest image that a set of frames can give (equations 22 to 24).
@@ -168,6 +172,7 @@ class LazyCoadd:
         self.sources, self.options = sources, options
         self._assembly: Assembly | None = None
         self._exposure: Exposure | None = None
+        self._kept_terms: list[Frame] = []
         self._lock = threading.RLock()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -175,7 +180,7 @@ class LazyCoadd:
         return {"_assembly": self.assembly, "options": options, "sources": []}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _exposure=None, _lock=threading.RLock())
+        vars(self).update(state, _exposure=None, _kept_terms=[], _lock=threading.RLock())
 
     @property
     def is_combined(self) -> bool:
@@ -223,6 +228,13 @@ class LazyCoadd:
 
     def variance_terms(self) -> Iterator[Frame]:
         """Give each frame's variance in the coadd, with its kernel as the PSF (Appendix C)."""
+        if len(self.assembly.weighting.layers) * self.coverage.size > KEPT_VARIANCE_PIXELS:
+            return self._variance_terms()
+        with self._lock:
+            self._kept_terms = self._kept_terms or list(self._variance_terms())
+            return iter(self._kept_terms)
+
+    def _variance_terms(self) -> Iterator[Frame]:
         assembly = self.assembly
         weighting, stack = assembly.weighting, assembly.stack
         scale = measurements_of(self.exposure).calibration().scale

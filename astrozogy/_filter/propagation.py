@@ -40,10 +40,18 @@ def propagate(
     kernel in the coadd as its PSF. In the flux they replace the coadd's variance (Appendix C).
     """
     noise = PixelNoise(frame_array(field.shape), frame_array(field.shape))
+    ratios = cache(partial(_variance_ratios, field))
+    noise_parts = cache(field.noise_parts)
 
     @cache
     def squared_kernels(cell: Cell) -> list[SeparableKernel]:
-        return [SeparableKernel.of(stamp) for stamp in variance_kernel(field.noise_parts(cell))]
+        return [SeparableKernel.of(stamp) for stamp in variance_kernel(noise_parts(cell))]
+
+    def ratio_in(piece: Piece) -> Array | float:
+        if not field.varies:
+            return 1.0
+        down, across = (np.array([1 - each, each]) for each in field.fractions(piece))
+        return down.T @ ratios(piece.cell) @ across
 
     def of_frames(piece: Piece) -> None:
         box, kernels = piece.box, squared_kernels(piece.cell)
@@ -58,13 +66,13 @@ def propagate(
         for kernel, frame, parts in zip(kernels[SCORE], frames, coadded, strict=True):
             if parts is None:
                 variance += kernel.convolve(frame.variance, box)
-        np.multiply(variance, _variance_ratio(field, piece), out=noise.flux_variance[box])
+        np.multiply(variance, ratio_in(piece), out=noise.flux_variance[box])
 
     def of_coadded_frame(side: int, frame: Frame, piece: Piece) -> None:
         in_coadd = transform(frame.psf.at(*middle(piece.box)), field.match.grid)
-        stamp = variance_kernel(field.noise_parts(piece.cell)[SCORE][side] * in_coadd)
+        stamp = variance_kernel(noise_parts(piece.cell)[SCORE][side] * in_coadd)
         variance = SeparableKernel.of(stamp).convolve(frame.variance, piece.box)
-        noise.flux_variance[piece.box] += variance * _variance_ratio(field, piece)
+        noise.flux_variance[piece.box] += variance * ratio_in(piece)
 
     thread_map(of_frames, pieces)
     for side, parts in enumerate(coadded):
@@ -73,19 +81,15 @@ def propagate(
     return noise
 
 
-def _variance_ratio(field: KernelField, piece: Piece) -> Array | float:
-    """Return the flux's variance with each pixel's kernels over that with its cell's, on blank sky.
+def _variance_ratios(field: KernelField, cell: Cell) -> Array:
+    """Return the flux's variance with the kernels of a cell's 2 x 2 corners over that with its own.
 
-    There the variance is sigma_n^2 sum(k_n^2) + sigma_r^2 sum((beta k_r)^2). It is worked out at
-    the cell's corners, and interpolated.
+    It is that of blank sky, sigma_n^2 sum(k_n^2) + sigma_r^2 sum((beta k_r)^2).
     """
-    if not field.varies:
-        return 1.0
-    nodes = field.corners(piece.cell)
+    nodes = field.corners(cell)
     sky = np.mean([field.variances[:, *node] for node in nodes], axis=0)
     kernels = np.array([field.at_node(*node).parts()[SCORE] for node in nodes]) * field.colour
     at_corners, at_middle = (
         mean_over_frequencies(abs(each) ** 2) @ sky for each in (kernels, kernels.mean(axis=0))
     )
-    down, across = (np.array([1 - each, each]) for each in field.fractions(piece))
-    return down.T @ (at_corners / at_middle).reshape(2, 2).astype(np.float32) @ across
+    return (at_corners / at_middle).reshape(2, 2).astype(np.float32)

@@ -26,6 +26,17 @@ def test_a_coadd_is_a_reference_or_a_new_image(coadd, given_as, sign, tmp_path):
     assert row["flux"].value == pytest.approx(sign * 1500, abs=3 * row["flux_err"].value)
 
 
+def test_a_reference_gives_the_same_errors_whether_or_not_its_variances_are_kept(
+    coadd, monkeypatch
+):
+    def errors():
+        return ProperSubtraction(frame(3.2, 9), coadd).flux.uncertainty.array
+
+    first, again = errors(), errors()
+    monkeypatch.setattr("astrozogy._coadd.proper_coadd.KEPT_VARIANCE_PIXELS", 0)
+    np.testing.assert_array_equal([first, again], [errors()] * 2)
+
+
 def test_the_shares_add_up_to_the_coadd_variance():
     coadd = ProperCoadd(dithered(), grid=(Pointing(30, 0).wcs, (200, 900)))
     shares, result = list(coadd_of(coadd).variance_terms()), coadd.combine()
