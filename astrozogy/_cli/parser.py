@@ -255,7 +255,7 @@ def _reduction(parser: argparse.ArgumentParser, title: str, prefix: str = "--") 
 
 def _resources(parser: argparse.ArgumentParser, *, cluster: bool = False) -> None:
     add = parser.add_argument_group("resources").add_argument
-    add("--workers", type=_count(1), metavar="N", help="threads (default: one for each core)")
+    add("--workers", type=_count(1), metavar="N", help="threads (default: up to one a core)")
     add("--tile-size", type=_count(1), metavar="PIXELS", help="affects speed alone")
     if cluster:
         add("--scheduler", metavar="ADDRESS", help="run on a Dask cluster that sees the same files")

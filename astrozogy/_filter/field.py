@@ -8,7 +8,6 @@ from astrozogy._common.arrays import Array, Box, box_around, clip, middle
 from astrozogy._common.flags import Flag, bits
 from astrozogy._common.frame import Frame
 from astrozogy._common.psf import PSF, fwhm_of
-from astrozogy._common.threads import thread_map
 from astrozogy._common.tiling import FINE_CELLS, Cell, Tiling, hats
 from astrozogy._common.variance_components import USUAL_SCATTER
 from astrozogy._core.fourier import to_stamp
@@ -48,9 +47,7 @@ class KernelField(Tiling):
         ratios = self.variances[0] / self.variances[1]
         if self.varies:
             nodes = np.broadcast_arrays(self.columns, self.rows[:, None], ratios)
-            self._kernels = thread_map(
-                lambda row: list(map(match.kernels, *row)), zip(*nodes, strict=True)
-            )
+            self._kernels = [list(map(match.kernels, *row)) for row in zip(*nodes, strict=True)]
         else:
             kernels = match.kernels(0, 0, np.exp(np.median(log_ratio)))
             self._kernels = [[kernels] * len(self.columns)] * len(self.rows)

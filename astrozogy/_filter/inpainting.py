@@ -33,7 +33,6 @@ from astrozogy._common.inpainting import (
 )
 from astrozogy._common.neighbours import binned
 from astrozogy._common.smoothing import enlarged, median_of_neighbours
-from astrozogy._common.threads import thread_map
 from astrozogy._core.fourier import to_stamp, transform
 from astrozogy._filter.blocks import BlockStatistics
 from astrozogy._filter.field import KernelField
@@ -203,7 +202,7 @@ def _solve_on_bright_light(pair: InpaintedPair, blocks: BlockStatistics) -> Pixe
         solved = _solve_group(pair, grow((rows, columns), shared), in_group, border - shared)
         return solved.inside((rows, columns))
 
-    solved = [_NO_PIXELS, *thread_map(solve, groups(wanted, labels, border))]
+    solved = [_NO_PIXELS, *map(solve, groups(wanted, labels, border))]
     return PixelValues(np.hstack([s.places for s in solved]), np.hstack([s.values for s in solved]))
 
 

@@ -127,7 +127,7 @@ def with_noise_colour(fit: Fit, new: Frame, reference: Frame) -> Fit:
 def _cut(new: Frame, reference: Frame, match: Match, x: Array, y: Array) -> list[PatchPairs]:
     batches = [slice(start, start + BATCH) for start in range(0, len(x), BATCH)]
     frames, psfs = (new, reference), match.measured_transforms_at(x, y)
-    return thread_map(lambda k: PatchPairs.cut(frames, match, x[k], y[k], psfs[:, k]), batches)
+    return [PatchPairs.cut(frames, match, x[k], y[k], psfs[:, k]) for k in batches]
 
 
 def _stretched(frame: Frame, side: int, match: Match) -> Frame:
@@ -160,7 +160,7 @@ def _iterate(
     for _ in range(MOST_ROUNDS):
         if step > LARGE_STEP:
             regressions = thread_map(partial(Regression, match=match), patches)
-        parts = thread_map(partial(Regression.estimates, match=match), regressions)
+        parts = [regression.estimates(match) for regression in regressions]
         pooled = pool(
             x, y, SourceEstimates.joined(parts), match, flux_only=flux_only, fixed_flux=fixed_flux
         )

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 from astropy import units as u
 
 from astrozogy._calibrate.zero_point import ZeroPoint
-from astrozogy._common.threads import using_workers
+from astrozogy._common.threads import using_workers, worker_count
 from astrozogy._hooks.manager import Hooks
 from astrozogy._measure.exposure import measurements_of
 from astrozogy._show.view import View
@@ -21,8 +21,9 @@ from astrozogy._subtract.zero_points import check_wcs, zero_point_of
 
 Result = TypeVar("Result")
 
-#: On fewer pixels than this, threads cost more than they save.
-LEAST_THREADED_PIXELS = 200**2
+#: By default a thread has at least so many pixels. With fewer, the threads lose more time in
+#: passing Python's global lock than they save.
+PIXELS_PER_THREAD = 2**18
 
 
 class LazySubtraction:
@@ -41,8 +42,8 @@ class LazySubtraction:
 
     def threads(self) -> AbstractContextManager[None]:
         """Return the context in which work on this subtraction runs."""
-        is_small = math.prod(self.target.shape) < LEAST_THREADED_PIXELS
-        return using_workers(self.options.workers or (1 if is_small else None))
+        useful = max(1, math.prod(self.target.shape) // PIXELS_PER_THREAD)
+        return using_workers(self.options.workers or min(useful, worker_count()))
 
     def once(self, step: Callable[["LazySubtraction"], Result]) -> Result:
         """Return a function of this subtraction, which is called the first time and then kept."""

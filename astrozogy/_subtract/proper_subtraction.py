@@ -63,7 +63,8 @@ class ProperSubtraction:
     tile_size : int, optional
         The longest side of the tiles that are filtered, in pixels. It affects speed alone.
     workers : int, optional
-        The number of threads. The default is one for each core that the process may use.
+        The number of threads. The default is one for each core that the process may use, and
+        fewer for a small image.
     progress : bool, optional
         Whether to show progress on a terminal.
 

@@ -1,12 +1,10 @@
 """Subtracting a reference from each image of a series, where one failure stops nothing."""
 
 import inspect
-import math
 import os
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, closing, suppress
+from contextlib import closing, suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -31,7 +29,7 @@ from astrozogy._common.errors import (
 )
 from astrozogy._common.executors import outcomes
 from astrozogy._common.progress import Progress
-from astrozogy._common.threads import using_workers, worker_count
+from astrozogy._common.threads import using_workers
 from astrozogy._measure.exposure import Exposure, frame_of, measurements_of
 from astrozogy._read.files import is_path, split_extension
 from astrozogy._read.folders import with_folders_opened
@@ -46,9 +44,6 @@ Result = TypeVar("Result")
 _COADD_OPTIONS = ("registration", "plugins", "workers")
 #: The options that can be checked only against a real image.
 _IMAGE_OPTIONS = ("astrometric_rms", "catalog", "band", "color")
-#: A small frame cannot keep several threads busy, so several are subtracted at once: up to so many
-#: pixels, which bounds the memory, and so many frames, as more only wait for Python's global lock.
-PIXELS_AT_ONCE, FRAMES_AT_ONCE = 2**23, 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,7 +128,7 @@ class Subtractor:
         # The reference stands in for a new image, so that bad options are refused once, here.
         trial = job_of(ProperSubtraction(opened, opened, **options))
         self._hooks = trial.hooks
-        #: The arguments of each `ProperSubtraction`, except ``workers``, which `run` shares out.
+        #: The arguments of each `ProperSubtraction`, except ``workers``, which `run` applies.
         self.options = {**vars(trial.options), "progress": False}
         self._workers = self.options.pop("workers")
 
@@ -163,16 +158,12 @@ class Subtractor:
         of a series' only image is raised.
         """
         failures = {}
-        with progress, using_workers(self._workers), ExitStack() as stack:
+        # The tasks of the caller's executor already fill the cores.
+        threads = self._workers or (None if executor is None else 1)
+        results = outcomes(partial(_run_job, job, threads), epochs, executor)
+        with progress, using_workers(self._workers), closing(results):
             self._measure_reference()
-            # The tasks of the caller's executor already fill the cores.
-            threads = self._workers or 1
-            if executor is None:
-                frames = self._frames_at_once(len(epochs))
-                threads = worker_count() // frames
-                executor = stack.enter_context(ThreadPoolExecutor(frames)) if frames > 1 else None
-            results = outcomes(partial(_run_job, job, threads), epochs, executor)
-            for epoch, outcome in zip(epochs, stack.enter_context(closing(results)), strict=True):
+            for epoch, outcome in zip(epochs, results, strict=True):
                 try:
                     result, messages = outcome()
                 except Exception as error:
@@ -186,10 +177,6 @@ class Subtractor:
                     warn(message)
                 progress.advance()
         return failures
-
-    def _frames_at_once(self, count: int) -> int:
-        that_fit = max(PIXELS_AT_ONCE // math.prod(self.reference.shape), 1)
-        return min(that_fit, count, worker_count(), FRAMES_AT_ONCE)
 
     def _measure_reference(self) -> None:
         """Measure a given reference now, so that the workers receive it measured."""
@@ -277,7 +264,9 @@ def _check_names(kind: type, options: Mapping[str, Any]) -> None:
             )
 
 
-def _run_job(job: Callable[[Epoch], Result], threads: int, epoch: Epoch) -> tuple[Any, list[str]]:
+def _run_job(
+    job: Callable[[Epoch], Result], threads: int | None, epoch: Epoch
+) -> tuple[Any, list[str]]:
     """Return a job's result and its warnings."""
     with using_workers(threads), kept_warnings() as messages:
         return job(epoch), messages

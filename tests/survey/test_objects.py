@@ -138,10 +138,9 @@ def test_a_reference_needs_two_usable_frames(frames, tmp_path):
 
 
 def test_frames_subtracted_at_once_give_the_results_of_one_thread(frames, tmp_path):
-    one, several = (
-        search(frames[1:], frames[0], tmp_path / str(count), workers=count).candidates
-        for count in (1, 3)
-    )
+    one = search(frames[1:], frames[0], tmp_path / "one", workers=1).candidates
+    with ThreadPoolExecutor(3) as pool:
+        several = search(frames[1:], frames[0], tmp_path / "several", executor=pool).candidates
     for name in ("object", "image", "kind", "x", "flux"):
         np.testing.assert_array_equal(one[name], several[name])
 
