@@ -85,6 +85,19 @@ def test_stars_that_a_tracking_jump_doubled_are_one_source_each(jump, ratio):
     assert np.linalg.norm(measured - true) < 0.04 * np.linalg.norm(true)
 
 
+@pytest.mark.parametrize(
+    ("rows", "step", "decades"), [(9, 50, 0), (4, 50, 0), (9, 25, 0), (2, 20, 2), (3, 40, 2)]
+)
+def test_stars_on_a_grid_are_not_taken_for_a_tracking_jump(rows, step, decades):
+    rng = np.random.default_rng(0)
+    places = [(30 + 100 * i, 30 + step * j) for i in range(8) for j in range(rows)]
+    stars = np.column_stack([places, 3e5 / 10 ** rng.uniform(0, decades, len(places))])
+    light = render((60 + step * (rows - 1), 760), stars, Moffat(3))
+    exposure = Exposure(exposed(light, rng))
+    assert len(exposure.stars) > 0.8 * len(stars)
+    assert flux_response(exposure.psf_at(0, 0), draw(Moffat(3))) == pytest.approx(1, abs=0.03)
+
+
 @pytest.mark.parametrize("radius", [4, 8, 12])
 def test_thin_defocused_rings_give_a_psf(radius):
     def thin(dx, dy):

@@ -34,6 +34,8 @@ SAFE_ODDS = 1.5
 JUMP_STARS, LONGEST_JUMP = 30, 50
 #: They are if they have so many each at one offset, either way. With more they lie on a lattice.
 DOUBLED_SHARE, LATTICE_SHARE = 0.6, 1.15
+#: A jump divides every star's light alike. Noise and blending change that ratio by less than this.
+JUMP_RATIO_SPREAD = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -189,22 +191,31 @@ def _tree(sources: Moments) -> KDTree:
 
 def _tracking_jump(stars: Moments, sources: Moments) -> complex:
     """Return the offset x + iy at which most stars have a fainter image, or else zero."""
+    if not len(stars):
+        return 0j
     offsets = sources.position - stars.position[:, None]
     ratios = sources.flux / stars.flux[:, None]
     # A much fainter neighbour is likelier to be there by chance.
-    near = (offsets != 0) & (abs(offsets) < LONGEST_JUMP) & (ratios > 1 / 20) & (ratios < 20)
-    order = np.argsort(abs(offsets[near]), kind="stable")[: 10 * JUMP_STARS]
-    offsets, ratios = offsets[near][order], ratios[near][order]
-    if len(offsets) < 5:
+    near = (offsets != 0) & (ratios > 1 / 20) & (ratios < 20)
+    # Those just beyond the longest jump count too, or a lattice of that step would be half seen.
+    tolerance = stars.fwhm[0] / 3
+    near &= abs(offsets) < LONGEST_JUMP + tolerance
+    offsets, ratios = offsets[near], ratios[near]
+    trials = offsets[np.argsort(abs(offsets), kind="stable")[: 10 * JUMP_STARS]]
+    trials = trials[abs(trials) < LONGEST_JUMP]
+    if len(trials) < 5:
         return 0j
     # Each pair is seen from its brighter member, from its fainter one or from both.
-    ahead, behind = (abs(offsets[:, None] - s * offsets) < stars.fwhm[0] / 3 for s in (1, -1))
+    ahead, behind = (abs(trials[:, None] - s * offsets) < tolerance for s in (1, -1))
     best = np.argmax(np.sum(ahead | behind, axis=1))
     ahead, behind = ahead[best], behind[best]
-    if not max(DOUBLED_SHARE * len(stars), 4) < np.sum(ahead | behind) < LATTICE_SHARE * len(stars):
+    log_ratios = np.log(np.append(ratios[ahead], 1 / ratios[behind]))
+    doubled = np.sum(abs(log_ratios - median(log_ratios)) < np.log(JUMP_RATIO_SPREAD))
+    is_lattice = len(log_ratios) >= LATTICE_SHARE * len(stars)
+    if is_lattice or doubled <= max(DOUBLED_SHARE * len(stars), 4):
         return 0j
     jump = np.append(offsets[ahead], -offsets[behind]).mean()
-    return complex(jump if median(np.append(ratios[ahead], 1 / ratios[behind])) < 1 else -jump)
+    return complex(jump if median(log_ratios) < 0 else -jump)
 
 
 def _moments_of_models(psf: PSF, stars: Moments) -> Moments:
