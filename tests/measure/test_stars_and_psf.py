@@ -108,6 +108,24 @@ def test_thin_defocused_rings_give_a_psf(radius):
     assert flux_response(exposure.psf_at(0, 0), draw(thin)) == pytest.approx(1, abs=0.03)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_defocused_rings_are_found_among_close_neighbours(seed):
+    def wide(dx, dy):
+        return np.exp(-0.5 * ((np.hypot(dx, dy) - 10) / 1.2) ** 2)
+
+    rng = np.random.default_rng(seed)
+    crowd = scatter_stars((256, 256), 48, rng, 2e4, 1e6)
+    # One ring must stand alone, to serve as the template.
+    truth = np.vstack([crowd[np.hypot(*(crowd[:, :2] - 128).T) > 45], (128, 128, 1e6)])
+    exposure = Exposure(exposed(render((256, 256), truth, wide, 20), rng))
+    found = exposure.stars
+    errors = spatial.KDTree(truth[:, :2]).query(np.column_stack([found["x"], found["y"]]))[0]
+    assert len(found) > 12
+    assert np.median(errors) < 0.2
+    assert errors.max() < 2
+    assert flux_response(exposure.psf_at(0, 0), draw(wide, radius=20)) == pytest.approx(1, abs=0.03)
+
+
 def test_stars_that_are_too_faint_to_see_in_single_pixels_give_a_psf():
     exposure = Exposure(starry(Moffat(10), count=40, radius=40, faintest=4e3, brightest=5e3))
     assert len(exposure.stars) > 15

@@ -126,7 +126,8 @@ def _fit_wings(
     """
     start = _profile_from_moments(stamps.stars, stamps.oversampling)
     stack, variance, quartile = stamps.without_neighbours(neighbours, start).median()
-    fit, radius = _fit_unless_ring(stack, variance, start), len(stack) // 2
+    is_ring, radius = _is_ring(stack, variance, start), len(stack) // 2
+    fit = _no_wings(stack, start) if is_ring else fit_profile(stack, variance, start)
     profile, steps = fit.profile.stamp(radius), np.arange(-radius, radius + 1)
     shown = steps**2 + steps[:, None] ** 2 < core_radius**2
     if len(terms) > 2:
@@ -138,7 +139,10 @@ def _fit_wings(
     images, noise = _regress(images, profile, stamps, terms, SCATTERS[1:])
     # Confusion is smooth, so it does not average down from sample to sample.
     variance = noise.variance + 2 * fwhm**2 * noise.confusion
-    fit = _fit_unless_ring(images[0], variance, start, noise.confusion)
+    if is_ring or _is_ring(images[0], variance, start):
+        fit = _no_wings(images[0], start)
+    else:
+        fit = fit_profile(images[0], variance, start, noise.confusion)
     images[0] -= fit.background
     images = _shrunk_to_profile(images, fit.profile.stamp(radius), noise, fwhm)
     return _Model(images, fit.profile, fit.flux_error)
@@ -167,17 +171,19 @@ def _profile_from_moments(stars: Moments, oversampling: int) -> Profile:
     return Profile.like(height, np.array([[xx, xy], [xy, yy]]) * oversampling**2)
 
 
-def _fit_unless_ring(
-    image: Array, variance: Array, start: Profile, confusion: float = 0
-) -> ProfileFit:
-    """Fit a profile, unless the image is a defocused ring, whose wings no profile describes."""
+def _is_ring(image: Array, variance: Array, start: Profile) -> bool:
+    """Return whether an image of the PSF is clearly less than half as bright in its middle."""
     middle = len(image) // 2
     steps = np.arange(-middle, middle + 1.0)
     within_fwhm = start.squared_radius(steps, steps[:, None]) < 3
     level, sigma = median(image), np.sqrt(variance[middle, middle])
-    if image[middle, middle] - level + 4 * sigma < (image[within_fwhm].max() - level) / 2:
-        return ProfileFit(replace(start, height=1e-6 * start.height), level, LONE_STAR_ERROR / 2)
-    return fit_profile(image, variance, start, confusion)
+    return bool(image[middle, middle] - level + 4 * sigma < (image[within_fwhm].max() - level) / 2)
+
+
+def _no_wings(image: Array, start: Profile) -> ProfileFit:
+    """Return what stands for the profile of a defocused ring, whose wings none describes."""
+    faint = replace(start, height=1e-6 * start.height)
+    return ProfileFit(faint, median(image), LONE_STAR_ERROR / 2)
 
 
 def _regress(

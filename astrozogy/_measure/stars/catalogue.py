@@ -18,6 +18,7 @@ from astrozogy._core.fourier import resized
 from astrozogy._measure.stars.locus import ELONGATED, STAR_SNR, find_locus
 from astrozogy._measure.stars.moments import SHAPE_NOISE, Moments, measure_moments
 from astrozogy._measure.stars.peaks import PEAK_SIGMAS, Peaks, find_peaks, without_hot_pixels
+from astrozogy._measure.stars.rings import with_rings
 
 #: Registration and matching gain nothing from more sources than this.
 MOST_SOURCES = 3000
@@ -86,7 +87,7 @@ def find_sources(planes: Planes) -> Catalogue:
     """Measure the brightest sources of every part of the field, and tell which are stars."""
     moments = _detect(without_hot_pixels(planes))
     moments = moments[np.argsort(-moments.flux, kind="stable")]
-    moments = moments[~_is_duplicate(moments)]
+    moments = with_rings(planes, moments[~_is_duplicate(moments)])
     locus = find_locus(moments, planes.pixels.shape)
     moments, is_star = moments[~locus.too_sharp], locus.members[~locus.too_sharp]
     if jump := _tracking_jump(moments[np.flatnonzero(is_star)[:JUMP_STARS]], moments):
