@@ -48,10 +48,10 @@ def local_noise(residual: Residual, peaks: FittedPeaks, noise: Array) -> tuple[A
     factor = (1 + 2 * np.maximum(scatter**2 - EXCESS_SCATTER**2, 0)) * (1 + (masked | on_slope))
     noise = np.maximum(noise, on_slope * np.sort(error[:, inner])[:, inner.sum() // 2])
     static = fainter_flux(maps, x, y) * saturated
-    if masked.any():
-        # What a partly masked star leaves lies at the mask, which may be on the star's flank.
-        about = lattice_points(x[masked], y[masked], SKY_OFFSETS * maps.fwhm)
-        static[masked] = fainter_flux(maps, *about)[:, inner].max(axis=1)
+    # What a star leaves lies at its mask. Unless it is saturated, that may be on its flank.
+    if (cut_off := masked & ~saturated).any():
+        about = lattice_points(x[cut_off], y[cut_off], SKY_OFFSETS * maps.fwhm)
+        static[cut_off] = fainter_flux(maps, *about)[:, inner].max(axis=1)
     return scatter, np.maximum(np.sqrt(factor) * noise, DAMAGED_STAR_ERROR * static)
 
 

@@ -6,7 +6,7 @@ from astropy.nddata import CCDData, VarianceUncertainty
 from pairs import BROAD, SHARP, SKY, assert_finds_only, clear_of, point_sources, starry_pair
 from scipy import ndimage
 
-from astrozogy import AstrozogyError, AstrozogyWarning, Exposure, ProperSubtraction, hookimpl
+from astrozogy import AstrozogyError, AstrozogyWarning, Exposure, Flag, ProperSubtraction, hookimpl
 from astrozogy._common.simulation import Gaussian, Moffat, draw, observe, render, scatter_stars
 
 SHAPE = (256, 288)
@@ -325,3 +325,14 @@ def test_the_built_in_terms_are_the_same_on_tiles_as_on_scattered_pixels():
         plain.diagnostics.noise_terms, rel=1e-3
     )
     np.testing.assert_allclose(delegated.significance.data, plain.significance.data, atol=0.01)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_large_change_of_a_star_that_saturates_the_reference_is_listed(seed):
+    rng, star = np.random.default_rng(seed), np.array([(140.3, 127.6, 1e6)])
+    stars = [*clear_of(scatter_stars(SHAPE, 50, rng, 1e4, 1e5), star, 25), *star]
+    new = observe(render(SHAPE, [*stars, *(star * [1, 1, 0.6])], BROAD), rng, SKY)
+    reference = Exposure(observe(render(SHAPE, stars, SHARP), rng, SKY), saturation=4e4)
+    (row,) = point_sources(ProperSubtraction(new, reference))
+    assert (row["x"], row["y"]) == pytest.approx(star[0, :2], abs=3)
+    assert row["flags"] & Flag.SATURATED
