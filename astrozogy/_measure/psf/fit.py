@@ -33,13 +33,14 @@ EDGE_SHARE = 5e-4
 #: The core reaches so many FWHM, where seeing has fallen to 0.3% of its peak.
 CORE_REACH = 2.1
 #: The stars used for the wings, for the mean core, and for each further term of its variation.
-WING_STARS, CORE_STARS, STARS_PER_TERM = 20, 80, 12
+WING_STARS, CORE_STARS, STARS_PER_TERM = 20, 80, 15
 #: Wide stars are used in smaller numbers, down to a third, to keep their stamps to so many pixels.
-MOST_PIXELS = 60_000
+#: With half as many, crowded fields give more false sources.
+MOST_PIXELS = 120_000
 #: The draws of the stars' residuals that show the noise.
 BOOTSTRAP_DRAWS = 8
 #: Stars are taken to differ from the model by these fractions in turn. The last keeps the
-#: brightest from deciding alone; the first allows for terms of the core that the wings lack.
+#: brightest from deciding alone; the first allows for a poor start, as in a crowded field.
 SCATTERS = (0.15, 0.04, 0.015)
 #: The PSF is expected to vary by up to this fraction, which regularises the fit where it is faint.
 VARIATION = 0.3
@@ -136,7 +137,7 @@ def _fit_wings(
     images[0] = np.where(shown, stack - fit.background, profile)
 
     stamps = stamps.without_neighbours(neighbours, fit.profile)
-    images, noise = _regress(images, profile, stamps, terms, SCATTERS[1:])
+    images, noise = _regress(images, profile, stamps, terms)
     # Confusion is smooth, so it does not average down from sample to sample.
     variance = noise.variance + 2 * fwhm**2 * noise.confusion
     if is_ring or _is_ring(images[0], variance, start):
@@ -155,8 +156,7 @@ def _with_fitted_core(wings: _Model, stamps: StarStamps, terms: Array, fwhm: flo
     middle, radius = images.shape[-1] // 2, stamps.radius * stamps.oversampling
     core = images[:, middle - radius : middle + radius + 1, middle - radius : middle + radius + 1]
     profile = wings.profile.stamp(radius)
-    scatters = SCATTERS if len(images) > len(wings.images) else SCATTERS[1:]
-    fitted, noise = _regress(core, profile, stamps, terms, scatters)
+    fitted, noise = _regress(core, profile, stamps, terms)
     # A cosine taper over the outer third of the radius.
     fade = np.sin(np.pi / 2 * np.clip(3 - 3 * abs(np.linspace(-1, 1, 2 * radius + 1)), 0, 1)) ** 2
     core += np.outer(fade, fade) * (_shrunk_to_profile(fitted, profile, noise, fwhm) - core)
@@ -187,15 +187,15 @@ def _no_wings(image: Array, start: Profile) -> ProfileFit:
 
 
 def _regress(
-    images: Array, profile: Array, stamps: StarStamps, terms: Array, scatters: tuple[float, ...]
+    images: Array, profile: Array, stamps: StarStamps, terms: Array
 ) -> tuple[Array, ModelNoise]:
     """Fit the stars' fluxes and backgrounds, and the model's images, by turns.
 
     `terms` has the polynomials at each star, of shape (stars, images). `profile` is the mean of
-    the prior on the first image. There is one round for each of the `scatters`.
+    the prior on the first image. There is one round for each of the `SCATTERS`.
     """
     fits = stamps.first_fits(images[0])
-    for scatter in scatters:
+    for scatter in SCATTERS:
         models = weighted_sum(terms.astype(np.float32), images.astype(np.float32))
         residuals = stamps.residuals(models, fits, scatter)
         step, variances = _least_squares_step(images, profile, residuals, terms)
