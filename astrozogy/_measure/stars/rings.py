@@ -7,11 +7,11 @@ So adaptive moments find only a few. One of those is then the template for the o
 import numpy as np
 from scipy import ndimage
 
-from astrozogy._common.arrays import Array, bands, cut, grow, stamps, within
+from astrozogy._common.arrays import Array, bands, cut, grow, nearest_pixels, stamps, within
 from astrozogy._common.flags import Flag
+from astrozogy._common.frame import Planes
 from astrozogy._common.statistics import parabola_vertex
 from astrozogy._core.fourier import convolved
-from astrozogy._measure.planes import Planes
 from astrozogy._measure.stars.locus import COSMIC_RAY_WIDTHS, SPREADS, STAR_SNR
 from astrozogy._measure.stars.moments import Moments
 
@@ -21,17 +21,21 @@ ENOUGH_SOURCES = 9
 ROUND = 1.15
 #: The middle of a hollow source has less than this share of its rim's light.
 HOLLOW = 0.5
-#: A ring lies within so many of its Gaussian's FWHM from its centre.
-RING_REACH = 0.7
-#: The correlation of a ring with the template. It is 0.3 where the template only touches a ring.
+#: A ring's rim lies at the first of these radii, in its Gaussian's FWHM. Its light ends at the
+#: second.
+RIM_RADIUS, RING_REACH = 0.4, 0.7
+#: The correlation of a ring with the template. It is below 0.5 where the two only touch.
 LEAST_CORRELATION = 0.8
+#: Moments that put a ring further than this many FWHM from the filter's place are those of a blend.
+SAME_RING = 0.05
+#: The error of an added ring's shape. It is too large to show how the PSF varies, but is a star's.
+ADDED_SHAPE_ERROR = 2 * SPREADS[1]
 
 
 def with_rings(planes: Planes, moments: Moments) -> Moments:
     """Return the sources, which are sorted by flux, with the rings that they lack.
 
-    A ring that is added has the template's shape, with an error that keeps it from showing how the
-    PSF varies. It replaces the arcs and blends that lie on it.
+    A ring that is added has the template's shape. It replaces the arcs and blends that lie on it.
     """
     minor, major = moments.axes
     is_round = (major < ROUND * minor) & (minor > COSMIC_RAY_WIDTHS[1])
@@ -51,21 +55,21 @@ def with_rings(planes: Planes, moments: Moments) -> Moments:
     radius = len(template) // 2
     flags = np.bitwise_or.reduce(stamps(planes.flags, x, y, radius, Flag.NO_DATA), axis=(1, 2))
     xx, xy, yy = (np.repeat(each, len(x)) for each in (model.xx, model.xy, model.yy))
-    errors = np.full(len(x), 2 * SPREADS[1])
+    errors = np.full(len(x), ADDED_SHAPE_ERROR)
     rings = Moments(x, y, xx, xy, yy, amplitude * model.flux, snr, flags.astype(float), errors)
     rings = rings[~rings.has(Flag.NO_DATA)]
 
     distances = abs(moments.position[:, None] - rings.position)
-    is_known = is_round[:, None] & (distances < model.fwhm / 20)
+    is_known = is_round[:, None] & (distances < SAME_RING * model.fwhm)
     kept = is_known.any(axis=1) | (distances > radius).all(axis=1)
     result = moments[kept].joined(rings[~is_known.any(axis=0)])
     return result[np.argsort(-result.flux, kind="stable")]
 
 
 def _is_hollow(pixels: Array, sources: Moments) -> Array:
-    """Return which sources are much fainter in the middle than on a circle of 0.4 FWHM."""
-    places = sources.position[:, None] + np.outer(0.4 * sources.fwhm, [0, 1, 1j, -1, -1j])
-    values = ndimage.map_coordinates(pixels, [places.imag, places.real], order=0)
+    """Return which sources are much fainter in the middle than at four places on the rim."""
+    places = sources.position[:, None] + np.outer(RIM_RADIUS * sources.fwhm, [0, 1, 1j, -1, -1j])
+    values = nearest_pixels(pixels, places.real, places.imag)
     return (values[:, 0] < HOLLOW * values[:, 1:].min(axis=1)) & (sources.snr > STAR_SNR)
 
 
